@@ -1,0 +1,1 @@
+//! Queue disciplines for media, and their simulator.

@@ -1,0 +1,1 @@
+//! The socket protocol of reservd, and a blocking client.

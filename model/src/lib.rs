@@ -1,0 +1,1 @@
+//! The rules of reservations: units, admission, entitlement, domains and collection.

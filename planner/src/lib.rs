@@ -1,0 +1,1 @@
+//! Lays video out on zoned disks.

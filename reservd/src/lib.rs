@@ -1,0 +1,1 @@
+//! The daemon that owns the reservations and makes the kernel enforce them.

@@ -1,0 +1,1 @@
+//! Presents reservations as the /reserv filesystem.

@@ -1,0 +1,1 @@
+//! The test harness, scenarios and benchmarks of reserv.

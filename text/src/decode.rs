@@ -1,0 +1,69 @@
+//! Turns saved bytes into text: UTF-8 or UTF-16, with or without a mark, and any line ending.
+
+use crate::{Error, line_at};
+use std::{fs::File, io::Read, path::Path};
+
+/// Reads and [`decode`]s a file of at most `limit` bytes.
+pub fn read(path: &Path, limit: u64) -> Result<String, Error> {
+    let file = File::open(path)?;
+    if file.metadata()?.len() > limit {
+        return Err(Error::TooLarge(limit));
+    }
+    // A pipe or a device has no length to check beforehand.
+    let mut bytes = Vec::new();
+    if file.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
+        return Err(Error::TooLarge(limit));
+    }
+    decode(&bytes)
+}
+
+/// Decodes `bytes`. The result has no byte-order mark, and its lines end in `\n`.
+pub fn decode(bytes: &[u8]) -> Result<String, Error> {
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1.., 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1.., ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| Error::Line {
+            line: line_at(bytes, error.utf8_error().valid_up_to()),
+            message: "not UTF-8 or UTF-16: save the file as UTF-8".into(),
+        })?,
+    };
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.to_owned() })
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Error> {
+    let broken = || Error::Whole("damaged UTF-16, or not text: save the file as UTF-8".into());
+    let (pairs, []) = bytes.as_chunks::<2>() else { return Err(broken()) };
+    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().map_err(|_| broken())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_common_encoding_reads_the_same() {
+        let wide = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+        let saved: [Vec<u8>; 6] = [
+            "a = é\nb\n".into(),
+            "\u{feff}a = é\r\nb\r\n".into(),
+            "a = é\rb\r".into(),
+            wide("\u{feff}a = é\r\nb\r\n", u16::to_le_bytes),
+            wide("\u{feff}a = é\nb\n", u16::to_be_bytes),
+            wide("a = é\nb\n", u16::to_le_bytes),
+        ];
+        for bytes in saved {
+            assert_eq!(decode(&bytes).unwrap(), "a = é\nb\n");
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_refused_with_its_line() {
+        assert!(decode(b"a\ncaf\xe9\n").unwrap_err().to_string().starts_with("line 2"));
+    }
+
+    #[test]
+    fn an_endless_file_is_refused() {
+        assert!(matches!(read(Path::new("/dev/zero"), 100), Err(Error::TooLarge(100))));
+    }
+}

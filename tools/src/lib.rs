@@ -1,0 +1,1 @@
+//! The reserv, chrreq and newreserv commands.
