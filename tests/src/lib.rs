@@ -1,1 +1,32 @@
-//! The test harness, scenarios and benchmarks of reserv.
+//! Fixtures for the tests and benchmarks that run against a real kernel and the built programs.
+//!
+//! A fixture panics, naming the cause, when it cannot be set up. It removes what it made when dropped,
+//! and also when the test is killed: see [`Undo`].
+#![deny(unsafe_code)]
+
+mod built;
+mod cgroup;
+mod daemon;
+mod disk;
+pub mod load;
+mod netns;
+mod process;
+mod report;
+mod scratch;
+#[allow(unsafe_code)]
+mod sys;
+mod undo;
+pub mod vm;
+mod wait;
+
+pub use built::{binary, preload, workspace};
+pub use cgroup::Cgroup;
+pub use daemon::{Daemon, DaemonOptions};
+pub use disk::{LoopDisk, fill, tag};
+pub use load::Load;
+pub use netns::Netns;
+pub use process::{NOBODY, Process, Run, sh};
+pub use report::{Report, Target};
+pub use scratch::Scratch;
+pub use undo::{Undo, quoted};
+pub use wait::{eventually, within};

@@ -1,0 +1,82 @@
+//! A disk of the test's own, and files to read from it.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+
+use crate::{Run, Scratch, Undo, quoted, sh};
+
+/// A loop device that uses direct I/O, with a mounted ext4 that every user may write.
+pub struct LoopDisk {
+    device: PathBuf,
+    mount: PathBuf,
+    _undo: Undo,
+    _scratch: Scratch,
+}
+
+impl LoopDisk {
+    pub fn new(mebibytes: u64) -> Self {
+        Self::with_mkfs_options(mebibytes, &[])
+    }
+
+    pub fn with_mkfs_options(mebibytes: u64, options: &[&str]) -> Self {
+        let scratch = Scratch::new();
+        let (image, mount) = (scratch.join("image"), scratch.join("disk"));
+        File::create(&image).and_then(|file| file.set_len(mebibytes << 20)).expect("cannot make an image");
+        Command::new("mkfs.ext4").args(["-q", "-b4096", "-m0"]).args(options).arg(&image).succeeds();
+        let (i, m) = (quoted(&image), quoted(&mount));
+        // Found by its image, because the device's number may by then be another test's.
+        let undo = Undo::new(format!("umount -l {m}; losetup -nO NAME -j {i} | xargs -r losetup -d"));
+        let device = PathBuf::from(sh(format!("losetup --find --show --direct-io=on {i}")).trim());
+        sh(format!("mkdir {m}; mount -o noatime,noinit_itable {} {m}; chmod 1777 {m}", quoted(&device)));
+        Self { device, mount, _undo: undo, _scratch: scratch }
+    }
+
+    /// Where it is mounted.
+    pub fn path(&self) -> &Path {
+        &self.mount
+    }
+
+    /// Such as `/dev/loop3`.
+    pub fn device(&self) -> &Path {
+        &self.device
+    }
+
+    /// Such as `loop3`: its folder in /reserv.
+    pub fn name(&self) -> &str {
+        self.device.file_name().and_then(|name| name.to_str()).unwrap()
+    }
+
+    /// Such as `7:3`, as cgroup files name it.
+    pub fn number(&self) -> String {
+        fs::read_to_string(format!("/sys/class/block/{}/dev", self.name())).unwrap().trim().to_owned()
+    }
+
+    /// Makes a file with [`fill`].
+    pub fn file(&self, name: &str, mebibytes: u64) -> PathBuf {
+        let path = self.mount.join(name);
+        fill(&path, mebibytes);
+        path
+    }
+}
+
+/// Writes a file that has no holes and is not in the page cache, so that reading it reaches the disk.
+pub fn fill(path: &Path, mebibytes: u64) {
+    let write = || -> std::io::Result<()> {
+        let mut file = File::create(path)?;
+        let block = vec![0x5a; 1 << 20];
+        (0..mebibytes).try_for_each(|_| file.write_all(&block))?;
+        file.sync_all()?;
+        Ok(posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?)
+    };
+    write().unwrap_or_else(|e| panic!("cannot write {}: {e}", path.display()));
+}
+
+/// Sets a file's requirement, in kbit/s.
+pub fn tag(path: &Path, kbit: u64) {
+    let set = xattr::set(path, "user.resource_req", kbit.to_string().as_bytes());
+    set.unwrap_or_else(|e| panic!("cannot tag {}: {e}", path.display()));
+}

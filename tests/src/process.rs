@@ -1,0 +1,132 @@
+//! Runs other programs, and never leaves one behind.
+
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::unistd::Pid;
+
+use crate::{Cgroup, Netns, Undo, eventually, sys};
+
+/// An unprivileged user, for [`Run::as_user`].
+pub const NOBODY: u32 = 65534;
+
+/// Runs a shell script that must succeed, and returns what it printed.
+#[track_caller]
+pub fn sh(script: impl AsRef<str>) -> String {
+    Command::new("sh").args(["-ec", script.as_ref()]).succeeds()
+}
+
+/// More ways to place and run a `Command`.
+pub trait Run {
+    fn in_cgroup(&mut self, group: &Cgroup) -> &mut Self;
+    /// Changes only the network namespace: mounts stay shared, so /sys shows the outer interfaces.
+    fn in_netns(&mut self, namespace: &Netns) -> &mut Self;
+    /// Runs with this user and group id. Call it after the other two, which need root.
+    fn as_user(&mut self, id: u32) -> &mut Self;
+    /// Starts it in the background, in a process group of its own.
+    fn start(&mut self) -> Process;
+    /// Runs it to the end and returns its standard output. Panics with all its output if it fails.
+    fn succeeds(&mut self) -> String;
+    /// Runs it to the end and returns its standard error. Panics unless it exits with `status`.
+    fn fails_with(&mut self, status: i32) -> String;
+}
+
+impl Run for Command {
+    fn in_cgroup(&mut self, group: &Cgroup) -> &mut Self {
+        sys::join_cgroups(self, group.open_procs());
+        self
+    }
+
+    fn in_netns(&mut self, namespace: &Netns) -> &mut Self {
+        sys::join_netns(self, namespace.open());
+        self
+    }
+
+    fn as_user(&mut self, id: u32) -> &mut Self {
+        sys::become_user(self, id);
+        self
+    }
+
+    #[track_caller]
+    fn start(&mut self) -> Process {
+        let child = started(self.process_group(0).spawn(), self);
+        Process { undo: Undo::new(format!("kill -KILL -{}", child.id())), child }
+    }
+
+    #[track_caller]
+    fn succeeds(&mut self) -> String {
+        run_expecting(self, 0).0
+    }
+
+    #[track_caller]
+    fn fails_with(&mut self, status: i32) -> String {
+        run_expecting(self, status).1
+    }
+}
+
+#[track_caller]
+fn started<T>(result: std::io::Result<T>, command: &Command) -> T {
+    match result {
+        Ok(value) => value,
+        Err(e) => panic!("cannot run {command:?}: {e} (`make test` installs packages and runs as root)"),
+    }
+}
+
+#[track_caller]
+fn run_expecting(command: &mut Command, status: i32) -> (String, String) {
+    let output = started(command.stdout(Stdio::piped()).stderr(Stdio::piped()).output(), command);
+    let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    assert!(output.status.code() == Some(status), "{command:?}: {}\n{out}{err}", output.status);
+    (out, err)
+}
+
+/// A running program. Dropping this kills it and the rest of its process group.
+pub struct Process {
+    /// For its pipes.
+    pub child: Child,
+    undo: Undo,
+}
+
+impl Process {
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    #[track_caller]
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.pid() as i32), signal).expect("the process is gone");
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        matches!(self.child.try_wait(), Ok(None))
+    }
+
+    /// Waits for it to exit, and fails rather than hang.
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        eventually("the process has exited", || !self.is_running());
+        self.child.wait().unwrap()
+    }
+
+    /// Sends SIGTERM and waits.
+    #[track_caller]
+    pub fn terminate(&mut self) -> ExitStatus {
+        self.signal(Signal::SIGTERM);
+        self.wait()
+    }
+
+    /// Sends SIGKILL to it alone and waits.
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = killpg(Pid::from_raw(self.pid() as i32), Signal::SIGKILL);
+        self.kill();
+        self.undo.dismiss();
+    }
+}

@@ -1,0 +1,78 @@
+//! Prints a benchmark's figures beside their targets.
+
+use std::fmt::Display;
+
+/// What a figure should be.
+#[derive(Clone, Copy)]
+pub enum Target {
+    AtLeast(f64),
+    AtMost(f64),
+    Between(f64, f64),
+}
+
+impl Target {
+    fn met_by(self, figure: f64) -> bool {
+        match self {
+            Self::AtLeast(least) => figure >= least,
+            Self::AtMost(most) => figure <= most,
+            Self::Between(least, most) => (least..=most).contains(&figure),
+        }
+    }
+
+    fn with_unit(self, unit: &str) -> String {
+        match self {
+            Self::AtLeast(least) => format!(">= {} {unit}", short(least)),
+            Self::AtMost(most) => format!("<= {} {unit}", short(most)),
+            Self::Between(least, most) => format!("{} to {} {unit}", short(least), short(most)),
+        }
+    }
+}
+
+/// A table that prints each row as it is measured. A miss is reported and is not an error.
+pub struct Report {
+    met: usize,
+    missed: usize,
+}
+
+impl Report {
+    pub fn new(title: &str) -> Self {
+        println!("\n{title}");
+        row("figure", "measured", "target", "");
+        Self { met: 0, missed: 0 }
+    }
+
+    /// A figure that has a target.
+    pub fn figure(&mut self, name: &str, value: f64, unit: &str, target: Target) {
+        self.check(name, format!("{} {unit}", short(value)), &target.with_unit(unit), target.met_by(value));
+    }
+
+    /// A result that is not one number.
+    pub fn check(&mut self, name: &str, measured: impl Display, target: &str, met: bool) {
+        *(if met { &mut self.met } else { &mut self.missed }) += 1;
+        row(name, &measured.to_string(), target, if met { "met" } else { "MISSED" });
+    }
+
+    /// A figure for comparison, with no target.
+    pub fn note(&mut self, name: &str, value: f64, unit: &str) {
+        row(name, &format!("{} {unit}", short(value)), "", "");
+    }
+}
+
+impl Drop for Report {
+    fn drop(&mut self) {
+        if self.met + self.missed > 0 {
+            println!("  targets: {} met, {} missed", self.met, self.missed);
+        }
+    }
+}
+
+fn row(name: &str, measured: &str, target: &str, verdict: &str) {
+    let line = format!("  {name:<62} {:>16}  {target:<18} {verdict}", measured.trim_end());
+    println!("{}", line.trim_end());
+}
+
+/// At most three decimals, and none that are zero.
+fn short(value: f64) -> String {
+    let decimals = if value.abs() >= 100.0 { 1 } else { 3 };
+    format!("{value:.decimals$}").trim_end_matches('0').trim_end_matches('.').to_owned()
+}

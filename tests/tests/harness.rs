@@ -1,0 +1,76 @@
+//! The fixtures themselves: they measure truly and leave nothing behind.
+
+use std::io::{BufRead, BufReader};
+use std::net::{TcpListener, TcpStream};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use reserv_tests::load::{self, Load};
+use reserv_tests::{Cgroup, LoopDisk, NOBODY, Netns, Run, eventually, sh};
+
+#[test]
+fn a_player_keeps_its_pace_and_stops_while_paused() {
+    let disk = LoopDisk::new(32);
+    let player = Load::player(load::command().as_user(NOBODY), &disk.file("film", 2), 2_000_000);
+    let rate = load::measure([&player], 3)[0].rate;
+    assert!((1e6..3e6).contains(&rate), "{rate}");
+    player.pause();
+    eventually("it reads nothing", || load::measure([&player], 1)[0].operations == 0);
+}
+
+#[test]
+fn every_hog_makes_progress_in_the_group_it_was_given() {
+    let (disk, parent) = (LoopDisk::new(32), Cgroup::new());
+    let (file, hogs) = (disk.file("data", 2), parent.child("hogs"));
+    let loads = [
+        Load::reader(load::command().in_cgroup(&hogs), &file),
+        Load::random_reader(load::command().in_cgroup(&hogs), &file, 2),
+        Load::start(
+            load::command().in_cgroup(&hogs).args(["write", "--mebibytes=2"]).arg(disk.path().join("new")),
+        ),
+        Load::spinner(load::command().in_cgroup(&hogs), 1),
+        Load::toucher(load::command().in_cgroup(&hogs), 1),
+    ];
+    for load in &loads {
+        eventually("it has done something", || load.progress().operations > 0);
+        assert_eq!(Cgroup::path_of(load.pid(), "cpu"), hogs.path());
+    }
+}
+
+#[test]
+fn linked_namespaces_reach_each_other() {
+    let (server, client) = (Netns::new(), Netns::new());
+    server.link("eth0", "10.0.0.1/24", &client, "10.0.0.2/24");
+    let listener = server.enter(|| TcpListener::bind("10.0.0.1:80").unwrap());
+    let _stream = client.enter(|| TcpStream::connect("10.0.0.1:80").unwrap());
+    assert_eq!(listener.accept().unwrap().1.ip().to_string(), "10.0.0.2");
+}
+
+#[test]
+fn a_killed_test_leaves_nothing_behind() {
+    if std::env::var_os("VICTIM").is_some() {
+        let (disk, group, namespace) = (LoopDisk::new(16), Cgroup::new(), Netns::new());
+        let sleeper = Command::new("sleep").arg("600").in_cgroup(&group.child("inner")).start();
+        let (mount, dir) = (disk.path().display(), group.dir("cpu"));
+        println!(
+            "\nmade {mount} {} /run/netns/{} /proc/{}/cwd",
+            dir.display(),
+            namespace.name(),
+            sleeper.pid()
+        );
+        std::thread::sleep(std::time::Duration::from_secs(600));
+    }
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    command.args(["--nocapture", "a_killed_test"]).env("VICTIM", "1");
+    let mut victim = command.stdout(Stdio::piped()).start();
+    let mut lines = BufReader::new(victim.child.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let line = lines.find(|line| line.starts_with("made ")).unwrap();
+    let made: Vec<_> = line.split(' ').skip(1).map(Path::new).collect();
+    assert!(made.iter().all(|path| path.exists()), "{made:?}");
+
+    victim.kill();
+
+    eventually("all it made is gone", || !made.iter().any(|path| path.exists()));
+    let folder = made[0].parent().unwrap().to_str().unwrap();
+    eventually("its loop device is free", || !sh("losetup --list").contains(folder));
+}
