@@ -1,1 +1,19 @@
 //! The rules of reservations: units, admission, entitlement, domains and collection.
+//!
+//! This crate decides and does no I/O. The filesystem and the socket are two views of one [`Tree`].
+#![forbid(unsafe_code)]
+
+mod access;
+pub mod allotment;
+mod entitlement;
+mod error;
+mod reservation;
+mod tree;
+pub mod units;
+
+pub use access::{Caller, Domain};
+pub use entitlement::entitle;
+pub use error::{Error, ErrorKind, Result};
+pub use reservation::{Id, Kind, Reservation, Resource, ResourceKind, Share};
+pub use tree::{Change, Limits, Saved, Tree};
+pub use units::Rate;

@@ -20,8 +20,8 @@ pub fn read(path: &Path, limit: u64) -> Result<String, Error> {
 /// Decodes `bytes`. The result has no byte-order mark, and its lines end in `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, Error> {
     let text = match bytes {
-        [0xff, 0xfe, ..] | [1.., 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1.., ..] => utf16(bytes, u16::from_be_bytes)?,
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => String::from_utf8(bytes.to_vec()).map_err(|error| Error::Line {
             line: line_at(bytes, error.utf8_error().valid_up_to()),
             message: "not UTF-8 or UTF-16: save the file as UTF-8".into(),

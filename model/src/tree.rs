@@ -1,0 +1,457 @@
+//! The reservations of every resource: their making, admission and collection.
+
+use crate::{Caller, ErrorKind, Id, Kind, Reservation, Resource, Result, Share, entitlement::Levels};
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, HashMap};
+
+/// Names that a reservation's own files have.
+const FILE_NAMES: [&str; 7] = ["share", "stat", "collect", "newreserv", "newqueue", "discipline", "q0"];
+const MAX_NAME: usize = 64;
+
+#[derive(Clone, Debug)]
+pub struct Limits {
+    /// Percent of each resource that is never admitted.
+    pub headroom: u64,
+    /// Percent of each resource that one user other than root may reserve.
+    pub quota: u64,
+    /// Users whose quota differs.
+    pub quotas: HashMap<u32, u64>,
+    /// Levels below a resource's root.
+    pub depth: usize,
+    pub reservations_per_user: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { headroom: 10, quota: 50, quotas: HashMap::new(), depth: 6, reservations_per_user: 1024 }
+    }
+}
+
+/// What has to be stored and enforced after an operation.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    Updated(Id),
+    Removed { id: Id, root: Id, path: String },
+}
+
+/// A reservation as it is stored, under its path.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Saved {
+    pub kind: Kind,
+    pub owner: u32,
+    pub collect: bool,
+    pub share: Option<Share>,
+}
+
+#[derive(Debug, Default)]
+pub struct Tree {
+    limits: Limits,
+    reservations: HashMap<Id, Reservation>,
+    roots: BTreeMap<String, Id>,
+    resources: HashMap<Id, Resource>,
+    /// Each user's minimums directly under each root.
+    reserved: HashMap<(Id, u32), u64>,
+    owned: HashMap<u32, usize>,
+    last_id: u64,
+    changes: Vec<Change>,
+    pub(crate) levels: Levels,
+}
+
+impl std::ops::Index<Id> for Tree {
+    type Output = Reservation;
+
+    /// For ids known to be live. Use [`Tree::get`] for one that a client may have outlived.
+    fn index(&self, id: Id) -> &Reservation {
+        &self.reservations[&id]
+    }
+}
+
+impl Tree {
+    pub fn new(limits: Limits) -> Self {
+        Self { limits, ..Self::default() }
+    }
+
+    pub fn add_resource(&mut self, name: &str, resource: Resource) -> Result<Id> {
+        if name == "proc" || self.roots.contains_key(name) {
+            return Err(ErrorKind::Exists.because(format!("the name {name} is taken by another resource")));
+        }
+        let id = self.insert(None, name.into(), Kind::Internal, 0);
+        self.entry(id).collect = false;
+        self.roots.insert(name.into(), id);
+        self.resources.insert(id, resource);
+        Ok(id)
+    }
+
+    /// The root of each resource, by name.
+    pub fn roots(&self) -> &BTreeMap<String, Id> {
+        &self.roots
+    }
+
+    /// The resource that `id` is a part of.
+    pub fn resource(&self, id: Id) -> &Resource {
+        &self.resources[&self[id].root]
+    }
+
+    /// Records what measurement found. Whatever is admitted stays admitted.
+    pub fn revise(&mut self, root: Id, revise: impl FnOnce(&mut Resource)) {
+        self.resources.get_mut(&root).map(revise);
+        self.levels.forget();
+    }
+
+    pub fn get(&self, id: Id) -> Result<&Reservation> {
+        self.reservations.get(&id).ok_or_else(|| ErrorKind::NotFound.because("the reservation is gone"))
+    }
+
+    /// Finds a path such as `vda/r1/q2`.
+    pub fn find(&self, path: &str) -> Result<Id> {
+        let mut names = path.split('/').filter(|name| !name.is_empty());
+        let root = names.next().and_then(|name| self.roots.get(name));
+        root.and_then(|root| names.try_fold(root, |&id, name| self[id].children.get(name)))
+            .copied()
+            .ok_or_else(|| ErrorKind::NotFound.because(format!("there is no reservation {path:?}")))
+    }
+
+    pub fn path(&self, id: Id) -> String {
+        let mut names: Vec<&str> = self.lineage(id).map(|id| self[id].name.as_str()).collect();
+        names.reverse();
+        names.join("/")
+    }
+
+    /// `id`, its parent, and so on up to the resource's root.
+    pub fn lineage(&self, id: Id) -> impl Iterator<Item = Id> {
+        std::iter::successors(Some(id), |&id| self[id].parent)
+    }
+
+    /// `id` and all below it, parents first.
+    pub fn walk(&self, id: Id) -> impl Iterator<Item = Id> {
+        let mut stack = vec![id];
+        std::iter::from_fn(move || {
+            let id = stack.pop()?;
+            stack.extend(self[id].children.values().rev());
+            Some(id)
+        })
+    }
+
+    /// The `q0` of an internal reservation.
+    pub fn default_queue(&self, id: Id) -> Id {
+        self[id].children["q0"]
+    }
+
+    pub fn share(&self, id: Id) -> Share {
+        let reservation = &self[id];
+        match (reservation.parent, reservation.written) {
+            (None, _) => Share { min: self.resource(id).capacity, weight: 1 },
+            (_, Some(share)) => share,
+            (Some(parent), None) if reservation.kind == Kind::DefaultQueue => {
+                Share { min: 0, weight: self.share(parent).min.saturating_sub(self[parent].promised) }
+            }
+            _ => Share::default(),
+        }
+    }
+
+    /// The most that the children of `id` may be promised in all.
+    pub fn admissible(&self, id: Id) -> u64 {
+        let (reservation, resource) = (&self[id], self.resource(id));
+        match reservation.parent {
+            None => {
+                (resource.capacity * (100 - self.limits.headroom) / 100).saturating_sub(resource.overhead)
+            }
+            Some(_) if reservation.kind == Kind::Internal => reservation.min(),
+            Some(_) => 0,
+        }
+    }
+
+    /// The largest minimum that a new child of `id` would be admitted with.
+    pub fn available(&self, id: Id) -> u64 {
+        self.admissible(id).saturating_sub(self[id].promised)
+    }
+
+    /// Makes a child with the share `0 0`. The caller holds one reference to it.
+    pub fn create(&mut self, caller: &Caller, parent: Id, kind: Kind, name: Option<&str>) -> Result<Id> {
+        caller.may_use(self, parent)?;
+        self.make(caller.uid, parent, kind, name)
+    }
+
+    /// Makes a queue of `min` under the caller's root for `resource`. The caller holds one reference to it.
+    ///
+    /// That root need not be the caller's own: a server that root starts in a domain keeps it on changing user.
+    pub fn reserve(&mut self, caller: &Caller, resource: Id, min: u64) -> Result<Id> {
+        let queue = self.make(caller.uid, caller.domain.root(resource), Kind::Queue, None)?;
+        match self.admit(caller.uid, queue, Share::of(min)) {
+            Ok(share) => self.write_share(queue, Some(share)),
+            Err(error) => {
+                self.release(queue);
+                return Err(error);
+            }
+        }
+        Ok(queue)
+    }
+
+    /// What [`Tree::set_share`] would store, without storing it.
+    pub fn check_share(&self, caller: &Caller, id: Id, share: Share) -> Result<Share> {
+        caller.may_change(self, id)?;
+        self.admit(caller.uid, id, share)
+    }
+
+    /// Changes a share, and returns the one that was written before.
+    pub fn set_share(&mut self, caller: &Caller, id: Id, share: Share) -> Result<Option<Share>> {
+        let share = self.check_share(caller, id, share)?;
+        let before = self[id].written;
+        self.write_share(id, Some(share));
+        Ok(before)
+    }
+
+    /// Stores a share without admission: to put back what [`Tree::set_share`] returned.
+    pub fn write_share(&mut self, id: Id, share: Option<Share>) {
+        let Reservation { parent: Some(parent), root, owner, .. } = self[id] else { return };
+        let (old, new) = (self[id].min(), share.map_or(0, |share| share.min));
+        self.entry(id).written = share;
+        self.entry(parent).promised = self[parent].promised - old + new;
+        if parent == root {
+            let reserved = self.reserved.entry((root, owner)).or_default();
+            *reserved = *reserved - old + new;
+        }
+        self.updated(id);
+    }
+
+    pub fn set_collect(&mut self, caller: &Caller, id: Id, collect: bool) -> Result<()> {
+        self.check_removable(caller, id)?;
+        self.entry(id).collect = collect;
+        self.updated(id);
+        self.collect(id);
+        Ok(())
+    }
+
+    /// Gives a reservation and its `q0` to another user.
+    pub fn set_owner(&mut self, caller: &Caller, id: Id, owner: u32) -> Result<()> {
+        self.check_removable(caller, id)?;
+        if caller.uid != 0 {
+            return Err(ErrorKind::NotYours.because("only root may give a reservation away"));
+        }
+        let share = self[id].written;
+        self.write_share(id, None);
+        *self.owned.entry(self[id].owner).or_default() -= 1;
+        *self.owned.entry(owner).or_default() += 1;
+        self.entry(id).owner = owner;
+        if let Some(&q0) = self[id].children.get("q0") {
+            self.entry(q0).owner = owner;
+        }
+        self.write_share(id, share);
+        Ok(())
+    }
+
+    /// Removes a reservation that nothing refers to.
+    pub fn remove(&mut self, caller: &Caller, id: Id) -> Result<()> {
+        self.check_removable(caller, id)?;
+        if !self[id].is_unused() {
+            return Err(ErrorKind::Busy.because(format!("{} is in use", self.path(id))));
+        }
+        self.entry(id).collect = true;
+        self.collect(id);
+        Ok(())
+    }
+
+    /// Adds a reference.
+    pub fn hold(&mut self, id: Id) {
+        self.entry(self.keeper(id)).references += 1;
+    }
+
+    /// Drops a reference, and collects whatever that leaves unused.
+    pub fn release(&mut self, id: Id) {
+        let id = self.keeper(id);
+        self.entry(id).references -= 1;
+        self.collect(id);
+    }
+
+    /// The changes since the last call, oldest first.
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
+    /// `None` for what the configuration alone decides.
+    pub fn save(&self, id: Id) -> Option<Saved> {
+        let &Reservation { kind, owner, collect, written: share, parent, .. } = self.get(id).ok()?;
+        let stored = parent.is_some() && (kind != Kind::DefaultQueue || share.is_some());
+        stored.then_some(Saved { kind, owner, collect, share })
+    }
+
+    /// Brings a saved reservation back, after its parent, if it still fits. The caller holds one reference to it.
+    pub fn restore(&mut self, path: &str, saved: &Saved) -> Result<Id> {
+        let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
+        let parent = self.find(parent)?;
+        let id = if saved.kind == Kind::DefaultQueue {
+            self.find(path).inspect(|&id| self.hold(id))?
+        } else {
+            self.check_name(parent, name)?;
+            self.insert(Some(parent), name.into(), saved.kind, saved.owner)
+        };
+        // A refusal must not be taken for a removal: the record may fit again on another day.
+        let known = self.changes.len();
+        match saved.share.map(|share| self.admit(0, id, share)).transpose() {
+            Ok(share) => self.write_share(id, share),
+            Err(error) => {
+                self.release(id);
+                self.changes.truncate(known);
+                return Err(error);
+            }
+        }
+        self.entry(id).collect = saved.collect;
+        Ok(id)
+    }
+
+    fn admit(&self, uid: u32, id: Id, mut share: Share) -> Result<Share> {
+        let (reservation, resource) = (&self[id], self.resource(id));
+        let parent = reservation.parent.unwrap_or(id);
+        let show = |amount| resource.kind.unit().show(amount);
+        if share.min.max(share.weight) > crate::units::MAX_QUANTITY {
+            return Err(ErrorKind::Invalid.because("the share is over the limit"));
+        }
+        if share.min > 0 {
+            if let Some(reason) = &resource.unenforceable {
+                let name = &self[reservation.root].name;
+                return Err(
+                    ErrorKind::Unenforceable.because(format!("{name} is not enforced here: {reason}"))
+                );
+            }
+            share.min = share.min.max(resource.grain);
+        }
+        if share.min < reservation.promised {
+            let (path, promised) = (self.path(id), show(reservation.promised));
+            return Err(ErrorKind::NoRoom.because(format!("the children of {path} hold {promised}")));
+        }
+        let more = share.min.saturating_sub(reservation.min());
+        if more > self.available(parent) {
+            let (path, left) = (self.path(parent), show(self.available(parent) + reservation.min()));
+            return Err(ErrorKind::NoRoom
+                .because(format!("no room for {} in {path}: {left} is left", show(share.min))));
+        }
+        if uid != 0 && more > 0 && parent == reservation.root {
+            let quota = resource.capacity * self.limits.quotas.get(&uid).unwrap_or(&self.limits.quota) / 100;
+            if self.reserved.get(&(parent, uid)).unwrap_or(&0) + more > quota {
+                let message =
+                    format!("user {uid} may reserve at most {} of {}", show(quota), self[parent].name);
+                return Err(ErrorKind::OverQuota.because(message));
+            }
+        }
+        Ok(share)
+    }
+
+    fn make(&mut self, owner: u32, parent: Id, kind: Kind, name: Option<&str>) -> Result<Id> {
+        let Limits { depth, reservations_per_user, .. } = self.limits;
+        // The last level is left for queues, so that a broker can work in any domain.
+        if self.lineage(parent).count() + usize::from(kind == Kind::Internal) > depth {
+            return Err(ErrorKind::OverQuota.because(format!("the tree may be at most {depth} levels deep")));
+        }
+        if owner != 0 && self.owned.get(&owner).copied().unwrap_or(0) >= reservations_per_user {
+            let message = format!("user {owner} may own at most {reservations_per_user} reservations");
+            return Err(ErrorKind::OverQuota.because(message));
+        }
+        let name = match name {
+            Some(name) => name.to_owned(),
+            None => self.unused_name(parent, if kind == Kind::Internal { 'r' } else { 'q' }),
+        };
+        self.check_name(parent, &name)?;
+        let id = self.insert(Some(parent), name, kind, owner);
+        self.updated(id);
+        Ok(id)
+    }
+
+    fn unused_name(&mut self, parent: Id, letter: char) -> String {
+        loop {
+            let parent = self.entry(parent);
+            parent.last_number += 1;
+            let name = format!("{letter}{}", parent.last_number);
+            if !parent.children.contains_key(&name) {
+                return name;
+            }
+        }
+    }
+
+    fn check_name(&self, parent: Id, name: &str) -> Result<()> {
+        if self[parent].kind != Kind::Internal {
+            return Err(
+                ErrorKind::Invalid.because(format!("{} is a queue and has no children", self.path(parent)))
+            );
+        }
+        if FILE_NAMES.contains(&name) || self[parent].children.contains_key(name) {
+            return Err(ErrorKind::Exists.because(format!("{}/{name} exists", self.path(parent))));
+        }
+        let plain = name.chars().all(|c| c.is_alphanumeric() || " -_.+@:".contains(c)) && name.trim() == name;
+        if !plain || name.len() > MAX_NAME || matches!(name, "" | "." | "..") {
+            let rule = format!("a name is 1 to {MAX_NAME} bytes of letters, digits, inner spaces and -_.+@:");
+            return Err(ErrorKind::Invalid.because(rule));
+        }
+        Ok(())
+    }
+
+    fn check_removable(&self, caller: &Caller, id: Id) -> Result<()> {
+        caller.may_change(self, id)?;
+        if self[id].kind == Kind::DefaultQueue {
+            return Err(ErrorKind::Busy.because("q0 comes and goes with its parent"));
+        }
+        Ok(())
+    }
+
+    fn insert(&mut self, parent: Option<Id>, name: String, kind: Kind, owner: u32) -> Id {
+        self.last_id += 1;
+        let id = Id(self.last_id);
+        if let Some(parent) = parent {
+            self.entry(parent).children.insert(name.clone(), id);
+        }
+        let stands_alone = parent.is_some() && kind != Kind::DefaultQueue;
+        *self.owned.entry(owner).or_default() += usize::from(stands_alone);
+        let reservation = Reservation {
+            name,
+            kind,
+            parent,
+            root: parent.map_or(id, |parent| self[parent].root),
+            owner,
+            collect: true,
+            children: BTreeMap::new(),
+            references: stands_alone.into(),
+            written: None,
+            promised: 0,
+            last_number: 0,
+        };
+        self.reservations.insert(id, reservation);
+        if kind == Kind::Internal {
+            self.insert(Some(id), "q0".into(), Kind::DefaultQueue, owner);
+        }
+        id
+    }
+
+    /// A reference to `q0` keeps its parent.
+    fn keeper(&self, id: Id) -> Id {
+        self[id].parent.filter(|_| self[id].kind == Kind::DefaultQueue).unwrap_or(id)
+    }
+
+    fn collect(&mut self, mut id: Id) {
+        while let Some(parent) = self[id].parent.filter(|_| self[id].collect && self[id].is_unused()) {
+            *self.owned.entry(self[id].owner).or_default() -= 1;
+            if let Some(&q0) = self[id].children.get("q0") {
+                self.unlink(id, q0);
+            }
+            self.unlink(parent, id);
+            id = parent;
+        }
+    }
+
+    fn unlink(&mut self, parent: Id, id: Id) {
+        self.write_share(id, None);
+        self.changes.push(Change::Removed { id, root: self[id].root, path: self.path(id) });
+        if let Some(gone) = self.reservations.remove(&id) {
+            self.entry(parent).children.remove(&gone.name);
+        }
+    }
+
+    fn updated(&mut self, id: Id) {
+        self.levels.forget();
+        if self.changes.last() != Some(&Change::Updated(id)) {
+            self.changes.push(Change::Updated(id));
+        }
+    }
+
+    fn entry(&mut self, id: Id) -> &mut Reservation {
+        self.reservations.get_mut(&id).expect("a live reservation")
+    }
+}
