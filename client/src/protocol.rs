@@ -1,0 +1,174 @@
+//! The socket protocol, version 1: one JSON object to a `SOCK_SEQPACKET` packet, one reply to a request.
+//!
+//! Files and sockets travel as descriptors (`SCM_RIGHTS`), in the order of the fields that give their numbers in the
+//! client. Who is asking comes from the kernel. Readers ignore unknown fields, so later releases may add some.
+
+use reserv_model::{Kind, ResourceKind, Share};
+use serde::{Deserialize, Serialize};
+
+pub const VERSION: u32 = 1;
+pub const DEFAULT_SOCKET: &str = "/run/reserv/socket";
+/// No reply is longer.
+pub const MAX_REPLY: usize = 128 * 1024;
+
+/// A request or reply with its version: `{"v":1,"op":"open","fd":3}`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Versioned<T> {
+    pub v: u32,
+    #[serde(flatten)]
+    pub body: T,
+}
+
+/// A reservation's path may be given with or without the mount point.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "op", rename_all = "kebab-case")]
+pub enum Request {
+    /// Reserves what the file at `fd` requires until its last copy is closed. Replies `path` and `rate`.
+    Open {
+        fd: i32,
+        /// Wait in line for room. Closing the connection gives the place up.
+        #[serde(default)]
+        wait: bool,
+    },
+    /// Says that `fd` was closed. The daemon checks for itself, so this only makes it sooner.
+    Release {
+        fd: i32,
+    },
+    /// Replies `path`: the queue that `fd` uses.
+    QueueGet {
+        fd: i32,
+    },
+    /// Binds `fd` to an existing queue.
+    QueueSet {
+        fd: i32,
+        path: String,
+    },
+    /// Makes a reservation, which this connection holds. Replies `path`.
+    Create {
+        parent: String,
+        kind: Kind,
+        #[serde(default)]
+        name: Option<String>,
+        /// As written to a share file.
+        #[serde(default)]
+        share: Option<String>,
+        /// Sets `collect` to 0.
+        #[serde(default)]
+        keep: bool,
+        /// What it is for, shown in `stat`.
+        #[serde(default)]
+        label: Option<String>,
+    },
+    /// Lets go of a reservation that this connection made.
+    Drop {
+        path: String,
+    },
+    ShareSet {
+        path: String,
+        share: String,
+    },
+    /// Replies when writing `share` could succeed.
+    ShareWait {
+        path: String,
+        share: String,
+    },
+    CollectSet {
+        path: String,
+        collect: bool,
+    },
+    /// Moves the calling process into a domain: its `rdom` and its `crdom`.
+    Enter {
+        paths: Vec<String>,
+    },
+    /// Replies `reservations`: the one at `path`.
+    Stat {
+        path: String,
+    },
+    /// Replies `reservations` from the one numbered `from`, `next` if there are more, and `refusals`.
+    List {
+        #[serde(default)]
+        from: usize,
+    },
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Reply {
+    /// 0, or an errno with the meaning it has in /reserv.
+    pub errno: i32,
+    /// kbit/s.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub reservations: Vec<Stat>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next: Option<usize>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub refusals: Vec<Refusal>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Enforcement {
+    Full,
+    Partial,
+    None,
+}
+
+/// The content of a `stat` file. Amounts are in the resource's base unit.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stat {
+    pub path: String,
+    pub resource: ResourceKind,
+    pub kind: Kind,
+    /// Levels below the resource's root.
+    pub depth: usize,
+    pub owner: u32,
+    pub collect: bool,
+    pub min: u64,
+    pub weight: u64,
+    pub entitlement: u64,
+    /// The largest minimum that a new child could have.
+    pub available: u64,
+    /// Delivered now.
+    pub rate: u64,
+    /// How far work that is waiting falls below its minimum.
+    pub shortfall: u64,
+    pub enforcement: Enforcement,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    pub holders: Vec<Holder>,
+    /// What only some resources report, such as a discipline's drops.
+    #[serde(flatten)]
+    pub more: serde_json::Map<String, serde_json::Value>,
+}
+
+impl Stat {
+    pub fn share(&self) -> Share {
+        Share { min: self.min, weight: self.weight }
+    }
+}
+
+/// A process that keeps a reservation alive. Its texts are the user's: make them inert before showing them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holder {
+    pub pid: i32,
+    pub uid: u32,
+    pub program: String,
+    /// What the reservation is for. Shown only to that user and to root.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub file: Option<String>,
+}
+
+/// A recent request that admission turned down.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Refusal {
+    /// Seconds since 1970.
+    pub time: u64,
+    pub holder: Holder,
+    pub message: String,
+}
