@@ -1,0 +1,61 @@
+//! `reserv ls`: the tree of reservations, once.
+
+use reserv_client::protocol::{Enforcement, Holder, Stat};
+use reserv_client::{Client, Kind};
+use reserv_text::inert;
+use std::io::Write;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print an array of every reservation's stat, in base units
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let (stats, _) = Client::connect()?.list()?;
+    let mut out = std::io::stdout().lock();
+    if args.json {
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&stats)?)?);
+    }
+    let header = ["RESERVATION", "MINIMUM", "ENTITLED", "NOW", "AVAILABLE", "HELD BY"].map(String::from);
+    let rows: Vec<_> = std::iter::once(header).chain(stats.iter().map(row)).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let [a, b, c, d, e] = [0, 1, 2, 3, 4].map(width);
+    for [name, min, entitled, now, available, holders] in &rows {
+        let line = format!("{name:a$}  {min:>b$}  {entitled:>c$}  {now:>d$}  {available:>e$}  {holders}");
+        writeln!(out, "{}", line.trim_end())?;
+    }
+    for stat in stats.iter().filter(|stat| stat.depth == 0 && stat.enforcement != Enforcement::Full) {
+        let how = if stat.enforcement == Enforcement::None { "not enforced" } else { "partly enforced" };
+        writeln!(out, "{} is {how}: {}", name(stat), inert(stat.reason.as_deref().unwrap_or_default()))?;
+    }
+    Ok(())
+}
+
+/// The last part of a reservation's path.
+pub fn name(stat: &Stat) -> String {
+    inert(stat.path.rsplit('/').next().unwrap_or_default())
+}
+
+/// A holder on one line.
+pub fn describe(holder: &Holder) -> String {
+    inert(
+        format!("{}[{}] {}", holder.program, holder.pid, holder.file.as_deref().unwrap_or_default())
+            .trim_end(),
+    )
+}
+
+fn row(stat: &Stat) -> [String; 6] {
+    let show = |amount| stat.resource.unit().show(amount);
+    let short = (stat.shortfall > 0).then(|| format!("SHORT by {}", show(stat.shortfall)));
+    let notes: Vec<String> = short.into_iter().chain(stat.holders.iter().map(describe)).collect();
+    [
+        "  ".repeat(stat.depth) + &name(stat),
+        show(stat.min),
+        show(stat.entitlement),
+        show(stat.rate),
+        if stat.kind == Kind::Internal { show(stat.available) } else { String::new() },
+        notes.join(", "),
+    ]
+}

@@ -1,0 +1,24 @@
+//! `reserv`: the list of its subcommands.
+
+/// Runs programs under reservations, and shows and plans them
+#[derive(clap::Parser)]
+#[command(name = "reserv", version)]
+pub enum Args {
+    /// Run a command so that the tagged files it opens get their rates
+    Run(crate::run::Args),
+    /// List the reservations
+    Ls(crate::ls::Args),
+    /// Lay video out on a zoned disk
+    Plan(crate::plan::Args),
+    /// Simulate queue disciplines
+    Aqm(crate::aqm::Args),
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    match args {
+        Args::Run(args) => crate::run::run(args),
+        Args::Ls(args) => crate::ls::run(args),
+        Args::Plan(args) => crate::plan::run(args),
+        Args::Aqm(args) => crate::aqm::run(args),
+    }
+}
