@@ -77,6 +77,25 @@ impl Cgroup {
         Self { path: format!("{}/{name}", self.path.trim_end_matches('/')), _undo: None }.made()
     }
 
+    /// Enables cgroup v2 controllers, such as `io`, for its children. Its parent must have done the same.
+    pub fn enable(&self, controllers: &[&str]) {
+        controllers.iter().for_each(|name| self.write("cgroup.subtree_control", &format!("+{name}")));
+    }
+
+    /// Kills what runs in its children, removes them and disables its controllers. For cgroup v2.
+    pub(crate) fn clear(&self) {
+        let children = fs::read_dir(self.dir("cgroup")).unwrap().flatten().map(|entry| entry.path());
+        for child in children.filter(|path| path.is_dir()) {
+            write(&child.join("cgroup.kill"), "1");
+            let mut remove = std::process::Command::new("find");
+            remove.arg(&child).args(["-depth", "-type", "d", "-delete"]);
+            crate::eventually("an old cgroup is gone", || remove.output().is_ok() && !child.exists());
+        }
+        for name in self.read("cgroup.subtree_control").split_whitespace() {
+            self.write("cgroup.subtree_control", &format!("-{name}"));
+        }
+    }
+
     pub(crate) fn borrowed(&self) -> Self {
         Self { path: self.path.clone(), _undo: None }
     }

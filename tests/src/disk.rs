@@ -2,10 +2,9 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-
-use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use crate::{Run, Scratch, Undo, quoted, sh};
 
@@ -66,11 +65,16 @@ impl LoopDisk {
 /// Writes a file that has no holes and is not in the page cache, so that reading it reaches the disk.
 pub fn fill(path: &Path, mebibytes: u64) {
     let write = || -> std::io::Result<()> {
-        let mut file = File::create(path)?;
-        let block = vec![0x5a; 1 << 20];
-        (0..mebibytes).try_for_each(|_| file.write_all(&block))?;
-        file.sync_all()?;
-        Ok(posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?)
+        let mut file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .custom_flags(libc::O_DIRECT)
+            .open(path)?;
+        let room = vec![0x5a; (1 << 20) + 4096];
+        let block = &room[room.as_ptr().align_offset(4096)..][..1 << 20];
+        (0..mebibytes).try_for_each(|_| file.write_all(block))?;
+        file.sync_all()
     };
     write().unwrap_or_else(|e| panic!("cannot write {}: {e}", path.display()));
 }

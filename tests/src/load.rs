@@ -133,7 +133,7 @@ impl Progress {
 }
 
 /// What a load got during [`measure`].
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Measured {
     pub rate: f64,
     pub per_second: Vec<f64>,

@@ -1,6 +1,130 @@
 //! The virtual machine for scenarios that need a whole kernel to themselves.
+//!
+//! [`run`] takes a closure and runs it in the VM, by starting this same program there. The guest sees
+//! the host's files but cannot change them, and has no network device. The scenarios of one program take
+//! turns in one boot; after a failure the next gets a new one.
+//!
+//! What a test or benchmark does *before* a call of [`run`] is done again in the guest, where earlier
+//! calls only return their results. So keep set-up inside the closure.
+
+mod guest;
+mod host;
+mod kernel;
+mod qemu;
+
+use std::cell::RefCell;
+use std::process::ExitStatus;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::{Scratch, quoted};
+pub use guest::{Guest, Throttle};
+use host::Vm;
+
+/// Starts a message to the host within the guest's output. `agent.sh` prints it too.
+const MARK: char = '\x1e';
+/// Carries the results of a thread's earlier scenarios into the guest.
+const EARLIER: &str = "RESERV_VM_EARLIER";
+
+thread_local! {
+    /// What this thread's scenarios have returned so far.
+    static RESULTS: RefCell<Vec<Value>> = const { RefCell::new(Vec::new()) };
+}
 
 /// Whether this process runs in the VM.
 pub fn inside() -> bool {
     std::path::Path::new("/.reserv-vm").exists()
+}
+
+/// Runs `scenario` in the default [`Machine`], and returns its result.
+#[track_caller]
+pub fn run<T: Serialize + DeserializeOwned>(scenario: impl FnOnce(&Guest) -> T) -> T {
+    Machine::default().run(scenario)
+}
+
+/// The guest's kernel and how it is run, for a benchmark's heading. Call it on the host.
+pub fn description() -> String {
+    let kernel = kernel::Kernel::get();
+    format!("Linux {} under {}", kernel.version, if kernel.kvm { "KVM" } else { "emulation" })
+}
+
+/// A kind of VM. Scenarios that ask for the same kind share a boot.
+#[derive(Clone, PartialEq)]
+pub struct Machine {
+    pub cpus: u32,
+    pub mebibytes: u32,
+    /// Whether systemd is PID 1, with D-Bus and logind.
+    pub systemd: bool,
+    /// How long one scenario may take.
+    pub limit: Duration,
+}
+
+impl Default for Machine {
+    fn default() -> Self {
+        Self { cpus: 1, mebibytes: 1024, systemd: false, limit: Duration::from_secs(600) }
+    }
+}
+
+impl Machine {
+    /// Runs `scenario` in such a VM, and returns its result. Panics if it does.
+    #[track_caller]
+    pub fn run<T: Serialize + DeserializeOwned>(&self, scenario: impl FnOnce(&Guest) -> T) -> T {
+        let result = if inside() { replay_or_run(scenario) } else { self.send() };
+        RESULTS.with_borrow_mut(|results| results.push(result.clone()));
+        serde_json::from_value(result).expect("the scenario's result does not survive JSON")
+    }
+
+    #[track_caller]
+    fn send(&self) -> Value {
+        static BOOTED: Mutex<Vec<(Machine, Vm)>> = Mutex::new(Vec::new());
+        let mut booted = BOOTED.lock().unwrap_or_else(PoisonError::into_inner);
+        let ready = booted.iter().position(|(machine, _)| machine == self);
+        let mut vm = ready.map_or_else(|| Vm::boot(self), |index| booted.swap_remove(index).1);
+        match vm.run(&this_program_again(), self.limit) {
+            Ok(result) => {
+                booted.push((self.clone(), vm));
+                result
+            }
+            Err(failure) => panic!("{failure}"),
+        }
+    }
+
+    /// Runs a shell command on the VM's console, joined to this terminal, and then powers off.
+    pub fn console(&self, job: &str) -> ExitStatus {
+        let scratch = Scratch::new();
+        let mut qemu = qemu::command(self, &scratch, job);
+        qemu.args(["-chardev", "stdio,id=console,signal=off,mux=on", "-serial", "chardev:console"]);
+        qemu.status().expect("cannot run QEMU: install qemu-system-x86")
+    }
+}
+
+/// The shell command that brings the guest to the calling thread's present scenario.
+fn this_program_again() -> String {
+    let arguments: Vec<String> = match std::thread::current().name() {
+        Some("main") => std::env::args().skip(1).collect(),
+        Some(test) => {
+            ["--exact", test, "--nocapture", "--include-ignored", "--quiet"].map(String::from).into()
+        }
+        None => panic!("call vm::run from the test's own thread"),
+    };
+    let earlier = RESULTS.with_borrow(|results| serde_json::to_string(results).unwrap());
+    let words: Vec<_> = arguments.iter().map(quoted).collect();
+    let (dir, program) = (std::env::current_dir().unwrap(), std::env::current_exe().unwrap());
+    format!("cd {}; {EARLIER}={} exec {} {}", quoted(dir), quoted(earlier), quoted(program), words.join(" "))
+}
+
+fn replay_or_run<T: Serialize>(scenario: impl FnOnce(&Guest) -> T) -> Value {
+    let earlier: Vec<Value> =
+        std::env::var(EARLIER).map_or(Vec::new(), |json| serde_json::from_str(&json).unwrap());
+    if let Some(result) = earlier.into_iter().nth(RESULTS.with_borrow(Vec::len)) {
+        return result;
+    }
+    println!("{MARK}start now");
+    let result = scenario(&Guest::fresh());
+    println!("{MARK}result {}", serde_json::to_string(&result).unwrap());
+    std::process::exit(0)
 }

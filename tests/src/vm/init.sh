@@ -1,0 +1,60 @@
+#!/busybox sh
+# The VM's first process. Its root is the host's, read-only, under a writable layer on a disk of its own.
+set -e
+/busybox mkdir -p /bin /dev /proc /host /layer /new
+/busybox --install -s /bin
+mount -t devtmpfs dev /dev
+mount -t proc proc /proc
+for module in /early/*.ko; do insmod "$module" 2>/dev/null || true; done
+# shellcheck source=/dev/null
+. /settings
+
+mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 host /host
+mount -t ext4 -o noatime,noinit_itable,nobarrier /dev/vdc /layer
+mkdir /layer/upper /layer/work
+mount -t overlay -o lowerdir=/host,upperdir=/layer/upper,workdir=/layer/work,redirect_dir=on root /new
+
+mkdir -p /new/.reserv-vm /new/lib/modules /new/srv/media /new/dev /new/run
+cp /agent.sh /settings /new/.reserv-vm/
+mount -t tmpfs modules /new/lib/modules
+ln -s "$KERNEL/lib/modules/$VERSION" /new/lib/modules/
+mount -t ext4 -o noatime,noinit_itable /dev/vda /new/srv/media
+chmod 1777 /new/srv/media
+mount -t tmpfs -o mode=755 run /new/run
+mount --move /dev /new/dev
+# Unprivileged users must reach the built programs, wherever the checkout is.
+folder=$PROGRAMS
+while [ "$folder" != / ]; do
+    chmod o+x "/new$folder"
+    folder=$(dirname "$folder")
+done
+hostname reserv-vm
+ip link set lo up
+
+if [ "$INIT" = systemd ]; then
+    # None of the host's own services, mounts or container markers.
+    rm -rf /new/etc/systemd/system /new/etc/fstab /new/etc/crypttab /new/.dockerenv /new/usr/sbin/policy-rc.d
+    mkdir -p /new/etc/systemd/system/multi-user.target.wants
+    cp /agent.service /new/etc/systemd/system/
+    ln -s ../agent.service /new/etc/systemd/system/multi-user.target.wants/
+    for unit in getty.target timers.target systemd-tmpfiles-setup.service systemd-firstboot.service \
+        systemd-udevd.service systemd-udev-trigger.service systemd-binfmt.service ldconfig.service \
+        systemd-journal-catalog-update.service systemd-sysusers.service systemd-random-seed.service \
+        modprobe@.service systemd-modules-load.service kmod-static-nodes.service; do
+        ln -s /dev/null "/new/etc/systemd/system/$unit"
+    done
+    echo 0123456789abcdef0123456789abcdef >/new/etc/machine-id
+    exec switch_root /new /lib/systemd/systemd --unit=multi-user.target
+fi
+
+mkdir -p /new/dev/pts /new/dev/shm
+mount -t proc proc /new/proc
+mount -t sysfs sys /new/sys
+mount -t cgroup2 cgroup2 /new/sys/fs/cgroup
+mount -t devpts devpts /new/dev/pts
+mount -t tmpfs shm /new/dev/shm
+ln -s /proc/self/fd /new/dev/fd
+ln -s fd/0 /new/dev/stdin
+ln -s fd/1 /new/dev/stdout
+ln -s fd/2 /new/dev/stderr
+exec switch_root /new /bin/sh /.reserv-vm/agent.sh
