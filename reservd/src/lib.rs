@@ -1,1 +1,4 @@
-//! The daemon that owns the reservations and makes the kernel enforce them.
+//! The daemon: owns the one model, watches holders, persists, and makes the kernel match.
+
+pub mod shaper;
+pub mod store;
