@@ -1,0 +1,188 @@
+//! The broker's own system calls. They pass no hook, ours or another library's, and are not cancellation points.
+
+use core::ffi::{CStr, c_int, c_long};
+use core::{mem, ptr};
+
+pub type Errno = c_int;
+/// A length of time, or a moment on the monotonic clock.
+pub type Nanos = u64;
+pub const MILLISECOND: Nanos = 1_000_000;
+pub const SECOND: Nanos = 1_000 * MILLISECOND;
+
+macro_rules! syscall {
+    ($name:ident $(, $argument:expr)*) => {
+        match libc::syscall(libc::$name $(, $argument as c_long)*) {
+            -1 => Err(errno()),
+            result => Ok(result as usize),
+        }
+    };
+}
+
+pub fn errno() -> Errno {
+    // SAFETY: every thread has an errno.
+    unsafe { *libc::__errno_location() }
+}
+
+/// Sets errno and returns -1.
+pub fn fail(errno: Errno) -> c_int {
+    // SAFETY: every thread has an errno.
+    unsafe { *libc::__errno_location() = errno };
+    -1
+}
+
+/// Puts errno back when dropped.
+pub struct KeptErrno(Errno);
+
+impl KeptErrno {
+    pub fn new() -> Self {
+        Self(errno())
+    }
+}
+
+impl Drop for KeptErrno {
+    fn drop(&mut self) {
+        fail(self.0);
+    }
+}
+
+pub fn now() -> Nanos {
+    // SAFETY: all zeros is a time, and the call fills it. The vDSO answers without entering the kernel.
+    let time = unsafe {
+        let mut time: libc::timespec = mem::zeroed();
+        libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time);
+        time
+    };
+    time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos
+}
+
+pub fn process() -> u32 {
+    // SAFETY: it has no arguments.
+    unsafe { syscall!(SYS_getpid) }.unwrap_or(0) as u32
+}
+
+pub fn close(fd: c_int) {
+    // SAFETY: it takes no pointer.
+    let _ = unsafe { syscall!(SYS_close, fd) };
+}
+
+/// Whether the file has an attribute of this name.
+pub fn has_attribute(fd: c_int, name: &CStr) -> bool {
+    // SAFETY: with a size of 0 nothing is written.
+    unsafe { syscall!(SYS_fgetxattr, fd, name.as_ptr(), 0, 0) }.is_ok()
+}
+
+/// The device and inode of a regular file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct FileId {
+    pub device: u64,
+    pub inode: u64,
+}
+
+pub fn regular_file(fd: c_int) -> Option<FileId> {
+    // SAFETY: all zeros is a `statx`, and the call fills it.
+    let about = unsafe {
+        let mut about: libc::statx = mem::zeroed();
+        let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
+        syscall!(SYS_statx, fd, c"".as_ptr(), flags, libc::STATX_TYPE | libc::STATX_INO, &raw mut about)
+            .ok()?;
+        about
+    };
+    let device = u64::from(about.stx_dev_major) << 32 | u64::from(about.stx_dev_minor);
+    (u32::from(about.stx_mode) & libc::S_IFMT == libc::S_IFREG)
+        .then_some(FileId { device, inode: about.stx_ino })
+}
+
+/// Zeroed pages that take memory only once written.
+pub fn map_zeroed(length: usize) -> Option<*mut u8> {
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    // SAFETY: the kernel chooses an unused address.
+    let address =
+        unsafe { libc::mmap(ptr::null_mut(), length, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0) };
+    (address != libc::MAP_FAILED).then_some(address.cast())
+}
+
+/// A `SOCK_SEQPACKET` connection that never blocks.
+pub struct Connection(c_int);
+
+impl Connection {
+    pub fn to(path: &[u8]) -> Result<Self, Errno> {
+        let mut address = libc::sockaddr_un { sun_family: libc::AF_UNIX as _, sun_path: [0; 108] };
+        address.sun_path.iter_mut().zip(path).for_each(|(to, &from)| *to = from as _);
+        let kind = libc::SOCK_SEQPACKET | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
+        // SAFETY: the address is as long as stated.
+        unsafe {
+            let connection = Self(syscall!(SYS_socket, libc::AF_UNIX, kind, 0)? as c_int);
+            syscall!(SYS_connect, connection.0, &raw const address, size_of_val(&address))?;
+            Ok(connection)
+        }
+    }
+
+    /// Sends one packet, with at most two descriptors.
+    pub fn send(&self, bytes: &[u8], descriptors: &[c_int]) -> Result<(), Errno> {
+        #[repr(C)]
+        struct Rights(libc::cmsghdr, [c_int; 2]);
+        let mut part = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
+        // SAFETY: all zeros is valid for both structures, and what they point to outlives the call.
+        unsafe {
+            let (mut message, mut rights): (libc::msghdr, Rights) = mem::zeroed();
+            (message.msg_iov, message.msg_iovlen) = (&raw mut part, 1);
+            if !descriptors.is_empty() {
+                rights.1[..descriptors.len()].copy_from_slice(descriptors);
+                (rights.0.cmsg_level, rights.0.cmsg_type) = (libc::SOL_SOCKET, libc::SCM_RIGHTS);
+                rights.0.cmsg_len = libc::CMSG_LEN(size_of_val(descriptors) as _) as _;
+                (message.msg_control, message.msg_controllen) = ((&raw mut rights).cast(), rights.0.cmsg_len);
+            }
+            syscall!(SYS_sendmsg, self.0, &raw const message, libc::MSG_NOSIGNAL).map(drop)
+        }
+    }
+
+    /// Waits for a packet and returns as much as fits. `EAGAIN` means that none came in time.
+    pub fn receive<'a>(&self, buffer: &'a mut [u8], limit: Nanos) -> Result<&'a [u8], Errno> {
+        poll(&mut [libc::pollfd { fd: self.0, events: libc::POLLIN, revents: 0 }], limit)?;
+        // SAFETY: the buffer is as long as stated.
+        let length = unsafe {
+            syscall!(SYS_recvfrom, self.0, buffer.as_mut_ptr(), buffer.len(), libc::MSG_DONTWAIT, 0, 0)
+        }?;
+        Ok(&buffer[..length])
+    }
+
+    /// Ends the connection even if a child forked meanwhile has a copy of it.
+    pub fn hang_up(&self) {
+        // SAFETY: it takes no pointer.
+        let _ = unsafe { syscall!(SYS_shutdown, self.0, libc::SHUT_RDWR) };
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        close(self.0);
+    }
+}
+
+fn poll(watched: &mut [libc::pollfd], limit: Nanos) -> Result<usize, Errno> {
+    let mut time = [(limit / SECOND) as c_long, (limit % SECOND) as c_long];
+    // SAFETY: the list is as long as stated, and two longs are the call's time.
+    unsafe { syscall!(SYS_ppoll, watched.as_mut_ptr(), watched.len(), &raw mut time, 0, 0) }
+}
+
+/// A signal may cut it short.
+pub fn sleep(time: Nanos) {
+    let _ = poll(&mut [], time);
+}
+
+/// Whether the program handles some signal without `SA_RESTART`, and so expects `EINTR` from calls that block.
+pub fn expects_interruptions() -> bool {
+    use libc::{SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP};
+    let faults = [SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP];
+    (1..=libc::SIGRTMAX()).filter(|signal| !faults.contains(signal)).any(|signal| {
+        // SAFETY: all zeros is an action, and with no new one the call only fills it.
+        let action = unsafe {
+            let mut action: libc::sigaction = mem::zeroed();
+            libc::sigaction(signal, ptr::null(), &mut action);
+            action
+        };
+        // A one-shot handler that has just run has left only its flags.
+        let handled = action.sa_sigaction > libc::SIG_IGN || action.sa_flags & libc::SA_RESETHAND != 0;
+        handled && action.sa_flags & libc::SA_RESTART == 0
+    })
+}
