@@ -1,0 +1,41 @@
+# `make help` lists the targets.
+
+PREFIX ?= /usr/local
+DESTDIR ?=
+# The cargo profile of everything but the tests: release or dev.
+PROFILE ?= release
+# Which benchmarks to run, such as BENCH='disk soak'.
+BENCH ?= $(sort $(patsubst tests/src/bin/bench-%,%,$(basename $(wildcard tests/src/bin/bench-*))))
+
+BUILT := $(or $(CARGO_TARGET_DIR),target)/$(patsubst dev,debug,$(PROFILE))
+
+.PHONY: build help demo vm test bench vm-packages test-packages
+
+build: ## Build the programs and libraries
+	cargo build --profile $(PROFILE) --workspace --exclude reserv-tests
+
+help: ## List these targets
+	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 11
+
+demo: vm-packages build ## Play a clip against hogs in a VM, without reserv and with it
+	cargo build --profile $(PROFILE) --workspace --bin reserv-demo --bin reserv-load
+	$(BUILT)/reserv-demo $(if $(CHART),--chart $(CHART))
+
+vm: vm-packages build ## Open a shell in that VM, with /reserv mounted
+	cargo build --profile $(PROFILE) --workspace --bin reserv-vm --bin reserv-load
+	$(BUILT)/reserv-vm
+
+test: test-packages ## Run every test, or the test programs whose names match ONLY=PATTERN
+	@tests/scripts/run-tests '$(ONLY)'
+
+bench: test-packages ## Run every benchmark, or those in BENCH='NAME...'
+	cargo build --profile $(PROFILE) --workspace --lib --bins --examples
+	@failed=; for name in $(BENCH); do \
+	    tests/scripts/as-root $(BUILT)/bench-$$name || failed="$$failed $$name"; \
+	done; [ -z "$$failed" ] || { echo "could not finish:$$failed" >&2; exit 1; }
+
+vm-packages:
+	@tests/scripts/install-packages tests/packages/base.txt
+
+test-packages:
+	@tests/scripts/install-packages tests/packages/*.txt
