@@ -1,1 +1,21 @@
-//! Queue disciplines for media, and their simulator.
+//! Queue disciplines for media, and a deterministic simulator for them.
+//!
+//! A [`Spec`] names a discipline and its parameters, and a [`Queue`] runs it. The daemon and [`sim`] drive
+//! the same `Queue`: nothing here reads a clock or a source of entropy.
+#![forbid(unsafe_code)]
+
+mod discipline;
+mod meter;
+mod packet;
+mod quantity;
+mod queue;
+mod random;
+pub mod sim;
+mod spec;
+
+pub use meter::RateMeter;
+pub use packet::{Dscp, Ecn, Label, Packet};
+pub use quantity::{Bitrate, Time};
+pub use queue::{Cause, Counters, Queue};
+pub use random::Random;
+pub use spec::{Kind, Limit, Spec, SpecError};

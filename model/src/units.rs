@@ -106,6 +106,13 @@ pub fn parse_bytes(text: &str) -> Result<u64> {
     scale(text, number, !suffix.is_empty(), bytes(text, &suffix)?, 1, 1024 * MAX_QUANTITY)
 }
 
+/// Reads a rate in bit/s, for those who need fractions of the base unit.
+pub fn parse_bits_per_second(text: &str) -> Result<u64> {
+    let (number, suffix) = split(text)?;
+    let factor = if suffix.is_empty() { 1000 } else { bits(text, number, &suffix)? };
+    scale(text, number, !suffix.is_empty(), factor, 1, 1000 * MAX_QUANTITY)
+}
+
 fn invalid(text: &str, why: impl fmt::Display) -> Error {
     let shown: String = text.trim().chars().take(MAX_TEXT).collect();
     ErrorKind::Invalid.because(format!("cannot read {shown:?}: {why}"))
