@@ -4,8 +4,10 @@ use super::{Arrival, Discipline, Verdict};
 use crate::{Cause, Label, Packet, Random, RateMeter, Spec, Time};
 use std::collections::VecDeque;
 
-/// How long the node remembers the rate of reserved traffic, and its worst-behaved flow.
-const MEMORY: Time = Time::from_millis(100);
+/// How long the node remembers its worst-behaved flow.
+const WINDOW: Time = Time::from_millis(100);
+/// How long it remembers the rate of reserved traffic.
+const MEMORY: Time = Time::from_millis(2000);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Colour {
@@ -21,6 +23,7 @@ struct Buffer<T> {
     used: u32,
     /// The part of the link that this buffer is sure of.
     share: f64,
+    /// What reserved flows offer it, each counted only up to its reservation.
     reserved: RateMeter,
 }
 
@@ -48,7 +51,7 @@ struct WorstLoad {
 
 impl WorstLoad {
     fn update(&mut self, now: Time, load: f64) -> f64 {
-        let window = now.0 / MEMORY.0;
+        let window = now.0 / WINDOW.0;
         if window != self.window {
             self.windows = [0.0, if window == self.window + 1 { self.windows[0] } else { 0.0 }];
             self.window = window;
@@ -173,13 +176,15 @@ impl<T> Swift<T> {
         let load = f64::from(packet.label.load);
         let worst_load = self.worst.update(arrival.now, load);
         let index = self.choose_buffer(packet.size, &packet.label, arrival)?;
+        if packet.label.is_reserved() {
+            self.buffers[index].reserved.add(arrival.now, (f64::from(packet.size) / load.max(1.0)) as u32);
+        }
         let probability = self.forwarding_probability(load, worst_load, arrival);
         if probability < 1.0 && !random.chance(probability) {
             return Err(Cause::Early);
         }
         if packet.label.is_reserved() {
-            self.buffers[index].reserved.add(arrival.now, packet.size);
-            packet.label.load = ((load * probability) as f32).max(f32::MIN_POSITIVE);
+                        packet.label.load = ((load * probability) as f32).max(f32::MIN_POSITIVE);
         }
         Ok(index)
     }

@@ -97,6 +97,7 @@ pub struct Class {
     pub(super) variation: Option<f64>,
     pub(super) access_delay: Option<Time>,
     pub(super) min_quality: Option<f64>,
+    pub(super) smoothing: Option<f64>,
 }
 
 fn one() -> u32 {
@@ -187,7 +188,7 @@ impl Class {
     fn check(&self) -> Result<(), String> {
         use Source::*;
         // Each key, whether it is there, the sources that take it, and whether they need it.
-        let keys: [(&str, bool, &[Source], bool); 10] = [
+        let keys: [(&str, bool, &[Source], bool); 11] = [
             ("rate", self.rate.is_some(), &[Cbr, OnOff, Video], true),
             ("jitter", self.jitter.is_some(), &[Cbr, OnOff], false),
             ("on", self.on.is_some(), &[OnOff], true),
@@ -198,6 +199,7 @@ impl Class {
             ("variation", self.variation.is_some(), &[Video, Rap], false),
             ("access_delay", self.access_delay.is_some(), &[Tcp, Rap], false),
             ("min_quality", self.min_quality.is_some(), &[Rap], false),
+            ("smoothing", self.smoothing.is_some(), &[Rap], false),
         ];
         for (key, given, sources, needed) in keys {
             match (given, sources.contains(&self.source)) {
@@ -225,6 +227,7 @@ impl Class {
             (within(self.fps, 0.1, 1000.0), "fps must be from 0.1 to 1000"),
             (within(self.variation, 0.0, 3.0), "variation must be from 0 to 3"),
             (within(self.min_quality, 0.0, 100.0), "min_quality must be from 0 to 100 dB"),
+            (within(self.smoothing, 0.001, 1.0), "smoothing must be from 0.001 to 1"),
         ];
         rules.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, complaint)| Err(complaint.into()))
     }

@@ -1,12 +1,12 @@
 //! DARED's source quality controller, over a model of picture quality against rate.
 //!
-//! A frame's PSNR is 44 dB + 20 log10(rate / 1 Mbit/s), less the difficulty of the scene. The slope is that
+//! A frame's PSNR is 44.5 dB + 20 log10(rate / 1 Mbit/s), less the difficulty of the scene. The slope is that
 //! of an encoder whose rate is inverse to its quantiser step. The level is the paper's: five sources at
 //! 47 dB and five at 44 dB just fill 12 Mbit/s.
 
 use crate::{Bitrate, Random, Time, sim::scenario::Class};
 
-const PSNR_AT_ONE_MBIT: f64 = 44.0;
+const PSNR_AT_ONE_MBIT: f64 = 44.5;
 /// How long a scene stays about as difficult, in seconds.
 const SCENE_LENGTH: f64 = 4.0;
 /// The paper's β.

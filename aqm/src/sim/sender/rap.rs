@@ -4,7 +4,7 @@ use super::{Echo, Segment, Sender, quality::QualityController};
 use crate::{Bitrate, Random, Time, sim::scenario::Class};
 
 /// The smoother's α, which the paper leaves open.
-const SMOOTHING: f64 = 0.3;
+const SMOOTHING: f64 = 0.02;
 const FIRST_RATE: f64 = 2e6;
 const FIRST_ROUND_TRIP: f64 = 0.1;
 const SHORTEST_ROUND_TRIP: f64 = 0.001;
@@ -14,6 +14,7 @@ pub struct Rap {
     /// RAP's estimate and the smoother's output, in bit/s.
     estimate: f64,
     smoothed: f64,
+    smoothing: f64,
     round_trip: Option<f64>,
     next_step: Time,
     last_echo: Time,
@@ -31,6 +32,7 @@ impl Rap {
             size: class.size,
             estimate: FIRST_RATE,
             smoothed: FIRST_RATE,
+            smoothing: class.smoothing.unwrap_or(SMOOTHING),
             round_trip: None,
             next_step: class.start + Time::from_secs(FIRST_ROUND_TRIP),
             last_echo: class.start,
@@ -49,7 +51,7 @@ impl Rap {
     fn change_rate(&mut self, now: Time, estimate: f64) {
         // Never below a packet a second, or nothing would come back to raise it.
         self.estimate = estimate.max(f64::from(self.size) * 8.0);
-        self.smoothed += SMOOTHING * (self.estimate - self.smoothed);
+        self.smoothed += self.smoothing * (self.estimate - self.smoothed);
         self.next_step = now + Time::from_secs(self.round_trip());
     }
 
