@@ -7,6 +7,7 @@ pub mod newreserv;
 pub mod plan;
 pub mod reserv;
 pub mod run;
+pub mod top;
 
 use std::process::ExitCode;
 

@@ -8,6 +8,8 @@ pub enum Args {
     Run(crate::run::Args),
     /// List the reservations
     Ls(crate::ls::Args),
+    /// Watch the reservations and what they get
+    Top(crate::top::Args),
     /// Lay video out on a zoned disk
     Plan(crate::plan::Args),
     /// Simulate queue disciplines
@@ -18,6 +20,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     match args {
         Args::Run(args) => crate::run::run(args),
         Args::Ls(args) => crate::ls::run(args),
+        Args::Top(args) => crate::top::run(args),
         Args::Plan(args) => crate::plan::run(args),
         Args::Aqm(args) => crate::aqm::run(args),
     }
