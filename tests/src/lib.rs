@@ -8,6 +8,7 @@ mod built;
 mod cgroup;
 mod daemon;
 mod disk;
+pub mod ffmpeg;
 pub mod load;
 mod netns;
 mod process;
