@@ -1,4 +1,5 @@
 //! The daemon: owns the one model, watches holders, persists, and makes the kernel match.
 
+pub mod netlink;
 pub mod shaper;
 pub mod store;
