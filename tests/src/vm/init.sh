@@ -32,17 +32,19 @@ hostname reserv-vm
 ip link set lo up
 
 if [ "$INIT" = systemd ]; then
-    # None of the host's own services, mounts or container markers.
-    rm -rf /new/etc/systemd/system /new/etc/fstab /new/etc/crypttab /new/.dockerenv /new/usr/sbin/policy-rc.d
-    mkdir -p /new/etc/systemd/system/multi-user.target.wants
-    cp /agent.service /new/etc/systemd/system/
-    ln -s ../agent.service /new/etc/systemd/system/multi-user.target.wants/
-    for unit in getty.target timers.target systemd-tmpfiles-setup.service systemd-firstboot.service \
-        systemd-udevd.service systemd-udev-trigger.service systemd-binfmt.service ldconfig.service \
-        systemd-journal-catalog-update.service systemd-sysusers.service systemd-random-seed.service \
-        modprobe@.service systemd-modules-load.service kmod-static-nodes.service; do
-        ln -s /dev/null "/new/etc/systemd/system/$unit"
+    # None of the host's own services, mounts or container markers. Each unit left out also spares an
+    # emulated CPU some of the seconds that a daemon-reload takes.
+    rm -f /new/.dockerenv /new/usr/sbin/policy-rc.d
+    for folder in etc/systemd/system lib/systemd/system lib/systemd/system-generators; do
+        mount -t tmpfs -o mode=755 units "/new/$folder"
     done
+    cd /host/usr/lib/systemd/system
+    cp basic.target sysinit.target multi-user.target sockets.target shutdown.target dbus.service dbus.socket \
+        systemd-journald.service systemd-journald.socket systemd-logind.service user.slice /agent.service \
+        /new/lib/systemd/system/
+    cp polkit.service /new/lib/systemd/system/ || true
+    mkdir /new/etc/systemd/system/multi-user.target.wants
+    ln -s /lib/systemd/system/agent.service /new/etc/systemd/system/multi-user.target.wants/
     echo 0123456789abcdef0123456789abcdef >/new/etc/machine-id
     exec switch_root /new /lib/systemd/systemd --unit=multi-user.target
 fi
