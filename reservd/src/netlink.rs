@@ -6,7 +6,7 @@ use nix::sys::socket::{
 };
 use nix::sys::time::TimeVal;
 use nix::{getsockopt_impl, setsockopt_impl, sockopt_impl};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::{fmt, io};
 
 pub const ACK: u16 = libc::NLM_F_ACK as u16;
@@ -137,6 +137,12 @@ pub struct Socket {
     fd: OwnedFd,
     sequence: u32,
     buffer: Vec<u8>,
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
 }
 
 impl Socket {

@@ -4,6 +4,7 @@
 
 use reserv_client::protocol::Enforcement;
 use reserv_model::{Change, Id, ResourceKind, Tree};
+use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
 
 /// What enforcement knows about one reservation, for its `stat`. Amounts are in base units.
@@ -24,6 +25,9 @@ pub trait Shaper: Send {
 
     /// The root of the managed link that carries a connected socket's traffic in the given direction.
     fn link_of(&mut self, socket: BorrowedFd, direction: ResourceKind) -> Option<Id>;
+
+    /// The same for traffic with `peer`, when there is no connected socket to ask.
+    fn link_towards(&mut self, peer: IpAddr, direction: ResourceKind) -> Option<Id>;
 
     /// Sends a socket's traffic through `queue`. The socket is known by its inode number from then on: a copy
     /// kept here would hold the connection open. Bindings are made again after a restart.

@@ -1,0 +1,259 @@
+//! Mirrors one link's reservations as HTB classes.
+
+use super::tc::{Allowance, Counters, HANDLE, Tc};
+use super::wire::{ACKNOWLEDGEMENTS_PART, NEIGHBOURS_PART, Wire};
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use reserv_model::{Id, Kind, Tree};
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+use tracing::warn;
+
+const LINK: u32 = class(1);
+/// The root's `q0`.
+pub const DEFAULT: u32 = class(2);
+/// Without a class of its own, ARP is lost in a flood, and takes the reserved transfers with it.
+const NEIGHBOURS: u32 = class(3);
+pub const ACKNOWLEDGEMENTS: u32 = class(4);
+const FIRST_FREE_SLOT: u16 = 5;
+
+/// A class's rate is left alone while it is this close to what it should be.
+const TOLERANCE: f64 = 0.002;
+/// The siblings of a changed share that are adjusted at once. Any more wait for the next tick.
+const PROMPT_WRITES: usize = 32;
+
+/// The first 4096 slots end in four zero bits. A socket keeps its class as its priority after the daemon
+/// exits, and other qdiscs pick a band by those bits.
+const fn class(slot: u16) -> u32 {
+    HANDLE | slot.rotate_left(4) as u32
+}
+
+struct Class {
+    handle: u32,
+    parent: Option<Id>,
+    children: HashSet<Id>,
+    min: u64,
+    /// Bytes a second that it should have.
+    rate: f64,
+    /// What the kernel was last given, if the class is there.
+    written: Option<f64>,
+    /// A default queue is shared by strangers, so it is fair unless it has a discipline.
+    is_fair: bool,
+}
+
+pub struct Classes {
+    root: Id,
+    wire: Wire,
+    classes: HashMap<Id, Class>,
+    taken: HashSet<u32>,
+    /// The classes found in the kernel that no reservation has claimed, with their parents.
+    strays: HashMap<u32, u32>,
+    lacks_fq_codel: bool,
+}
+
+impl Classes {
+    pub fn new(tree: &Tree, root: Id, wire: Wire) -> Result<Self> {
+        // The last two would give their leaves the handles of this qdisc and of the ingress one.
+        let taken = (0..FIRST_FREE_SLOT).map(class).chain([HANDLE | HANDLE >> 16, HANDLE | 0xffff]).collect();
+        let (classes, strays) = (HashMap::new(), HashMap::new());
+        let mut new = Self { root, wire, classes, taken, strays, lacks_fq_codel: false };
+        new.admit(tree, root)?;
+        Ok(new)
+    }
+
+    pub fn handle(&self, id: Id) -> Option<u32> {
+        self.classes.get(&id).map(|class| class.handle)
+    }
+
+    pub fn parent(&self, id: Id) -> Option<Id> {
+        self.classes.get(&id)?.parent
+    }
+
+    pub fn min(&self, id: Id) -> u64 {
+        self.classes.get(&id).map_or(0, |class| class.min)
+    }
+
+    pub fn leaf_kind(&self, id: Id) -> &'static str {
+        let is_fair = self.classes.get(&id).is_some_and(|class| class.is_fair);
+        if is_fair && !self.lacks_fq_codel { "fq_codel" } else { "bfifo" }
+    }
+
+    /// Starts on a qdisc that is new, or that still has the classes of a daemon that was killed.
+    pub fn attach(&mut self, tc: &mut Tc, tree: &Tree, wire: Wire) -> Result<()> {
+        self.wire = wire;
+        self.classes.values_mut().for_each(|class| class.written = None);
+        let found = tc.all_counters()?.into_iter().filter(|found| !self.taken.contains(&found.class));
+        self.strays = found.map(|found| (found.class, found.parent)).collect();
+        self.reconcile(tc, tree)?;
+        for (handle, part) in [(NEIGHBOURS, NEIGHBOURS_PART), (ACKNOWLEDGEMENTS, ACKNOWLEDGEMENTS_PART)] {
+            // Their packets are few and small, and take their turn at spare capacity like a large class.
+            let quantum = wire.allowance(wire.part(0.5)).quantum;
+            tc.set_class(handle, LINK, &Allowance { quantum, ..wire.allowance(wire.part(part)) })?;
+            tc.set_fifo(handle, wire.buffer())?;
+        }
+        if let Err(error) = tc.divert_neighbour_discovery(NEIGHBOURS) {
+            warn!("a flood can crowd out ARP: cannot add a u32 filter (module cls_u32): {error}");
+        }
+        Ok(())
+    }
+
+    /// Whether the kernel still has every class that it was given.
+    pub fn are_all_in(&self, found: &HashMap<u32, Counters>) -> bool {
+        let written = self.classes.values().filter(|class| class.written.is_some()).map(|class| class.handle);
+        written.chain([NEIGHBOURS, ACKNOWLEDGEMENTS]).all(|handle| found.contains_key(&handle))
+    }
+
+    /// Gives a handle to `id`, its ancestors and its `q0`, where they lack one.
+    pub fn admit(&mut self, tree: &Tree, id: Id) -> Result<()> {
+        if self.classes.contains_key(&id) {
+            return Ok(());
+        }
+        let (parent, kind) = (tree[id].parent, tree[id].kind);
+        let handle = match parent {
+            None => LINK,
+            Some(parent) if !self.classes.contains_key(&parent) => {
+                self.admit(tree, parent)?;
+                return self.admit(tree, id);
+            }
+            Some(parent) if parent == self.root && kind == Kind::DefaultQueue => DEFAULT,
+            Some(parent) => self.free_handle(&tree.path(id), self.classes[&parent].handle)?,
+        };
+        self.taken.insert(handle);
+        self.strays.remove(&handle);
+        let (rate, is_fair) = (self.wire.part(1.0), kind == Kind::DefaultQueue);
+        let class = Class { handle, parent, children: HashSet::new(), min: 0, rate, written: None, is_fair };
+        self.classes.insert(id, class);
+        if let Some(parent) = parent.and_then(|parent| self.classes.get_mut(&parent)) {
+            parent.children.insert(id);
+        }
+        if kind == Kind::Internal { self.admit(tree, tree.default_queue(id)) } else { Ok(()) }
+    }
+
+    /// The handle follows from the path, so that after a crash a reservation finds its class again.
+    fn free_handle(&self, path: &str, parent: u32) -> Result<u32> {
+        let fnv = |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
+        let first = (path.bytes().fold(0x811c_9dc5, fnv) % 4096) as u16;
+        let slots = (first..4096).chain(0..first).chain(4096..=u16::MAX);
+        let fits = |handle: &u32| self.strays.get(handle).is_none_or(|&found| found == parent);
+        let free = slots.map(class).find(|handle| !self.taken.contains(handle) && fits(handle));
+        free.context("the link has as many classes as HTB can number")
+    }
+
+    /// Makes the kernel match a new or changed reservation.
+    pub fn update(&mut self, tc: Option<&mut Tc>, tree: &Tree, id: Id) -> Result<()> {
+        self.admit(tree, id)?;
+        self.entry(id).min = tree.share(id).min;
+        let Some(tc) = tc else { return Ok(()) };
+        // An ancestor that the kernel lacks has to be made first.
+        let top = tree.lineage(id).filter(|step| self.classes[step].written.is_none()).last().unwrap_or(id);
+        let family = tree[top].parent.unwrap_or(top);
+        let stale = self.plan(tree, family);
+        let is_urgent =
+            |other| other == tree.default_queue(family) || tree.lineage(other).any(|step| step == top);
+        let (urgent, others): (Vec<_>, Vec<_>) = stale.into_iter().partition(|&other| is_urgent(other));
+        let others = others.into_iter().filter(|other| self.classes[other].written.is_some());
+        let due: Vec<_> = urgent.into_iter().chain(others.take(PROMPT_WRITES)).collect();
+        due.into_iter().try_for_each(|id| self.write(tc, tree, id))
+    }
+
+    /// Makes every class match.
+    pub fn reconcile(&mut self, tc: &mut Tc, tree: &Tree) -> Result<()> {
+        self.plan(tree, self.root).into_iter().try_for_each(|id| self.write(tc, tree, id))
+    }
+
+    /// Works out the rates below `top`, and returns the classes that differ in the kernel, parents first.
+    fn plan(&mut self, tree: &Tree, top: Id) -> Vec<Id> {
+        let (mut stale, mut pending) = (Vec::new(), vec![(top, self.classes[&top].rate)]);
+        while let Some((id, rate)) = pending.pop() {
+            // One that the tree has just made gets its class when its own change is applied.
+            let Some(class) = self.classes.get_mut(&id) else { continue };
+            class.rate = rate;
+            let floor = self.wire.floor(class.min).min(rate);
+            if class.written.is_none_or(|old| old < floor || (old - rate).abs() > rate * TOLERANCE) {
+                stale.push(id);
+            }
+            if tree[id].kind == Kind::Internal {
+                pending.extend(self.wire.divide(tree, id, rate));
+            }
+        }
+        stale
+    }
+
+    fn write(&mut self, tc: &mut Tc, tree: &Tree, id: Id) -> Result<()> {
+        let &Class { handle, parent, rate, mut written, .. } = &self.classes[&id];
+        let is_leaf = tree[id].kind != Kind::Internal;
+        // HTB counts debt in time: one packet sent at next to no rate would hold a raised share back for a minute.
+        if is_leaf
+            && handle != DEFAULT
+            && written.is_some_and(|old| rate > 2.0 * old)
+            && tc.counters(handle).is_some_and(|counters| counters.debt > Duration::from_millis(250))
+            && tc.remove_class(handle).is_ok()
+        {
+            written = None;
+        }
+        let parent = parent.map_or(HANDLE, |parent| self.classes[&parent].handle);
+        tc.set_class(handle, parent, &self.wire.allowance(rate))
+            .with_context(|| format!("cannot set the HTB class of {}", tree.path(id)))?;
+        if is_leaf && written.is_none() {
+            self.write_leaf(tc, id)?;
+        }
+        self.entry(id).written = Some(rate);
+        Ok(())
+    }
+
+    fn write_leaf(&mut self, tc: &mut Tc, id: Id) -> Result<()> {
+        let &Class { handle, is_fair, .. } = &self.classes[&id];
+        if is_fair && !self.lacks_fq_codel {
+            match tc.set_fq_codel(handle) {
+                Err(error) if error.errno == Errno::ENOENT => self.lacks_fq_codel = true,
+                outcome => return outcome.context("cannot add an fq_codel qdisc"),
+            }
+        }
+        tc.set_fifo(handle, self.wire.buffer()).context("cannot add a bfifo qdisc")
+    }
+
+    /// Chooses between fq_codel and a FIFO for a default queue.
+    pub fn set_fair(&mut self, tc: Option<&mut Tc>, id: Id, is_fair: bool) -> Result<()> {
+        let was_fair = std::mem::replace(&mut self.entry(id).is_fair, is_fair);
+        match tc {
+            Some(tc) if was_fair != is_fair && self.classes[&id].written.is_some() => self.write_leaf(tc, id),
+            _ => Ok(()),
+        }
+    }
+
+    /// Forgets `id` and all below it. Returns their handles, children first: strays, until they are swept.
+    pub fn forget(&mut self, id: Id) -> Vec<u32> {
+        let Some(children) = self.classes.get(&id).map(|class| class.children.clone()) else {
+            return Vec::new();
+        };
+        let mut handles: Vec<_> = children.into_iter().flat_map(|child| self.forget(child)).collect();
+        if let Some(Class { handle, parent: Some(parent), .. }) = self.classes.remove(&id) {
+            self.taken.remove(&handle);
+            self.entry(parent).children.remove(&id);
+            self.strays.insert(handle, self.classes[&parent].handle);
+            handles.push(handle);
+        }
+        handles
+    }
+
+    /// Deletes the stray classes among `handles`, in that order.
+    pub fn delete(&mut self, tc: &mut Tc, handles: &[u32]) {
+        for handle in handles {
+            // One that still has children stays for the next sweep.
+            if !tc.remove_class(*handle).is_err_and(|error| error.errno == Errno::EBUSY) {
+                self.strays.remove(handle);
+            }
+        }
+    }
+
+    pub fn sweep(&mut self, tc: &mut Tc) {
+        let mut strays: Vec<u32> = self.strays.keys().copied().collect();
+        let depth = |handle: &u32| std::iter::successors(Some(handle), |&step| self.strays.get(step)).count();
+        strays.sort_by_cached_key(|handle| std::cmp::Reverse(depth(handle)));
+        self.delete(tc, &strays);
+    }
+
+    fn entry(&mut self, id: Id) -> &mut Class {
+        self.classes.get_mut(&id).expect("the reservation has a class")
+    }
+}

@@ -1,0 +1,151 @@
+//! Network interfaces and routes, as the daemon's own network namespace sees them.
+
+use crate::netlink::{self, Attributes, CREATE, EXCLUSIVE, Message, Socket, attribute, u32_at, u64_at};
+use nix::errno::Errno;
+use nix::sys::socket::SockProtocol;
+use reserv_model::Rate;
+use std::net::IpAddr;
+
+const IFINFOMSG: usize = 16;
+const RTMSG: usize = 12;
+const RTA_UID: u16 = 25;
+
+#[derive(Clone, Debug, Default)]
+pub struct Device {
+    pub index: u32,
+    pub is_ethernet: bool,
+    pub is_up: bool,
+    pub has_carrier: bool,
+    pub mtu: u32,
+    pub transmit_queues: u32,
+    /// The most segments that TCP puts into one offloaded packet.
+    pub segments: u32,
+    /// The driver of a virtual device, such as `ifb`.
+    pub kind: Option<String>,
+    pub packets_received: u64,
+    pub packets_sent: u64,
+}
+
+fn header(index: u32, raise: u32) -> Vec<u8> {
+    [0, index, raise, raise].map(u32::to_ne_bytes).concat()
+}
+
+pub fn named(route: &mut Socket, name: &str) -> netlink::Result<Option<Device>> {
+    get(route, 0, Attributes::new().text(libc::IFLA_IFNAME, name))
+}
+
+pub fn numbered(route: &mut Socket, index: u32) -> netlink::Result<Option<Device>> {
+    get(route, index, Attributes::new())
+}
+
+fn get(route: &mut Socket, index: u32, selector: Attributes) -> netlink::Result<Option<Device>> {
+    match route.request(Message::new(libc::RTM_GETLINK, 0, &header(index, 0), selector)) {
+        Err(error) if error.errno == Errno::ENODEV => Ok(None),
+        replies => Ok(Some(replies?.first().and_then(|reply| parse(reply)).ok_or(Errno::EBADMSG)?)),
+    }
+}
+
+fn parse(reply: &[u8]) -> Option<Device> {
+    let (flags, list) = (u32_at(reply, 8)?, reply.get(IFINFOMSG..)?);
+    let number = |kind| u32_at(attribute(list, kind)?, 0);
+    let counters = attribute(list, libc::IFLA_STATS64)?;
+    let kind = attribute(list, libc::IFLA_LINKINFO).and_then(|info| attribute(info, libc::IFLA_INFO_KIND));
+    Some(Device {
+        index: u32_at(reply, 4)?,
+        is_ethernet: u16::from_ne_bytes(netlink::field(reply, 2)?) == libc::ARPHRD_ETHER,
+        is_up: flags & libc::IFF_UP as u32 != 0,
+        has_carrier: flags & libc::IFF_LOWER_UP as u32 != 0,
+        mtu: number(libc::IFLA_MTU)?,
+        transmit_queues: number(libc::IFLA_NUM_TX_QUEUES)?,
+        segments: number(libc::IFLA_GSO_MAX_SEGS)?,
+        kind: kind.map(netlink::text),
+        packets_received: u64_at(counters, 0)?,
+        packets_sent: u64_at(counters, 8)?,
+    })
+}
+
+pub fn add_ifb(route: &mut Socket, name: &str, transmit_queues: u32) -> netlink::Result<Device> {
+    let attributes = Attributes::new()
+        .text(libc::IFLA_IFNAME, name)
+        .u32(libc::IFLA_NUM_TX_QUEUES, transmit_queues)
+        // The driver's own 32 packets are too few to hand a burst from the qdisc to the stack.
+        .u32(libc::IFLA_TXQLEN, 1000)
+        .nested(libc::IFLA_LINKINFO, Attributes::new().text(libc::IFLA_INFO_KIND, "ifb"));
+    route.request(Message::new(libc::RTM_NEWLINK, CREATE | EXCLUSIVE, &header(0, 0), attributes))?;
+    Ok(named(route, name)?.ok_or(Errno::ENODEV)?)
+}
+
+/// Does nothing if there is no such device, or if it is not an IFB.
+pub fn remove_ifb(route: &mut Socket, name: &str) -> netlink::Result<()> {
+    if let Some(device) = named(route, name)?.filter(|device| device.kind.as_deref() == Some("ifb")) {
+        route.request(Message::new(libc::RTM_DELLINK, 0, &header(device.index, 0), Attributes::new()))?;
+    }
+    Ok(())
+}
+
+pub fn bring_up(route: &mut Socket, index: u32) -> netlink::Result<()> {
+    let header = header(index, libc::IFF_UP as u32);
+    route.request(Message::new(libc::RTM_SETLINK, 0, &header, Attributes::new())).map(drop)
+}
+
+pub fn set_segments(route: &mut Socket, index: u32, segments: u32) -> netlink::Result<()> {
+    let attributes = Attributes::new().u32(libc::IFLA_GSO_MAX_SEGS, segments);
+    route.request(Message::new(libc::RTM_SETLINK, 0, &header(index, 0), attributes)).map(drop)
+}
+
+/// What routing policy may look at.
+pub struct Journey {
+    pub to: IpAddr,
+    pub from: Option<IpAddr>,
+    /// The interface that the socket is tied to, or 0.
+    pub interface: u32,
+    pub mark: u32,
+    pub uid: u32,
+}
+
+/// The index of the interface that such a packet would leave by.
+pub fn way_out(route: &mut Socket, journey: &Journey) -> Option<u32> {
+    let to = octets(journey.to);
+    let (family, bits) =
+        (if journey.to.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }, to.len() as u8 * 8);
+    let mut header = [0; RTMSG];
+    (header[0], header[1]) = (family as u8, bits);
+    let mut attributes = Attributes::new()
+        .bytes(libc::RTA_DST, &to)
+        .u32(libc::RTA_OIF, journey.interface)
+        .u32(libc::RTA_MARK, journey.mark)
+        .u32(RTA_UID, journey.uid);
+    if let Some(from) = journey.from.filter(|from| from.is_ipv4() == journey.to.is_ipv4()) {
+        header[2] = bits;
+        attributes = attributes.bytes(libc::RTA_SRC, &octets(from));
+    }
+    let replies = route.request(Message::new(libc::RTM_GETROUTE, 0, &header, attributes)).ok()?;
+    u32_at(attribute(replies.first()?.get(RTMSG..)?, libc::RTA_OIF)?, 0)
+}
+
+pub fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
+    }
+}
+
+/// The speed that the driver reports. /sys would show the interfaces of whichever namespace mounted it.
+pub fn speed(index: u32) -> Option<Rate> {
+    const LINKMODES_GET: u8 = 4;
+    const LINKMODES_HEADER: u16 = 1;
+    const LINKMODES_SPEED: u16 = 5;
+    const HEADER_DEV_INDEX: u16 = 1;
+    let mut generic = Socket::open(SockProtocol::NetlinkGeneric).ok()?;
+    let mut ask = |family: u16, command: u8, attributes: Attributes, wanted: u16| {
+        let replies = generic.request(Message::new(family, 0, &[command, 1, 0, 0], attributes)).ok()?;
+        attribute(replies.first()?.get(4..)?, wanted).map(<[u8]>::to_vec)
+    };
+    let name = Attributes::new().text(libc::CTRL_ATTR_FAMILY_NAME as u16, "ethtool");
+    let (control, get_family) = (libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8);
+    let family = ask(control, get_family, name, libc::CTRL_ATTR_FAMILY_ID as u16)?;
+    let device = Attributes::new().nested(LINKMODES_HEADER, Attributes::new().u32(HEADER_DEV_INDEX, index));
+    let speed = ask(u16::from_ne_bytes(netlink::field(&family, 0)?), LINKMODES_GET, device, LINKMODES_SPEED)?;
+    let megabits = u32_at(&speed, 0).filter(|&megabits| megabits != 0 && megabits != u32::MAX)?;
+    Some(Rate(u64::from(megabits) * 1000))
+}

@@ -1,0 +1,76 @@
+//! What tells a socket's packets from all others: its protocol, addresses and ports.
+
+use crate::netlink::{self, Attributes, DUMP, Message, Socket, attribute, field, u32_at, u64_at};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+pub const TCP: u8 = libc::IPPROTO_TCP as u8;
+pub const UDP: u8 = libc::IPPROTO_UDP as u8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Flow {
+    pub protocol: u8,
+    /// Its address may be unspecified.
+    pub local: SocketAddr,
+    pub peer: Option<SocketAddr>,
+}
+
+impl Flow {
+    /// None for a socket that has no port yet, and two for one that takes both IPv4 and IPv6.
+    pub fn all(protocol: u8, local: SocketAddr, peer: Option<SocketAddr>, is_v6_only: bool) -> Vec<Self> {
+        let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+        let flow =
+            Self { protocol, local: plain(local), peer: peer.filter(|peer| peer.port() != 0).map(plain) };
+        match flow.local {
+            _ if local.port() == 0 => Vec::new(),
+            SocketAddr::V6(local) if local.ip().is_unspecified() && !is_v6_only => {
+                vec![flow, Self { local: (Ipv4Addr::UNSPECIFIED, local.port()).into(), ..flow }]
+            }
+            _ => vec![flow],
+        }
+    }
+
+    pub fn is_tcp_connection(&self) -> bool {
+        self.protocol == TCP && self.peer.is_some()
+    }
+}
+
+/// An open socket, as the kernel lists it.
+pub struct Listed {
+    pub inode: u64,
+    /// The id of the group in the unified cgroup tree that it was made in.
+    pub group: Option<u64>,
+    pub flows: Vec<Flow>,
+}
+
+/// Every socket of one protocol in this network namespace.
+pub fn list(diagnostics: &mut Socket, protocol: u8) -> netlink::Result<Vec<Listed>> {
+    const SOCK_DIAG_BY_FAMILY: u16 = 20;
+    const TIME_WAIT: u32 = 1 << 6;
+    let mut found = Vec::new();
+    for family in [libc::AF_INET, libc::AF_INET6] {
+        let request = [&[family as u8, protocol, 0, 0][..], &(!TIME_WAIT).to_ne_bytes(), &[0; 48]].concat();
+        let replies =
+            diagnostics.request(Message::new(SOCK_DIAG_BY_FAMILY, DUMP, &request, Attributes::new()))?;
+        found.extend(replies.iter().filter_map(|reply| parse(protocol, reply)));
+    }
+    Ok(found)
+}
+
+/// Reads an `inet_diag_msg`.
+fn parse(protocol: u8, reply: &[u8]) -> Option<Listed> {
+    const V6_ONLY: u16 = 11;
+    const CGROUP_ID: u16 = 21;
+    let list = reply.get(72..)?;
+    let end = |port, address| {
+        let address = match i32::from(reply[0]) {
+            libc::AF_INET => IpAddr::from(field::<4>(reply, address)?),
+            _ => IpAddr::from(field::<16>(reply, address)?),
+        };
+        Some(SocketAddr::new(address, u16::from_be_bytes(field(reply, port)?)))
+    };
+    Some(Listed {
+        inode: u32_at(reply, 68)?.into(),
+        group: attribute(list, CGROUP_ID).and_then(|id| u64_at(id, 0)),
+        flows: Flow::all(protocol, end(4, 8)?, end(6, 24), attribute(list, V6_ONLY) == Some(&[1])),
+    })
+}

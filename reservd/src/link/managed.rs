@@ -1,0 +1,342 @@
+//! One direction of one interface: keeps it shaped, whatever happens to the device.
+
+use super::classes::Classes;
+use super::classifier::{self, Classification, Classifier};
+use super::device::{self, Device};
+use super::meter::Meter;
+use super::tc::{self, Tc};
+use super::wire::Wire;
+use super::{Direction, Kernel, Settings, claim};
+use crate::discipline::{self, Disciplines};
+use crate::shaper::Observed;
+use anyhow::{Context, Result, bail};
+use reserv_client::protocol::Enforcement;
+use reserv_model::{ErrorKind, Id, Kind, Rate, Resource, Tree};
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::time::Instant;
+use tracing::{info, warn};
+
+/// A busy queue that gets less of its minimum than this is not being served.
+const SERVED: f64 = 0.9;
+
+/// The kernel's side of a link, while the daemon has it.
+struct Attachment {
+    /// The interface's index.
+    index: u32,
+    /// The device with the qdisc: the interface or its IFB.
+    shaped: u32,
+    classifier: Classifier,
+    /// Set until the first tick if a killed daemon's rules are there, which serve until all bindings are back.
+    is_inherited: bool,
+    meter: Meter,
+}
+
+pub struct Link {
+    pub root: Id,
+    pub direction: Direction,
+    pub settings: Settings,
+    name: String,
+    capacity: Rate,
+    wire: Wire,
+    classes: Classes,
+    disciplines: Disciplines,
+    disciplined: HashSet<Id>,
+    attachment: Option<Attachment>,
+    had_carrier: bool,
+    /// Why enforcement is less than full.
+    trouble: Option<(Enforcement, String)>,
+    /// Whether someone else's qdisc has taken the place of ours.
+    is_displaced: bool,
+    /// The negotiated speed, if that is below the capacity.
+    slow_speed: Option<Rate>,
+}
+
+impl Link {
+    /// Adds the resource to the tree and starts shaping.
+    pub fn start(
+        kernel: &mut Kernel,
+        tree: &mut Tree,
+        direction: Direction,
+        settings: &Settings,
+    ) -> Result<Self> {
+        settings.check()?;
+        let (interface, name) = (&settings.interface, direction.resource(&settings.interface));
+        let device =
+            device::named(&mut kernel.route, interface)?.context("there is no such network interface")?;
+        let capacity = match (settings.rate, direction) {
+            (Some(rate), _) => rate,
+            (None, Direction::In) => {
+                bail!("give a rate a little below what can arrive, as in {interface}=90M")
+            }
+            (None, Direction::Out) => device::speed(device.index)
+                .with_context(|| format!("it reports no speed: give a rate, as in {interface}=100M"))?,
+        };
+        let wire = Wire::new(capacity, device.mtu, device.is_ethernet, settings.overhead);
+        let root = tree.add_resource(&name, Resource::new(direction.kind(), capacity.0))?;
+        let beyond_headroom = tree.admissible(root).saturating_sub(wire.admissible());
+        tree.revise(root, |resource| resource.overhead = beyond_headroom);
+        let mut link = Self {
+            root,
+            direction,
+            settings: settings.clone(),
+            name,
+            capacity,
+            wire,
+            classes: Classes::new(tree, root, wire)?,
+            disciplines: Disciplines::new(interface),
+            disciplined: HashSet::new(),
+            attachment: None,
+            had_carrier: false,
+            trouble: None,
+            is_displaced: false,
+            slow_speed: None,
+        };
+        link.attach(kernel, tree, &device, true)?;
+        link.classify(kernel, Classification::default())?;
+        link.trouble = link.diagnose(&device);
+        Ok(link)
+    }
+
+    fn attach(&mut self, kernel: &mut Kernel, tree: &Tree, device: &Device, may_inherit: bool) -> Result<()> {
+        self.attachment = None;
+        self.wire = self.wire_of(device);
+        let shaped = claim::take(kernel, self.direction, &self.settings, device, &self.wire)?;
+        self.classes.attach(&mut Tc { route: &mut kernel.route, index: shaped }, tree, self.wire)?;
+        let redirect = (self.direction == Direction::In).then_some(shaped);
+        self.attachment = Some(Attachment {
+            index: device.index,
+            shaped,
+            classifier: Classifier::new(&self.name, &self.settings.interface, device.index, redirect),
+            is_inherited: may_inherit && classifier::is_left_over(&mut kernel.netfilter, &self.name),
+            meter: Meter::default(),
+        });
+        Ok(())
+    }
+
+    fn wire_of(&self, device: &Device) -> Wire {
+        Wire::new(self.capacity, device.mtu, device.is_ethernet, self.settings.overhead)
+    }
+
+    fn tc<'a>(&self, kernel: &'a mut Kernel) -> Option<Tc<'a>> {
+        self.attachment.as_ref().map(|attachment| Tc { route: &mut kernel.route, index: attachment.shaped })
+    }
+
+    pub fn index(&self) -> Option<u32> {
+        self.attachment.as_ref().map(|attachment| attachment.index)
+    }
+
+    pub fn class(&self, id: Id) -> Option<u32> {
+        self.classes.handle(id)
+    }
+
+    /// The class of a queue, which the engine may use before it has applied the queue's making.
+    pub fn class_for(&mut self, kernel: &mut Kernel, tree: &Tree, queue: Id) -> Result<u32> {
+        if self.class(queue).is_none() {
+            self.update(kernel, tree, queue)?;
+        }
+        self.class(queue).context("the queue has no class")
+    }
+
+    pub fn update(&mut self, kernel: &mut Kernel, tree: &Tree, id: Id) -> Result<()> {
+        let is_raised = id != self.root && tree.share(id).min > self.classes.min(id);
+        if let Some((_, reason)) = self.trouble.as_ref().filter(|_| self.is_displaced && is_raised) {
+            bail!(ErrorKind::Unenforceable.because(reason));
+        }
+        if self.classes.update(self.tc(kernel).as_mut(), tree, id).is_err() {
+            // The device may have changed since the last tick.
+            self.tend(kernel, tree);
+            self.classes.update(self.tc(kernel).as_mut(), tree, id)?;
+        }
+        self.pace(tree);
+        Ok(())
+    }
+
+    pub fn remove(&mut self, kernel: &mut Kernel, tree: &Tree, id: Id) {
+        let parent = self.classes.parent(id).filter(|&parent| tree.get(parent).is_ok());
+        let handles = self.classes.forget(id);
+        handles.iter().for_each(|&handle| self.disciplines.remove(handle));
+        self.disciplined.retain(|&id| self.classes.handle(id).is_some());
+        if let Some(mut tc) = self.tc(kernel) {
+            self.classes.delete(&mut tc, &handles);
+            // What it leaves goes to `q0` first. If this fails, the next tick tries again.
+            let _ = parent.map(|parent| self.classes.update(Some(&mut tc), tree, tree.default_queue(parent)));
+        }
+    }
+
+    pub fn classify(&mut self, kernel: &mut Kernel, wanted: Classification) -> Result<()> {
+        match &mut self.attachment {
+            Some(attachment) if !attachment.is_inherited => {
+                attachment.classifier.set(&mut kernel.netfilter, wanted)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn set_discipline(
+        &mut self,
+        kernel: &mut Kernel,
+        tree: &Tree,
+        queue: Id,
+        text: &str,
+    ) -> Result<String> {
+        let refusal = |error: io::Error| match error.kind() {
+            io::ErrorKind::InvalidInput => ErrorKind::Invalid.because(error.to_string()),
+            io::ErrorKind::Unsupported => ErrorKind::Unenforceable.because(error.to_string()),
+            _ => ErrorKind::Failed.because(error.to_string()),
+        };
+        let text = discipline::check(text).map_err(refusal)?;
+        let is_plain = text == "fifo";
+        if self.direction == Direction::In && !is_plain {
+            bail!(ErrorKind::Unenforceable.because("an incoming queue can only be a fifo"));
+        }
+        let class = self.class_for(kernel, tree, queue)?;
+        self.disciplines.set_rates(class, Rate(tree.share(queue).min), Rate(tree.entitlement(queue) as u64));
+        self.disciplines.set(class, &text).map_err(refusal)?;
+        match is_plain {
+            true => self.disciplined.remove(&queue),
+            false => self.disciplined.insert(queue),
+        };
+        let is_fair = is_plain && tree[queue].kind == Kind::DefaultQueue;
+        self.classes.set_fair(self.tc(kernel).as_mut(), queue, is_fair)?;
+        Ok(text)
+    }
+
+    /// Tells the disciplines what their queues are entitled to.
+    fn pace(&mut self, tree: &Tree) {
+        for &queue in self.disciplined.iter().filter(|&&queue| tree.get(queue).is_ok()) {
+            if let Some(class) = self.classes.handle(queue) {
+                self.disciplines.set_rates(
+                    class,
+                    Rate(tree.share(queue).min),
+                    Rate(tree.entitlement(queue) as u64),
+                );
+            }
+        }
+    }
+
+    /// Repairs and measures the link, and then makes its classification match.
+    pub fn tick(&mut self, kernel: &mut Kernel, tree: &Tree, wanted: Classification) {
+        let before = self.trouble.clone();
+        self.tend(kernel, tree);
+        if let Some(attachment) = &mut self.attachment {
+            attachment.is_inherited = false;
+            attachment.classifier.verify(&mut kernel.netfilter);
+        }
+        if let Err(error) = self.classify(kernel, wanted) {
+            self.trouble.get_or_insert((Enforcement::Partial, format!("{error:#}")));
+        }
+        // Only now does no rule lead to them.
+        if let Some(mut tc) = self.tc(kernel) {
+            self.classes.sweep(&mut tc);
+        }
+        self.pace(tree);
+        match &self.trouble {
+            now if *now == before => {}
+            Some((_, reason)) => warn!("{}: {reason}", self.name),
+            None => info!("{}: enforced again", self.name),
+        }
+    }
+
+    fn tend(&mut self, kernel: &mut Kernel, tree: &Tree) {
+        self.is_displaced = false;
+        self.trouble = match self.repair(kernel, tree) {
+            Ok(device) => self.diagnose(&device),
+            Err(error) => Some((Enforcement::None, format!("{error:#}"))),
+        };
+    }
+
+    fn repair(&mut self, kernel: &mut Kernel, tree: &Tree) -> Result<Device> {
+        let interface = self.settings.interface.clone();
+        let Some(device) = device::named(&mut kernel.route, &interface)? else {
+            self.attachment = None;
+            claim::give_back(kernel, &self.name)?;
+            bail!("the interface {interface} is gone");
+        };
+        if self.measure(kernel, &device)? {
+            if let Some(mut tc) = self.tc(kernel) {
+                self.classes.reconcile(&mut tc, tree)?;
+            }
+            return Ok(device);
+        }
+        // An administrator who replaces the qdisc of a running daemon means it, whatever the configuration says.
+        if self.direction == Direction::Out
+            && let Some(root) = (Tc { route: &mut kernel.route, index: device.index }).installed_root()?
+            && root.handle != tc::HANDLE
+        {
+            (self.attachment, self.is_displaced) = (None, true);
+            claim::give_back(kernel, &self.name)?;
+            bail!("an administrator has put a {} qdisc on {interface}", root.kind);
+        }
+        self.attach(kernel, tree, &device, false)?;
+        Ok(device)
+    }
+
+    /// Reads the counters, and says whether everything is still as the daemon set it up.
+    fn measure(&mut self, kernel: &mut Kernel, device: &Device) -> Result<bool> {
+        let is_same = self.index() == Some(device.index) && self.wire_of(device) == self.wire;
+        let Some(attachment) = self.attachment.as_mut().filter(|_| is_same) else { return Ok(false) };
+        let route = &mut kernel.route;
+        let packets = match self.direction {
+            Direction::Out => device.packets_sent,
+            Direction::In if device::numbered(route, attachment.shaped)?.is_some_and(|ifb| ifb.is_up) => {
+                device.packets_received
+            }
+            Direction::In => return Ok(false),
+        };
+        let found = Tc { route, index: attachment.shaped }.all_counters()?;
+        let found: HashMap<_, _> = found.into_iter().map(|counters| (counters.class, counters)).collect();
+        let is_intact = self.classes.are_all_in(&found);
+        attachment.meter.record(Instant::now(), found, packets);
+        Ok(is_intact)
+    }
+
+    fn diagnose(&mut self, device: &Device) -> Option<(Enforcement, String)> {
+        let (interface, has_carrier) = (&self.settings.interface, device.is_up && device.has_carrier);
+        // Asking a driver can be slow, and the speed changes only when the link is negotiated anew.
+        if !std::mem::replace(&mut self.had_carrier, has_carrier) && has_carrier {
+            // The speed of a virtual device is made up.
+            let speed = device::speed(device.index).filter(|_| device.kind.is_none());
+            self.slow_speed = speed.filter(|&speed| speed < self.capacity);
+        }
+        let reason = match self.slow_speed {
+            _ if !has_carrier => format!("{interface} is down"),
+            Some(speed) => format!("{interface} runs at {speed}, below its capacity of {}", self.capacity),
+            None if self.attachment.as_ref()?.meter.is_bypassed() => {
+                format!("the traffic of {interface} bypasses its queues, as with XDP or a tc redirection")
+            }
+            None => return None,
+        };
+        Some((Enforcement::Partial, reason))
+    }
+
+    pub fn observe(&self, tree: &Tree, id: Id) -> Observed {
+        let class = self.class(id);
+        let read = |class| self.attachment.as_ref()?.meter.read(class, &self.wire);
+        let reading = class.and_then(read).unwrap_or_default();
+        let shortfall = |id: Id| {
+            let reading = self.class(id).and_then(read).filter(|reading| reading.was_busy)?;
+            // Short packets spend more on headers than a minimum allows for; that is no fault of the link.
+            let (min, due) = (tree.share(id).min as f64, self.wire.floor(tree.share(id).min) / 125.0);
+            (reading.wire < due * SERVED).then(|| (min - reading.payload).max(0.0) as u64)
+        };
+        let shortfall: u64 = tree.walk(id).filter_map(shortfall).sum();
+        let slow = || format!("{} delivers less than its capacity of {}", self.name, self.capacity);
+        let trouble =
+            self.trouble.clone().or_else(|| (shortfall > 0).then(|| (Enforcement::Partial, slow())));
+        let mut more = serde_json::Map::new();
+        more.insert("wire_rate".into(), (reading.wire as u64).into());
+        if let Some(class) = class {
+            more.insert("class".into(), format!("{:x}:{:x}", class >> 16, class & 0xffff).into());
+            more.extend(self.disciplines.stat(class).map(|stat| ("discipline".into(), stat)));
+        }
+        if tree[id].kind != Kind::Internal {
+            more.insert("qdisc".into(), self.classes.leaf_kind(id).into());
+            more.insert("backlog".into(), reading.latest.backlog.into());
+            more.insert("drops".into(), reading.latest.drops.into());
+        }
+        let (enforcement, reason) =
+            trouble.map_or((Enforcement::Full, None), |(level, why)| (level, Some(why)));
+        Observed { rate: reading.payload as u64, shortfall, enforcement, reason, more }
+    }
+}

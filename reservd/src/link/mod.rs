@@ -1,0 +1,368 @@
+//! Enforces the reservations of network links with HTB, on the interface going out and on an IFB coming in.
+//!
+//! `managed` keeps one link shaped: `claim` takes its device, `classes` mirrors its tree, and `classifier` sends
+//! packets to the classes. This module knows which sockets and domains use which queues.
+
+mod claim;
+mod classes;
+mod classifier;
+mod device;
+mod flow;
+mod managed;
+mod meter;
+mod nft;
+mod original;
+mod settings;
+mod socket;
+mod tc;
+mod wire;
+
+pub use settings::Settings;
+
+use crate::netlink::Socket;
+use crate::shaper::{Observed, Shaper};
+use crate::store::Store;
+use anyhow::{Context, Result, ensure};
+use classifier::{Classification, Group, Match};
+use device::Journey;
+use flow::Flow;
+use managed::Link;
+use nix::sys::socket::SockProtocol;
+use reserv_model::{Change, ErrorKind, Id, Kind, Rate, ResourceKind, Tree};
+use serde::{Deserialize, Serialize};
+use socket::{Inspected, Marked};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::net::IpAddr;
+use std::os::fd::BorrowedFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::Once;
+use tracing::warn;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Direction {
+    Out,
+    In,
+}
+
+impl Direction {
+    fn kind(self) -> ResourceKind {
+        match self {
+            Self::Out => ResourceKind::LinkOut,
+            Self::In => ResourceKind::LinkIn,
+        }
+    }
+
+    fn resource(self, interface: &str) -> String {
+        match self {
+            Self::Out => interface.into(),
+            Self::In => format!("{interface}.in"),
+        }
+    }
+}
+
+/// The ways to the kernel, and the record of what was changed there.
+struct Kernel {
+    route: Socket,
+    netfilter: Socket,
+    live: Store,
+}
+
+impl Kernel {
+    fn open(live: Store) -> Result<Self> {
+        let route = Socket::open(SockProtocol::NetlinkRoute).context("cannot open a netlink socket")?;
+        let netfilter = Socket::open(SockProtocol::NetlinkNetFilter).context("this kernel lacks nftables")?;
+        Ok(Self { route, netfilter, live })
+    }
+
+    /// Restores every recorded link that is not to be kept, and returns the first failure.
+    fn give_back(&mut self, kept: &HashSet<String>) -> Result<()> {
+        let mut outcome = Ok(());
+        for name in claim::recorded(&self.live).iter().filter(|&name| !kept.contains(name)) {
+            outcome =
+                outcome.and(claim::give_back(self, name).with_context(|| format!("cannot restore {name}")));
+        }
+        outcome
+    }
+}
+
+/// Adds the links to the tree and starts shaping them. On an error, every link is as it was before the daemon.
+pub fn start(
+    out: &[Settings],
+    incoming: &[Settings],
+    tree: &mut Tree,
+    live: Store,
+) -> Result<Box<dyn Shaper>> {
+    let out = out.iter().map(|settings| (Direction::Out, settings));
+    let wanted: Vec<_> = out.chain(incoming.iter().map(|settings| (Direction::In, settings))).collect();
+    let mut names = HashSet::new();
+    for name in wanted.iter().map(|(direction, settings)| direction.resource(&settings.interface)) {
+        ensure!(names.insert(name.clone()), "the link {name:?} is named twice");
+    }
+    let mut links = Links::default();
+    if wanted.is_empty() {
+        cleanup(&live)?;
+        return Ok(Box::new(links));
+    }
+    let kernel = links.kernel.insert(Kernel::open(live)?);
+    kernel.give_back(&names)?;
+    links.namespace = socket::namespace(&kernel.route);
+    for (direction, settings) in wanted {
+        match Link::start(kernel, tree, direction, settings) {
+            Ok(link) => links.links.insert(link.root, link),
+            Err(error) => {
+                links.stop();
+                let name = direction.resource(&settings.interface);
+                return Err(error.context(format!("cannot manage {}", name.escape_debug())));
+            }
+        };
+    }
+    Ok(Box::new(links))
+}
+
+/// Undoes what a daemon that was killed left on the links.
+pub fn cleanup(live: &Store) -> Result<()> {
+    if claim::recorded(live).is_empty() {
+        Ok(())
+    } else {
+        Kernel::open(live.clone())?.give_back(&HashSet::new())
+    }
+}
+
+struct Binding {
+    queue: Id,
+    socket: Inspected,
+    marked: Option<Marked>,
+}
+
+#[derive(Default)]
+struct Links {
+    /// None with no links, so that the daemon runs on a kernel without nftables.
+    kernel: Option<Kernel>,
+    namespace: Option<u64>,
+    links: BTreeMap<Id, Link>,
+    /// By the socket's inode and the link's root. Where sockets share a port, the newest decides.
+    bindings: BTreeMap<(u64, Id), Binding>,
+    /// The default queues of each group, one for each link.
+    domains: HashMap<Group, Vec<Id>>,
+    /// The UDP sockets of domains that have an incoming queue. They may never send anything to learn from.
+    receivers: Vec<(Flow, Id)>,
+    unified_tree: Option<PathBuf>,
+}
+
+impl Links {
+    fn link(&mut self, root: Id) -> Result<(&mut Link, &mut Kernel)> {
+        self.links.get_mut(&root).zip(self.kernel.as_mut()).context("that is not a managed link")
+    }
+
+    fn root_for(&mut self, journey: &Journey, direction: ResourceKind) -> Option<Id> {
+        let index = device::way_out(&mut self.kernel.as_mut()?.route, journey)?;
+        let carries = |link: &&Link| link.direction.kind() == direction && link.index() == Some(index);
+        self.links.values().find(carries).map(|link| link.root)
+    }
+
+    /// The same interface in the other direction.
+    fn counterpart(&self, root: Id) -> Option<Id> {
+        let interface = &self.links.get(&root)?.settings.interface;
+        let is_other = |link: &&Link| link.root != root && link.settings.interface == *interface;
+        self.links.values().find(is_other).map(|link| link.root)
+    }
+
+    fn classification(&self, root: Id) -> Classification {
+        let (link, counterpart) = (&self.links[&root], self.counterpart(root));
+        let mut wanted = Classification::default();
+        for (&group, queues) in &self.domains {
+            wanted
+                .groups
+                .extend(queues.iter().find_map(|&queue| link.class(queue)).map(|class| (group, class)));
+        }
+        let receivers = self.receivers.iter();
+        wanted
+            .flows
+            .extend(receivers.filter_map(|&(flow, queue)| Some((Match::all_of(flow), link.class(queue)?))));
+        for (&(_, bound), binding) in &self.bindings {
+            let flows = binding.socket.flows.iter().copied();
+            if let Some(class) = link.class(binding.queue) {
+                wanted.flows.extend(flows.map(|flow| (Match::all_of(flow), class)));
+            } else if Some(bound) == counterpart {
+                let acknowledgements = flows.filter(Flow::is_tcp_connection).map(Match::acknowledgements_of);
+                wanted.flows.extend(acknowledgements.map(|packets| (packets, classes::ACKNOWLEDGEMENTS)));
+            }
+        }
+        wanted
+    }
+
+    fn reclassify(&mut self, roots: impl IntoIterator<Item = Id>) -> Result<()> {
+        roots.into_iter().try_for_each(|root| {
+            let wanted = self.classification(root);
+            let (link, kernel) = self.link(root)?;
+            link.classify(kernel, wanted)
+        })
+    }
+
+    fn reclassify_interface(&mut self, root: Id) -> Result<()> {
+        self.reclassify([Some(root), self.counterpart(root)].into_iter().flatten())
+    }
+
+    /// Follows the sockets that can still get a port or a peer, and finds the UDP sockets of domains.
+    fn survey(&mut self) -> Result<()> {
+        let incoming = self.links.values().filter(|link| link.direction == Direction::In);
+        let is_incoming = |&queue: &Id| incoming.clone().any(|link| link.class(queue).is_some());
+        let queues = self.domains.iter().map(|(group, queues)| (group.id, queues.iter().copied()));
+        let queues: Vec<(u64, Id)> = queues
+            .flat_map(|(id, queues)| queues.filter(is_incoming).map(move |queue| (id, queue)))
+            .collect();
+        let unsettled = self.bindings.values().filter(|binding| !binding.socket.is_settled);
+        let mut protocols: BTreeSet<u8> = unsettled.map(|binding| binding.socket.protocol).collect();
+        protocols.extend((!queues.is_empty()).then_some(flow::UDP));
+        self.receivers.clear();
+        for protocol in protocols {
+            for listed in flow::list(&mut Socket::open(SockProtocol::NetlinkSockDiag)?, protocol)? {
+                for (_, binding) in
+                    self.bindings.range_mut((listed.inode, Id(0))..=(listed.inode, Id(u64::MAX)))
+                {
+                    binding.socket.flows.clone_from(&listed.flows);
+                    binding.socket.is_settled = protocol == flow::TCP;
+                }
+                let own =
+                    queues.iter().filter(|(group, _)| protocol == flow::UDP && listed.group == Some(*group));
+                self.receivers
+                    .extend(own.flat_map(|&(_, queue)| listed.flows.iter().map(move |&it| (it, queue))));
+            }
+        }
+        Ok(())
+    }
+
+    fn group(&mut self, path: &str) -> Result<Group> {
+        if self.unified_tree.is_none() {
+            let mut mounts = procfs::process::Process::myself()?.mountinfo()?.into_iter();
+            self.unified_tree =
+                mounts.find(|it| it.fs_type == "cgroup2" && it.root == "/").map(|it| it.mount_point);
+        }
+        let mount =
+            self.unified_tree.as_ref().context("a domain's sockets need the cgroup2 filesystem mounted")?;
+        let folder = mount.join(path.trim_start_matches('/'));
+        let id = folder.metadata().with_context(|| format!("cannot find {}", folder.display()))?.ino();
+        Ok(Group { id, level: path.split('/').filter(|name| !name.is_empty()).count() as u32 })
+    }
+}
+
+impl Shaper for Links {
+    fn apply(&mut self, tree: &Tree, change: &Change) -> Result<()> {
+        match *change {
+            Change::Updated(id) => match tree.get(id).ok().and_then(|updated| self.link(updated.root).ok()) {
+                Some((link, kernel)) => link.update(kernel, tree, id),
+                None => Ok(()),
+            },
+            Change::Removed { id, root, .. } => {
+                if let Ok((link, kernel)) = self.link(root) {
+                    link.remove(kernel, tree, id);
+                }
+                Ok(())
+            }
+        }
+    }
+
+    fn link_of(&mut self, socket: BorrowedFd, direction: ResourceKind) -> Option<Id> {
+        self.kernel.as_ref()?;
+        let flow = *socket::inspect(socket, self.namespace).ok()?.flows.first()?;
+        self.root_for(&socket::journey(socket, &flow)?, direction)
+    }
+
+    fn link_towards(&mut self, peer: IpAddr, direction: ResourceKind) -> Option<Id> {
+        self.root_for(
+            &Journey { to: peer.to_canonical(), from: None, interface: 0, mark: 0, uid: 0 },
+            direction,
+        )
+    }
+
+    fn bind(&mut self, tree: &Tree, socket: BorrowedFd, inode: u64, queue: Id) -> Result<()> {
+        let inspected = socket::inspect(socket, self.namespace)?;
+        let queue = leaf(tree, queue);
+        let root = tree[queue].root;
+        let earlier = self.bindings.get(&(inode, root)).and_then(|binding| binding.marked);
+        let (link, kernel) = self.link(root)?;
+        let class = link.class_for(kernel, tree, queue)?;
+        let mark = || Marked::new(socket, class, Rate(tree.share(queue).min), earlier);
+        let marked =
+            (link.direction == Direction::Out).then(mark).transpose().context("cannot set SO_PRIORITY")?;
+        self.bindings.insert((inode, root), Binding { queue, socket: inspected, marked });
+        self.reclassify_interface(root).inspect_err(|_| self.unbind(tree, Some(socket), inode, queue))
+    }
+
+    fn unbind(&mut self, tree: &Tree, socket: Option<BorrowedFd>, inode: u64, queue: Id) {
+        let Ok(root) = tree.get(queue).map(|queue| queue.root) else { return };
+        // The socket may have been bound to another queue of the link since.
+        if self.bindings.get(&(inode, root)).is_none_or(|binding| binding.queue != leaf(tree, queue)) {
+            return;
+        }
+        if let Some((marked, socket)) =
+            self.bindings.remove(&(inode, root)).and_then(|it| it.marked).zip(socket)
+        {
+            marked.undo(socket);
+        }
+        if let Err(error) = self.reclassify_interface(root) {
+            warn!("{error:#}");
+        }
+    }
+
+    fn set_domains(&mut self, tree: &Tree, domains: &[(String, Id)]) -> Result<()> {
+        let mut groups: HashMap<Group, Vec<Id>> = HashMap::new();
+        for (path, queue) in domains {
+            let queue = leaf(tree, *queue);
+            let (link, kernel) = self.link(tree[queue].root)?;
+            if link.class_for(kernel, tree, queue)? != classes::DEFAULT {
+                groups.entry(self.group(path)?).or_default().push(queue);
+            }
+        }
+        let before = std::mem::replace(&mut self.domains, groups);
+        self.reclassify(self.links.keys().copied().collect::<Vec<_>>()).inspect_err(|_| self.domains = before)
+    }
+
+    fn set_discipline(&mut self, tree: &Tree, queue: Id, text: &str) -> reserv_model::Result<String> {
+        let outcome = self.link(tree.get(queue)?.root);
+        let outcome = outcome.and_then(|(link, kernel)| link.set_discipline(kernel, tree, queue, text));
+        outcome.map_err(|error| {
+            error.downcast().unwrap_or_else(|it| ErrorKind::Failed.because(format!("{it:#}")))
+        })
+    }
+
+    fn tick(&mut self, tree: &Tree) {
+        if let Err(error) = self.survey() {
+            static WARNED: Once = Once::new();
+            WARNED.call_once(|| warn!("cannot list sockets (modules tcp_diag, udp_diag): {error:#}"));
+        }
+        for root in self.links.keys().copied().collect::<Vec<_>>() {
+            let wanted = self.classification(root);
+            if let Ok((link, kernel)) = self.link(root) {
+                link.tick(kernel, tree, wanted);
+            }
+        }
+    }
+
+    fn observe(&self, tree: &Tree, id: Id) -> Observed {
+        match self.links.get(&tree[id].root) {
+            Some(link) => link.observe(tree, id),
+            None => Observed {
+                rate: 0,
+                shortfall: 0,
+                enforcement: reserv_client::protocol::Enforcement::None,
+                reason: Some("the daemon is stopping".into()),
+                more: serde_json::Map::new(),
+            },
+        }
+    }
+
+    fn stop(&mut self) {
+        self.links.clear();
+        if let Some(Err(error)) = self.kernel.take().map(|mut kernel| kernel.give_back(&HashSet::new())) {
+            warn!("{error:#}");
+        }
+    }
+}
+
+/// Traffic for an internal reservation uses its `q0`.
+fn leaf(tree: &Tree, id: Id) -> Id {
+    if tree[id].kind == Kind::Internal { tree.default_queue(id) } else { id }
+}

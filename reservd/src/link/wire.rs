@@ -1,0 +1,143 @@
+//! The arithmetic of a link: minimums are payload, while HTB and the link's rate count whole frames.
+
+use super::tc::Allowance;
+use reserv_model::{Id, Rate, Tree, entitle};
+
+const ETHERNET_HEADER: u32 = 14;
+/// Preamble, checksum and the gap between frames.
+const ETHERNET_OVERHEAD: u16 = 24;
+/// IPv6 and TCP with timestamps: the most that a full packet commonly spends on headers.
+const LONGEST_HEADERS: u32 = 72;
+/// IPv4 and TCP with timestamps.
+const USUAL_HEADERS: u32 = 52;
+
+/// The parts of a link kept for neighbour discovery, and for the acknowledgements of reserved transfers.
+pub const NEIGHBOURS_PART: f64 = 0.0025;
+pub const ACKNOWLEDGEMENTS_PART: f64 = 0.0125;
+/// The most of a link that minimums and their headers may take, however small the headroom.
+const ADMISSIBLE_PART: f64 = 0.975;
+
+/// Seconds of its rate that a class may save up, to make good a late timer or a late sender.
+const BURST: f64 = 0.025;
+/// The same for the whole link, whose bursts land in someone else's buffer.
+const LINK_BURST: f64 = 0.005;
+/// Seconds that one round of sharing out spare capacity takes. HTB is fair only when a turn holds whole packets.
+const ROUND: f64 = 0.1;
+/// Seconds of the link that a queue holds.
+const BUFFER: f64 = 0.02;
+/// A queue must take the largest offloaded packet, or its sender would retry for ever.
+const LEAST_BUFFER: u32 = 96 << 10;
+/// Seconds for which one offloaded packet may keep all others off the link.
+const LONGEST_PACKET: f64 = 0.003;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Wire {
+    /// Bytes a second.
+    capacity: f64,
+    /// At most 1500, because a peer is unlikely to take jumbo frames.
+    mtu: u32,
+    link_header: u32,
+    overhead: u16,
+}
+
+impl Wire {
+    pub fn new(capacity: Rate, mtu: u32, is_ethernet: bool, overhead: Option<u16>) -> Self {
+        let (link_header, usual) = if is_ethernet { (ETHERNET_HEADER, ETHERNET_OVERHEAD) } else { (0, 0) };
+        let (capacity, mtu) = (capacity.bytes_per_second() as f64, mtu.clamp(2 * LONGEST_HEADERS, 1500));
+        Self { capacity, mtu, link_header, overhead: overhead.unwrap_or(usual) }
+    }
+
+    fn frame(&self) -> f64 {
+        f64::from(self.mtu + self.link_header + u32::from(self.overhead))
+    }
+
+    /// Bytes on the wire for each byte of payload.
+    fn expansion(&self) -> f64 {
+        self.frame() / f64::from(self.mtu - LONGEST_HEADERS)
+    }
+
+    /// The largest sum of minimums that fits, in kbit/s.
+    pub fn admissible(&self) -> u64 {
+        (self.capacity / 125.0 * ADMISSIBLE_PART / self.expansion()) as u64
+    }
+
+    /// An estimate of the payload in what HTB counted.
+    pub fn payload(&self, bytes: f64, packets: f64) -> f64 {
+        (bytes - packets * f64::from(self.link_header + USUAL_HEADERS)).max(0.0)
+    }
+
+    pub fn on_the_wire(&self, bytes: f64, packets: f64) -> f64 {
+        bytes + packets * f64::from(self.overhead)
+    }
+
+    pub fn buffer(&self) -> u32 {
+        ((self.capacity * BUFFER) as u32).max(LEAST_BUFFER)
+    }
+
+    pub fn segments(&self) -> u32 {
+        ((self.capacity * LONGEST_PACKET / self.frame()) as u32).max(2)
+    }
+
+    pub fn part(&self, part: f64) -> f64 {
+        self.capacity * part
+    }
+
+    /// Bytes a second for each child of `parent`: its entitlement, with room for headers in its minimum.
+    pub fn divide(&self, tree: &Tree, parent: Id, amount: f64) -> Vec<(Id, f64)> {
+        let kept = if tree[parent].parent.is_none() { NEIGHBOURS_PART + ACKNOWLEDGEMENTS_PART } else { 0.0 };
+        let mut children: Vec<Id> = tree[parent].children.values().copied().collect();
+        children.sort_unstable();
+        let shares = children.iter().map(|&child| tree.share(child));
+        let shares: Vec<_> =
+            shares.map(|share| (self.floor(share.min), share.weight.max(1) as f64)).collect();
+        children.into_iter().zip(entitle(amount * (1.0 - kept), &shares)).collect()
+    }
+
+    /// The bytes a second on the wire that carry a minimum.
+    pub fn floor(&self, min: u64) -> f64 {
+        Rate(min).bytes_per_second() as f64 * self.expansion()
+    }
+
+    /// For a class that is sure of `rate` and may borrow up to the whole link.
+    pub fn allowance(&self, rate: f64) -> Allowance {
+        let (rate, least_burst) = (rate.clamp(1.0, self.capacity), 2.0 * self.frame());
+        let ceiling_burst = (self.capacity * LINK_BURST).max(least_burst);
+        // A class with next to no rate must not start with a burst that it would take minutes to earn.
+        let burst = (rate * BURST).max(least_burst.min(rate));
+        Allowance {
+            rate: rate.ceil() as u64,
+            burst: if rate < self.capacity { burst } else { ceiling_burst } as u64,
+            ceiling: self.capacity as u64,
+            ceiling_burst: ceiling_burst as u64,
+            quantum: (rate * ROUND).clamp(self.frame(), f64::from(1 << 30)) as u32,
+            overhead: self.overhead,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use reserv_model::{Caller, Resource, ResourceKind};
+
+    #[test]
+    fn the_default_headroom_pays_for_headers_on_ethernet_but_not_for_small_frames() {
+        assert!(Wire::new(Rate(10_000), 1500, true, None).admissible() >= 9000);
+        assert!(Wire::new(Rate(10_000), 576, true, None).admissible() < 8100);
+    }
+
+    #[test]
+    fn a_full_link_carries_every_minimum_as_payload_and_leaves_some_over() {
+        let wire = Wire::new(Rate(10_000), 1500, true, None);
+        let mut tree = Tree::default();
+        let root = tree.add_resource("eth0", Resource::new(ResourceKind::LinkOut, 10_000)).unwrap();
+        for min in [6000, 3000] {
+            tree.reserve(&Caller::root(), root, min).unwrap();
+        }
+        let rates = wire.divide(&tree, root, wire.part(1.0));
+        for &(id, rate) in &rates {
+            assert!(rate * 1428.0 / 1538.0 + 0.01 >= tree.share(id).min as f64 * 125.0 && rate > 12_500.0);
+        }
+        assert!(rates.iter().map(|(_, rate)| rate).sum::<f64>() <= 1_250_000.0);
+    }
+}
