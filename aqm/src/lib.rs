@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod discipline;
+mod labeller;
 mod meter;
 mod packet;
 mod quantity;
@@ -13,7 +14,8 @@ mod random;
 pub mod sim;
 mod spec;
 
-pub use meter::RateMeter;
+pub use labeller::Labeller;
+use meter::RateMeter;
 pub use packet::{Dscp, Ecn, Label, Packet};
 pub use quantity::{Bitrate, Time};
 pub use queue::{Cause, Counters, Queue};

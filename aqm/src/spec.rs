@@ -1,7 +1,7 @@
 //! A discipline's name and parameters, as a user writes them: `red min=5 max=15`.
 
 use crate::{Time, quantity::split_unit};
-use reserv_text::{inert, nearest};
+use reserv_text::inert;
 use std::{fmt, ops::RangeInclusive, str::FromStr};
 
 const LONGEST_TEXT: usize = 1024;
@@ -161,13 +161,18 @@ impl Spec {
         self.kind
     }
 
+    /// Whether it may set ECN's congestion mark.
+    pub fn marks(&self) -> bool {
+        self.ecn || self.kind == Kind::Dared
+    }
+
     /// The room in all its buffers.
     pub fn limit(&self) -> Limit {
         if self.kind == Kind::Swift { Limit::Bytes(self.buffers.iter().sum()) } else { self.limit }
     }
 
     /// The delay bound, and the hops that share it, for urgent packets that carry no SWIFT label.
-    pub fn delay_bound(&self) -> (Time, u8) {
+    pub(crate) fn delay_bound(&self) -> (Time, u8) {
         (self.delay, self.hops)
     }
 
@@ -302,13 +307,9 @@ impl FromStr for Spec {
         let mut written = Vec::new();
         for word in words {
             let (key, value) = word.split_once('=').unwrap_or((word, ""));
-            let keys = || kind.keys().iter().copied();
-            let Some(key) = keys().find(|known| key.eq_ignore_ascii_case(known)) else {
-                let (name, guess) = (kind.name(), nearest(key, keys()).unwrap_or_default());
-                return Err(SpecError(format!(
-                    "{name} has no parameter `{}`; the nearest is `{guess}`",
-                    inert(key)
-                )));
+            let Some(key) = kind.keys().iter().copied().find(|known| key.eq_ignore_ascii_case(known)) else {
+                let (name, known) = (kind.name(), kind.keys().join(", "));
+                return Err(SpecError(format!("{name} has no parameter `{}`; it takes {known}", inert(key))));
             };
             if written.iter().any(|(earlier, _)| *earlier == key) {
                 return Err(SpecError(format!("`{key}` is given twice")));

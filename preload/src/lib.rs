@@ -9,6 +9,8 @@
 
 mod daemon;
 mod files;
+#[allow(dead_code)]
+mod marking;
 mod next;
 #[cfg(panic = "abort")]
 mod runtime;

@@ -1,5 +1,6 @@
 //! The daemon: owns the one model, watches holders, persists, and makes the kernel match.
 
+pub mod discipline;
 pub mod netlink;
 pub mod shaper;
 pub mod store;

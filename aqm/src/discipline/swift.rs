@@ -184,7 +184,7 @@ impl<T> Swift<T> {
             return Err(Cause::Early);
         }
         if packet.label.is_reserved() {
-                        packet.label.load = ((load * probability) as f32).max(f32::MIN_POSITIVE);
+            packet.label.load = ((load * probability) as f32).max(f32::MIN_POSITIVE);
         }
         Ok(index)
     }

@@ -4,10 +4,9 @@ use super::{
     scenario::{Class, Scenario, Source},
     sender::{self, Echo, Segment, Sender},
 };
-use crate::{Dscp, Ecn, Label, Packet, Random, RateMeter, Time};
+use crate::{Dscp, Ecn, Label, Packet, Random, RateMeter, Time, labeller};
 use std::{collections::VecDeque, ops::Range};
 
-const METER_MEMORY: Time = Time::from_millis(1000);
 /// The depth of the token bucket that tells in-profile packets for RIO.
 const BUCKET: Time = Time::from_millis(100);
 
@@ -53,7 +52,7 @@ impl<'a> Flow<'a> {
             echo_delay: matches!(class.source, Source::Tcp | Source::Rap).then_some(back),
             echoes: VecDeque::new(),
             serial: 0,
-            meter: RateMeter::new(METER_MEMORY),
+            meter: RateMeter::new(labeller::MEMORY),
             tokens: 0.0,
             last_sent: Time::ZERO,
         }
