@@ -4,17 +4,17 @@
 //! packets to the classes. This module knows which sockets and domains use which queues.
 
 mod claim;
-mod classes;
+pub(crate) mod classes;
 mod classifier;
 mod device;
 mod flow;
 mod managed;
 mod meter;
-mod nft;
+pub(crate) mod nft;
 mod original;
 mod settings;
 mod socket;
-mod tc;
+pub(crate) mod tc;
 mod wire;
 
 pub use settings::Settings;

@@ -42,7 +42,7 @@ fn data(value: &[u8]) -> Attributes {
 pub struct Rule(Attributes);
 
 impl Rule {
-    fn then(self, name: &str, arguments: Attributes) -> Self {
+    pub fn then(self, name: &str, arguments: Attributes) -> Self {
         Self(self.0.nested(1, Attributes::new().text(1, name).nested(2, arguments)))
     }
 
@@ -136,6 +136,11 @@ impl<'a> Batch<'a> {
 
     pub fn add_table(&mut self) {
         self.push(libc::NFT_MSG_NEWTABLE, CREATE, |table| table);
+    }
+
+    /// Makes a table that lasts as long as the socket that commits it. `nft flush ruleset` spares it.
+    pub fn add_owned_table(&mut self) {
+        self.push(libc::NFT_MSG_NEWTABLE, CREATE, |table| table.be32(2, 2));
     }
 
     pub fn remove_table(&mut self) {
