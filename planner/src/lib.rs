@@ -1,1 +1,22 @@
-//! Lays video out on zoned disks.
+//! Places the blocks of variable-bit-rate video in the zones of a disk, and counts the streams that
+//! each placement admits. The model and the admission tests are those of the NCTT (Near Constant
+//! Transfer Time) paper; `docs/planning.md` lists what it leaves open and what is chosen here.
+#![forbid(unsafe_code)]
+
+pub mod admission;
+pub mod chart;
+mod disk;
+mod file_map;
+pub mod input;
+mod plan;
+mod room;
+mod scheme;
+pub mod sweep;
+pub mod synthetic;
+mod trace;
+
+pub use disk::{Disk, SeekPoint, Zone};
+pub use file_map::FileMap;
+pub use plan::{DoesNotFit, Layout, Plan, Problem, Title, human_bytes, zipf};
+pub use scheme::Scheme;
+pub use trace::{Packet, Trace};

@@ -1,0 +1,46 @@
+//! Finds a title's blocks in its file, where the container's own bytes lie around and between the packets.
+
+/// Each packet's position and size, in file order.
+#[derive(Clone, Debug, Default)]
+pub struct FileMap(Vec<(u64, u64)>);
+
+impl FileMap {
+    pub fn new(mut packets: Vec<(u64, u64)>) -> Self {
+        packets.sort_unstable();
+        Self(packets)
+    }
+
+    /// Cuts a file into consecutive pieces that end on multiples of `unit`: one for each of `blocks`, with
+    /// the container's bytes between its packets. A long header or index becomes pieces of its own, no
+    /// larger than the mean block, because play does not wait for it.
+    pub fn cut(&self, blocks: &[u64], file_bytes: u64, unit: u64) -> Vec<u64> {
+        let mean = (blocks.iter().sum::<u64>() / blocks.len().max(1) as u64).max(unit);
+        let first = self.0.first().map_or(0, |packet| packet.0).min(file_bytes);
+        let mut ends: Vec<u64> = (1..=first / mean).map(|piece| piece * mean).collect();
+
+        let (mut packets, mut passed, mut due, mut end) = (self.0.iter().peekable(), 0, 0, first);
+        for block in blocks {
+            due += block;
+            while let Some((position, bytes)) = packets.next_if(|(_, bytes)| passed + bytes <= due) {
+                passed += bytes;
+                end = end.max(position.saturating_add(*bytes));
+            }
+            let started = packets.peek().map_or(end, |packet| packet.0.saturating_add(due - passed));
+            end = end.max(started).min(file_bytes);
+            ends.push(end);
+        }
+        let rest = (file_bytes - end) / mean;
+        ends.extend((1..=rest).map(|piece| end + piece * mean));
+        ends.pop();
+
+        let mut start = 0;
+        let rounded = ends.into_iter().map(|end| ((end + unit / 2) / unit * unit).min(file_bytes));
+        rounded.chain([file_bytes]).map(|end| end - std::mem::replace(&mut start, end)).collect()
+    }
+}
+
+#[test]
+fn blocks_follow_their_packets_past_a_long_header() {
+    let map = FileMap::new(vec![(400, 100), (510, 400), (920, 100)]);
+    assert_eq!(map.cut(&[100, 400, 100], 1030, 10), [200, 200, 110, 410, 110]);
+}

@@ -1,0 +1,8 @@
+//! Reads decoded text: traces, ffprobe's packets, popularity lists and disk profiles.
+
+mod number;
+pub mod packets;
+pub mod popularity;
+pub mod profile;
+mod table;
+pub mod trace;
