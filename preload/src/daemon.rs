@@ -15,7 +15,7 @@ const DISTRUST: Nanos = 10 * SECOND;
 static DISTRUSTED_UNTIL: AtomicU64 = AtomicU64::new(0);
 
 pub struct Request<'a> {
-    /// The members of the JSON object, other than `v` and `wait`.
+    /// The members of the JSON object, other than `v`, `program` and `wait`.
     pub members: Arguments<'a>,
     pub descriptors: &'a [c_int],
 }
@@ -41,6 +41,11 @@ impl Settings {
             (Answer::Refused(_), OnRefusal::Wait) => self.wait_in_line(request),
             (answer, _) => Ok(answer),
         }
+    }
+
+    /// Says that a descriptor was closed.
+    pub fn release(&self, fd: c_int) {
+        self.tell(&Request { members: format_args!(r#""op":"release","fd":{fd}"#), descriptors: &[] });
     }
 
     /// Sends a request whose reply does not matter.
@@ -92,9 +97,10 @@ impl Settings {
     }
 
     fn send(&self, request: &Request, wait: bool) -> Result<Connection, Errno> {
-        let mut packet = Text::<192>::new();
+        let mut packet = Text::<256>::new();
         let wait = if wait { r#","wait":true"# } else { "" };
-        write!(packet, r#"{{"v":1,{}{wait}}}"#, request.members).or(Err(libc::EMSGSIZE))?;
+        write!(packet, r#"{{"v":1,{},"program":"{}"{wait}}}"#, request.members, self.program())
+            .or(Err(libc::EMSGSIZE))?;
         let connection = Connection::to(self.socket.bytes())?;
         connection.send(packet.bytes(), request.descriptors)?;
         Ok(connection)

@@ -1,33 +1,55 @@
-//! The file broker: hooks for every way to open and close a file.
+//! The file broker: hooks for every way to open, copy and close a descriptor.
 
 use crate::daemon::{Answer, Request};
-use crate::sys::{self, Errno, KeptErrno};
-use crate::{next, settings, streams};
+use crate::descriptors::{self, Role};
+use crate::settings::{self, Settings};
+use crate::sys::{self, Errno, KeptErrno, Object};
+use crate::{next, rules, text};
 use core::ffi::{c_char, c_int, c_uint};
+use core::sync::atomic::Ordering::Relaxed;
 use libc::FILE;
 
-fn reserve(fd: c_int) -> Result<(), Errno> {
+/// # Safety
+/// `path` is null, or the C string by which `fd` was just opened.
+unsafe fn broker(fd: c_int, path: *const c_char) -> Result<(), Errno> {
     let Some(settings) = settings::get() else { return Ok(()) };
     let _errno = KeptErrno::new();
-    if !sys::has_attribute(fd, c"user.resource_req") || sys::regular_file(fd).is_none() {
-        return Ok(());
-    }
-    let request = Request { members: format_args!(r#""op":"open","fd":{fd}"#), descriptors: &[fd] };
-    if let Answer::Granted { .. } = settings.reserve(&request, settings.on_refusal)? {
-        streams::add(fd);
+    descriptors::renew(fd);
+    let rules = rules::fresh(settings);
+    // SAFETY: the caller's promise.
+    let extension = rules.has(rules::EXTENSION).then(|| text::extension(unsafe { text::from_c(path) }));
+    let extension = extension.flatten().filter(|extension| rules.covers_extension(settings, extension));
+    let wanted = match sys::find_attribute(fd, c"user.resource_req") {
+        Ok(()) => true,
+        // Opened with `O_PATH`.
+        Err(libc::EBADF) => false,
+        Err(libc::EOPNOTSUPP) if rules.has(rules::REMOTE) && sys::is_on_nfs(fd) => true,
+        Err(_) => extension.is_some(),
+    };
+    if wanted { reserve(settings, fd, text::plain(extension.unwrap_or_default())) } else { Ok(()) }
+}
+
+#[cold]
+fn reserve(settings: &Settings, fd: c_int, extension: &str) -> Result<(), Errno> {
+    let Some(Object::File { device }) = sys::examine(fd) else { return Ok(()) };
+    let members = format_args!(r#""op":"open","fd":{fd},"extension":"{extension}""#);
+    let answer = settings.reserve(&Request { members, descriptors: &[fd] }, settings.on_refusal)?;
+    // Even a file whose disk is not managed may be sent over a link that is.
+    if answer != Answer::Silence
+        && let Some(stream) = descriptors::add(fd, Role::Stream, device)
+        && let Answer::Granted { rate } = answer
+    {
+        stream.reserved.store(true, Relaxed);
+        stream.pace.start(rate);
     }
     Ok(())
 }
 
-fn release(fd: c_int) {
-    let _errno = KeptErrno::new();
-    if let Some(settings) = settings::get() {
-        settings.tell(&Request { members: format_args!(r#""op":"release","fd":{fd}"#), descriptors: &[] });
-    }
-}
-
-fn opened(fd: c_int) -> c_int {
-    match if fd < 0 { Ok(()) } else { reserve(fd) } {
+/// # Safety
+/// As for [`broker`], unless `fd` is negative.
+unsafe fn opened(fd: c_int, path: *const c_char) -> c_int {
+    // SAFETY: the caller's promise.
+    match if fd < 0 { Ok(()) } else { unsafe { broker(fd, path) } } {
         Ok(()) => fd,
         Err(errno) => {
             sys::close(fd);
@@ -37,17 +59,18 @@ fn opened(fd: c_int) -> c_int {
 }
 
 macro_rules! open_hooks {
-    ($($name:ident($($argument:ident: $type:ty),*);)*) => {$(
-        #[unsafe(no_mangle)]
-        unsafe extern "C" fn $name($($argument: $type),*) -> c_int {
-            // SAFETY: the program's own call, passed on.
-            opened(unsafe { next::$name()($($argument),*) })
+    ($path:ident: $($name:ident($($argument:ident: $type:ty),*);)*) => {$(
+        hook! {
+            fn $name($($argument: $type),*) -> c_int {
+                opened(next::$name()($($argument),*), $path)
+            }
         }
     )*};
 }
 
 // Linux passes a variadic integer as it does a named one. Where the caller gave no mode, libc ignores ours.
 open_hooks! {
+    path:
     open(path: *const c_char, flags: c_int, mode: c_uint);
     open64(path: *const c_char, flags: c_int, mode: c_uint);
     openat(folder: c_int, path: *const c_char, flags: c_int, mode: c_uint);
@@ -62,12 +85,10 @@ open_hooks! {
 
 macro_rules! stdio_hooks {
     ($($name:ident($($old:ident)?);)*) => {$(
-        #[unsafe(no_mangle)]
-        unsafe extern "C" fn $name(path: *const c_char, mode: *const c_char $(, $old: *mut FILE)?) -> *mut FILE {
-            // SAFETY: the program's own call, passed on, and the stream that it returned.
-            unsafe {
+        hook! {
+            fn $name(path: *const c_char, mode: *const c_char $(, $old: *mut FILE)?) -> *mut FILE {
                 let file = next::$name()(path, mode $(, $old)?);
-                if !file.is_null() && let Err(errno) = reserve(libc::fileno(file)) {
+                if !file.is_null() && let Err(errno) = broker(number_of(file), path) {
                     if stringify!($name).starts_with("freopen") {
                         // A failed `freopen` closes the stream but does not free it.
                         next::freopen()(c"".as_ptr(), mode, file);
@@ -90,28 +111,63 @@ stdio_hooks! {
     freopen64(old);
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn close(fd: c_int) -> c_int {
-    let known = streams::forget(fd);
-    // SAFETY: the program's own call, passed on.
-    let result = unsafe { next::close()(fd) };
-    if known {
+/// The stream's descriptor, or -1.
+///
+/// # Safety
+/// `file` is an open stream.
+pub unsafe fn number_of(file: *mut FILE) -> c_int {
+    let _errno = KeptErrno::new();
+    // SAFETY: the caller's promise.
+    unsafe { libc::fileno(file) }
+}
+
+/// Runs a call that closes `fd`.
+#[inline(always)]
+fn closing(fd: c_int, call: impl FnOnce() -> c_int) -> c_int {
+    #[cold]
+    fn release(fd: c_int) {
+        let _errno = KeptErrno::new();
+        settings::get().inspect(|settings| settings.release(fd));
+    }
+    let reserved = descriptors::forget(fd);
+    let result = call();
+    if reserved {
         release(fd);
     }
     result
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn fclose(file: *mut FILE) -> c_int {
-    let errno = KeptErrno::new();
-    // SAFETY: the program passes an open stream.
-    let fd = unsafe { libc::fileno(file) };
-    drop(errno);
-    let known = streams::forget(fd);
-    // SAFETY: the program's own call, passed on.
-    let result = unsafe { next::fclose()(file) };
-    if known {
-        release(fd);
+/// Runs a call that makes `copy`, whatever it was, refer to what `original` does.
+fn replacing(original: c_int, copy: c_int, call: impl FnOnce() -> c_int) -> c_int {
+    let result = call();
+    if result >= 0 && original != copy {
+        closing(copy, || 0);
+        descriptors::duplicate(original, copy);
     }
     result
+}
+
+hook! {
+    fn close(fd: c_int) -> c_int {
+        closing(fd, || next::close()(fd))
+    }
+
+    fn fclose(file: *mut FILE) -> c_int {
+        closing(if descriptors::in_use() { number_of(file) } else { -1 }, || next::fclose()(file))
+    }
+
+    fn dup(original: c_int) -> c_int {
+        let copy = next::dup()(original);
+        descriptors::renew(copy);
+        descriptors::duplicate(original, copy);
+        copy
+    }
+
+    fn dup2(original: c_int, copy: c_int) -> c_int {
+        replacing(original, copy, || next::dup2()(original, copy))
+    }
+
+    fn dup3(original: c_int, copy: c_int, flags: c_int) -> c_int {
+        replacing(original, copy, || next::dup3()(original, copy, flags))
+    }
 }

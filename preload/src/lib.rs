@@ -7,17 +7,25 @@
 // Without the standard library there is less to map and relocate in every process.
 #![cfg_attr(panic = "abort", no_std)]
 
+#[macro_use]
+mod hook;
+
 mod daemon;
+mod descriptors;
 mod files;
-#[allow(dead_code)]
+mod io;
 mod marking;
 mod next;
+mod pacing;
+mod rules;
 #[cfg(panic = "abort")]
 mod runtime;
+mod sending;
 mod settings;
-mod streams;
+mod sockets;
 mod sys;
 mod text;
+mod transfers;
 
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -27,5 +35,11 @@ static CONSTRUCTOR: extern "C" fn() = start;
 extern "C" fn start() {
     let _errno = sys::KeptErrno::new();
     next::find_all();
-    settings::get();
+    let Some(settings) = settings::get() else { return };
+    if rules::fresh(settings).has(rules::START) {
+        let request = daemon::Request { members: format_args!(r#""op":"start""#), descriptors: &[] };
+        if settings.reserve(&request, settings.on_refusal).is_err() {
+            sys::exit(3, b"reserv: no room for the CPU and memory that this program's template asks for\n");
+        }
+    }
 }

@@ -2,7 +2,7 @@
 
 use core::ffi::{c_char, c_int, c_uint, c_void};
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
-use libc::FILE;
+use libc::{FILE, iovec, mmsghdr, msghdr, off_t, off64_t, sockaddr, socklen_t};
 
 /// Makes `next::name()`, which returns the function. A program can only call a hook whose name its libc has.
 macro_rules! functions {
@@ -15,13 +15,13 @@ macro_rules! functions {
 
         $($(
             #[inline(always)]
-            pub fn $name() -> unsafe extern "C" fn $arguments -> $result {
+            pub fn $name() -> c_function!($arguments -> $result) {
                 let mut address = FOUND.$name.load(Relaxed);
                 if address.is_null() {
                     address = find(&FOUND.$name, concat!(stringify!($name), "\0").as_ptr());
                 }
                 // SAFETY: this is the type that libc declares for the name, and `find` never returns null.
-                unsafe { core::mem::transmute::<*mut c_void, unsafe extern "C" fn $arguments -> $result>(address) }
+                unsafe { core::mem::transmute::<*mut c_void, c_function!($arguments -> $result)>(address) }
             }
         )+)*
 
@@ -42,6 +42,31 @@ functions! {
     freopen, freopen64: fn(*const c_char, *const c_char, *mut FILE) -> *mut FILE;
     close: fn(c_int) -> c_int;
     fclose: fn(*mut FILE) -> c_int;
+    dup: fn(c_int) -> c_int;
+    dup2: fn(c_int, c_int) -> c_int;
+    dup3: fn(c_int, c_int, c_int) -> c_int;
+
+    connect: fn(c_int, *const sockaddr, socklen_t) -> c_int;
+    accept: fn(c_int, *mut sockaddr, *mut socklen_t) -> c_int;
+    accept4: fn(c_int, *mut sockaddr, *mut socklen_t, c_int) -> c_int;
+
+    read, write: fn(c_int, *const c_void, usize) -> isize;
+    __read_chk: fn(c_int, *const c_void, usize, usize) -> isize;
+    pread, pwrite: fn(c_int, *const c_void, usize, off_t) -> isize;
+    pread64, pwrite64: fn(c_int, *const c_void, usize, off64_t) -> isize;
+    readv, writev: fn(c_int, *const iovec, c_int) -> isize;
+    preadv, pwritev: fn(c_int, *const iovec, c_int, off_t) -> isize;
+    preadv64, pwritev64: fn(c_int, *const iovec, c_int, off64_t) -> isize;
+    preadv64v2, pwritev64v2: fn(c_int, *const iovec, c_int, off64_t, c_int) -> isize;
+    fread, fwrite: fn(*const c_void, usize, usize, *mut FILE) -> usize;
+    recv, send: fn(c_int, *const c_void, usize, c_int) -> isize;
+    recvfrom: fn(c_int, *const c_void, usize, c_int, *mut sockaddr, *mut socklen_t) -> isize;
+    sendto: fn(c_int, *const c_void, usize, c_int, *const sockaddr, socklen_t) -> isize;
+    sendmsg: fn(c_int, *const msghdr, c_int) -> isize;
+    sendmmsg: fn(c_int, *mut mmsghdr, c_uint, c_int) -> c_int;
+    sendfile: fn(c_int, c_int, *mut off_t, usize) -> isize;
+    sendfile64: fn(c_int, c_int, *mut off64_t, usize) -> isize;
+    splice: fn(c_int, *mut off64_t, c_int, *mut off64_t, usize, c_uint) -> isize;
 }
 
 #[cold]

@@ -18,6 +18,14 @@ pub struct Settings {
     /// As long as a socket's address can be.
     pub socket: Text<108>,
     pub on_refusal: OnRefusal,
+    /// The file name that the program was started by. Empty if no rule could name it.
+    program: Text<64>,
+}
+
+impl Settings {
+    pub fn program(&self) -> &str {
+        text::plain(self.program.bytes())
+    }
 }
 
 const UNREAD: u8 = 0;
@@ -32,7 +40,11 @@ unsafe impl Sync for Once {}
 
 static ONCE: Once = Once(
     AtomicU8::new(UNREAD),
-    UnsafeCell::new(Settings { socket: Text::new(), on_refusal: OnRefusal::BestEffort }),
+    UnsafeCell::new(Settings {
+        socket: Text::new(),
+        on_refusal: OnRefusal::BestEffort,
+        program: Text::new(),
+    }),
 );
 
 unsafe extern "C" {
@@ -63,6 +75,9 @@ fn read() {
         b"fail" => OnRefusal::Fail,
         _ => OnRefusal::BestEffort,
     };
+    // SAFETY: the kernel leaves this C string on the first stack.
+    let started_as = unsafe { text::from_c(libc::getauxval(libc::AT_EXECFN) as *const c_char) };
+    settings.program.push(text::file_name(started_as));
     let socket = Some(variable(c"RESERV_SOCKET")).filter(|path| !path.is_empty());
     let on = match variable(c"AUTO_FILE_RESERV") {
         b"0" => false,

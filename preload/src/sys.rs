@@ -1,6 +1,7 @@
 //! The broker's own system calls. They pass no hook, ours or another library's, and are not cancellation points.
 
 use core::ffi::{CStr, c_int, c_long};
+use core::net::{IpAddr, SocketAddr};
 use core::{mem, ptr};
 
 pub type Errno = c_int;
@@ -46,10 +47,19 @@ impl Drop for KeptErrno {
 }
 
 pub fn now() -> Nanos {
+    clock(libc::CLOCK_MONOTONIC)
+}
+
+/// A few milliseconds behind [`now`], and cheaper.
+pub fn roughly_now() -> Nanos {
+    clock(libc::CLOCK_MONOTONIC_COARSE)
+}
+
+fn clock(which: libc::clockid_t) -> Nanos {
     // SAFETY: all zeros is a time, and the call fills it. The vDSO answers without entering the kernel.
     let time = unsafe {
         let mut time: libc::timespec = mem::zeroed();
-        libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time);
+        libc::clock_gettime(which, &mut time);
         time
     };
     time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos
@@ -60,36 +70,116 @@ pub fn process() -> u32 {
     unsafe { syscall!(SYS_getpid) }.unwrap_or(0) as u32
 }
 
+pub fn thread() -> usize {
+    // SAFETY: it has no arguments, and only reads a register.
+    unsafe { libc::pthread_self() as usize }
+}
+
 pub fn close(fd: c_int) {
     // SAFETY: it takes no pointer.
     let _ = unsafe { syscall!(SYS_close, fd) };
 }
 
-/// Whether the file has an attribute of this name.
-pub fn has_attribute(fd: c_int, name: &CStr) -> bool {
+/// Succeeds if the file has an attribute of this name.
+pub fn find_attribute(fd: c_int, name: &CStr) -> Result<(), Errno> {
     // SAFETY: with a size of 0 nothing is written.
-    unsafe { syscall!(SYS_fgetxattr, fd, name.as_ptr(), 0, 0) }.is_ok()
+    unsafe { syscall!(SYS_fgetxattr, fd, name.as_ptr(), 0, 0) }.map(drop)
 }
 
-/// The device and inode of a regular file.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct FileId {
-    pub device: u64,
-    pub inode: u64,
+/// What a descriptor refers to.
+pub enum Object {
+    File { device: u64 },
+    InternetSocket,
+    Other,
 }
 
-pub fn regular_file(fd: c_int) -> Option<FileId> {
+pub fn examine(fd: c_int) -> Option<Object> {
     // SAFETY: all zeros is a `statx`, and the call fills it.
     let about = unsafe {
         let mut about: libc::statx = mem::zeroed();
         let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
-        syscall!(SYS_statx, fd, c"".as_ptr(), flags, libc::STATX_TYPE | libc::STATX_INO, &raw mut about)
-            .ok()?;
+        syscall!(SYS_statx, fd, c"".as_ptr(), flags, libc::STATX_TYPE, &raw mut about).ok()?;
         about
     };
-    let device = u64::from(about.stx_dev_major) << 32 | u64::from(about.stx_dev_minor);
-    (u32::from(about.stx_mode) & libc::S_IFMT == libc::S_IFREG)
-        .then_some(FileId { device, inode: about.stx_ino })
+    let is_internet = || matches!(socket_option(fd, libc::SO_DOMAIN), Ok(libc::AF_INET | libc::AF_INET6));
+    Some(match u32::from(about.stx_mode) & libc::S_IFMT {
+        libc::S_IFREG => {
+            Object::File { device: u64::from(about.stx_dev_major) << 32 | u64::from(about.stx_dev_minor) }
+        }
+        libc::S_IFSOCK if is_internet() => Object::InternetSocket,
+        _ => Object::Other,
+    })
+}
+
+pub fn is_on_nfs(fd: c_int) -> bool {
+    // SAFETY: all zeros is a `statfs`, and the call fills it.
+    unsafe {
+        let mut about: libc::statfs = mem::zeroed();
+        syscall!(SYS_fstatfs, fd, &raw mut about).is_ok() && about.f_type == libc::NFS_SUPER_MAGIC
+    }
+}
+
+/// Reads the start of a file.
+pub fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a mut [u8]> {
+    let flags = libc::O_RDONLY | libc::O_CLOEXEC | libc::O_NONBLOCK | libc::O_NOCTTY;
+    // SAFETY: the path is a C string, and the buffer is as long as stated.
+    let length = unsafe {
+        let fd = syscall!(SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags).ok()?;
+        let length = syscall!(SYS_read, fd, buffer.as_mut_ptr(), buffer.len());
+        close(fd as c_int);
+        length.ok()?
+    };
+    buffer.get_mut(..length)
+}
+
+fn socket_option(fd: c_int, name: c_int) -> Result<c_int, Errno> {
+    let (mut value, mut length): (c_int, libc::socklen_t) = (0, 4);
+    // SAFETY: the value is as long as stated.
+    unsafe { syscall!(SYS_getsockopt, fd, libc::SOL_SOCKET, name, &raw mut value, &raw mut length) }?;
+    Ok(value)
+}
+
+/// The other end of a connected Internet socket.
+pub fn peer(fd: c_int) -> Option<SocketAddr> {
+    // SAFETY: all zeros is an address, and it is as long as stated.
+    unsafe {
+        let mut address: libc::sockaddr_in6 = mem::zeroed();
+        let mut length = size_of_val(&address) as libc::socklen_t;
+        syscall!(SYS_getpeername, fd, &raw mut address, &raw mut length).ok()?;
+        internet_address((&raw const address).cast(), length)
+    }
+}
+
+/// # Safety
+/// `address` is null, or `length` bytes long.
+pub unsafe fn internet_address(
+    address: *const libc::sockaddr,
+    length: libc::socklen_t,
+) -> Option<SocketAddr> {
+    if address.is_null() || (length as usize) < size_of::<libc::sockaddr_in>() {
+        return None;
+    }
+    // SAFETY: the caller's promise, and the lengths checked here. Both families keep the port in one place.
+    unsafe {
+        let short = address.cast::<libc::sockaddr_in>().read_unaligned();
+        let host: IpAddr = match c_int::from(short.sin_family) {
+            libc::AF_INET => short.sin_addr.s_addr.to_ne_bytes().into(),
+            libc::AF_INET6 if length as usize >= size_of::<libc::sockaddr_in6>() => {
+                address.cast::<libc::sockaddr_in6>().read_unaligned().sin6_addr.s6_addr.into()
+            }
+            _ => return None,
+        };
+        Some(SocketAddr::new(host.to_canonical(), u16::from_be(short.sin_port)))
+    }
+}
+
+/// Ends the process with a line on its standard error.
+pub fn exit(status: c_int, line: &[u8]) -> ! {
+    // SAFETY: the line is as long as stated.
+    unsafe {
+        let _ = syscall!(SYS_write, libc::STDERR_FILENO, line.as_ptr(), line.len());
+        libc::_exit(status)
+    }
 }
 
 /// Zeroed pages that take memory only once written.
@@ -99,6 +189,13 @@ pub fn map_zeroed(length: usize) -> Option<*mut u8> {
     let address =
         unsafe { libc::mmap(ptr::null_mut(), length, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0) };
     (address != libc::MAP_FAILED).then_some(address.cast())
+}
+
+/// # Safety
+/// This is the whole of what [`map_zeroed`] returned, and nothing refers to it.
+pub unsafe fn unmap(address: *mut u8, length: usize) {
+    // SAFETY: the caller's promise.
+    unsafe { libc::munmap(address.cast(), length) };
 }
 
 /// A `SOCK_SEQPACKET` connection that never blocks.

@@ -21,6 +21,10 @@ impl<const N: usize> Text<N> {
         Some(())
     }
 
+    pub fn c_str(&self) -> &CStr {
+        CStr::from_bytes_until_nul(&self.bytes).unwrap_or_default()
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.bytes[..self.length]
     }
@@ -49,6 +53,18 @@ pub fn after<'a>(text: &'a [u8], needle: &[u8]) -> Option<&'a [u8]> {
 /// What follows the last slash.
 pub fn file_name(path: &[u8]) -> &[u8] {
     path.rsplit(|&byte| byte == b'/').next().unwrap_or(path)
+}
+
+/// What follows the last dot of the file's name.
+pub fn extension(path: &[u8]) -> Option<&[u8]> {
+    let last = path.iter().rposition(|byte| matches!(byte, b'.' | b'/'))?;
+    path[last..].strip_prefix(b".")
+}
+
+/// The text, if it can stand between quotes in JSON as it is, and otherwise nothing.
+pub fn plain(text: &[u8]) -> &str {
+    let is_plain = text.iter().all(|byte| !matches!(byte, ..b' ' | b'"' | b'\\'));
+    str::from_utf8(text).ok().filter(|_| is_plain).unwrap_or("")
 }
 
 /// The decimal number that `text` starts with.

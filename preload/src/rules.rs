@@ -1,0 +1,167 @@
+//! The daemon's rules file, which says when there is something to ask. `docs/brokers.md` has its format.
+
+use crate::marking::Marking;
+use crate::settings::Settings;
+use crate::sys::{self, KeptErrno, Nanos, SECOND};
+use crate::text::{self, Text};
+use core::net::{IpAddr, SocketAddr};
+use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU64, Ordering::*};
+
+const HEADER: &[u8] = b"reserv-rules\t1\t";
+/// The daemon writes no longer file.
+const LONGEST: usize = 256 * 1024;
+/// How long a running program may take to see new rules.
+const REFRESH: Nanos = 5 * SECOND;
+
+/// Which kinds of line apply to this program.
+pub type Kinds = u8;
+pub const START: Kinds = 1;
+pub const EXTENSION: Kinds = 2;
+pub const CONNECT: Kinds = 4;
+pub const TRANSFER: Kinds = 8;
+pub const MARK: Kinds = 16;
+pub const REMOTE: Kinds = 32;
+
+const NAMES: [(&[u8], Kinds); 6] = [
+    (b"start", START),
+    (b"extension", EXTENSION),
+    (b"connect", CONNECT),
+    (b"transfer", TRANSFER),
+    (b"mark", MARK),
+    (b"remote", REMOTE),
+];
+
+/// One reading of the file. It never changes and is never freed, so no reader needs a lock.
+#[repr(C)]
+struct Snapshot {
+    generation: u64,
+    /// By hash, so that few opens have to search the text.
+    extensions: [bool; 1024],
+    length: usize,
+    text: [u8; LONGEST],
+}
+
+static SNAPSHOT: AtomicPtr<Snapshot> = AtomicPtr::new(core::ptr::null_mut());
+static KINDS: AtomicU8 = AtomicU8::new(0);
+static NEXT_REFRESH: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Clone, Copy)]
+pub struct Rules(Kinds);
+
+/// The rules as last read.
+#[inline(always)]
+pub fn known() -> Rules {
+    Rules(KINDS.load(Relaxed))
+}
+
+/// The rules, read again if that is due.
+#[inline]
+pub fn fresh(settings: &Settings) -> Rules {
+    let now = sys::roughly_now();
+    if now >= NEXT_REFRESH.load(Relaxed) {
+        NEXT_REFRESH.store(now + REFRESH, Relaxed);
+        refresh(settings);
+    }
+    known()
+}
+
+/// Where the file cannot be read, as in a chroot, the last rules stand.
+#[cold]
+fn refresh(settings: &Settings) -> Option<()> {
+    let _errno = KeptErrno::new();
+    let mut path = Text::<120>::new();
+    path.push(settings.socket.bytes())?;
+    path.push(b".rules")?;
+    let mut head = [0; 64];
+    let head = sys::read_file(path.c_str(), &mut head)?;
+    let generation = text::number(head.strip_prefix(HEADER)?)?;
+    if snapshot().is_some_and(|old| old.generation == generation) {
+        return None;
+    }
+    let program = settings.program().as_bytes();
+    if head.len() < 64 && lines(head, program).all(|(kind, _)| matches!(kind, TRANSFER | REMOTE)) {
+        // The usual file: nothing in it needs keeping.
+        KINDS.store(lines(head, program).fold(0, |kinds, (kind, _)| kinds | kind), Relaxed);
+        return None;
+    }
+    let memory = sys::map_zeroed(size_of::<Snapshot>())?;
+    // SAFETY: all zeros is a snapshot, and nobody else has this one yet.
+    let new = unsafe { &mut *memory.cast::<Snapshot>() };
+    let Some(text) = sys::read_file(path.c_str(), &mut new.text) else {
+        // SAFETY: it was never shared.
+        unsafe { sys::unmap(memory, size_of::<Snapshot>()) };
+        return None;
+    };
+    let mut kinds = 0;
+    for (kind, rest) in lines(text, program) {
+        kinds |= kind;
+        new.extensions[hash(rest)] |= kind == EXTENSION;
+    }
+    (new.generation, new.length) = (generation, text.len());
+    SNAPSHOT.store(new, Release);
+    KINDS.store(kinds, Relaxed);
+    Some(())
+}
+
+fn snapshot() -> Option<&'static Snapshot> {
+    // SAFETY: it is null or a snapshot, which lives for ever.
+    unsafe { SNAPSHOT.load(Acquire).as_ref() }
+}
+
+/// The lines that apply to `program`, each as its kind and its arguments. Unknown kinds are skipped.
+fn lines<'a>(text: &'a [u8], program: &'a [u8]) -> impl Iterator<Item = (Kinds, &'a [u8])> {
+    text.split(|&byte| byte == b'\n').filter_map(move |line| {
+        let mut fields = line.splitn(3, |&byte| byte == b'\t');
+        let (name, whose) = (fields.next()?, fields.next()?);
+        let (_, kind) = NAMES.iter().find(|(known, _)| *known == name)?;
+        (whose == b"*" || whose == program).then(|| (*kind, fields.next().unwrap_or_default()))
+    })
+}
+
+fn hash(extension: &[u8]) -> usize {
+    extension.iter().fold(0, |hash, byte| (hash * 37 + usize::from(byte.to_ascii_lowercase())) % 1024)
+}
+
+impl Rules {
+    #[inline(always)]
+    pub fn has(self, kind: Kinds) -> bool {
+        self.0 & kind != 0
+    }
+
+    fn arguments(self, wanted: Kinds, settings: &Settings) -> impl Iterator<Item = &[u8]> {
+        let text = snapshot().filter(|_| self.has(wanted)).map_or(&[][..], |it| &it.text[..it.length]);
+        let all = lines(text, settings.program().as_bytes());
+        all.filter_map(move |(kind, rest)| (kind == wanted).then_some(rest))
+    }
+
+    /// Whether an untagged file with this extension has a default requirement or a template.
+    pub fn covers_extension(self, settings: &Settings, extension: &[u8]) -> bool {
+        snapshot().is_some_and(|snapshot| snapshot.extensions[hash(extension)])
+            && self.arguments(EXTENSION, settings).any(|known| known.eq_ignore_ascii_case(extension))
+    }
+
+    pub fn covers_connection(self, settings: &Settings, to: SocketAddr) -> bool {
+        self.arguments(CONNECT, settings).any(|rule| after_destination(rule, to).is_some())
+    }
+
+    pub fn marking(self, settings: &Settings, to: SocketAddr) -> Option<Marking> {
+        self.arguments(MARK, settings).find_map(|rule| match after_destination(rule, to)? {
+            b"h264" => Some(Marking::H264),
+            b"voice" => Some(Marking::Voice),
+            _ => None,
+        })
+    }
+}
+
+/// The rest of a rule, if its ranges of addresses and ports hold `to`.
+fn after_destination(rule: &[u8], to: SocketAddr) -> Option<&[u8]> {
+    let host = match to.ip() {
+        IpAddr::V4(host) => host.to_ipv6_mapped(),
+        IpAddr::V6(host) => host,
+    };
+    let mut fields = rule.splitn(5, |&byte| byte == b'\t');
+    let mut next = || u128::from_str_radix(str::from_utf8(fields.next()?).ok()?, 16).ok();
+    let (hosts, ports) = (next()?..=next()?, next()?..=next()?);
+    (hosts.contains(&host.to_bits()) && ports.contains(&to.port().into()))
+        .then(|| fields.next().unwrap_or_default())
+}
