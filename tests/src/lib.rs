@@ -16,6 +16,7 @@ mod report;
 mod scratch;
 #[allow(unsafe_code)]
 mod sys;
+pub mod traffic;
 mod undo;
 pub mod vm;
 mod wait;

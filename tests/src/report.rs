@@ -52,6 +52,11 @@ impl Report {
         row(name, &measured.to_string(), target, if met { "met" } else { "MISSED" });
     }
 
+    /// A result for comparison that is not one number.
+    pub fn text(&mut self, name: &str, measured: impl Display) {
+        row(name, &measured.to_string(), "", "");
+    }
+
     /// A figure for comparison, with no target.
     pub fn note(&mut self, name: &str, value: f64, unit: &str) {
         row(name, &format!("{} {unit}", short(value)), "", "");

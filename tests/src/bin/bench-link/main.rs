@@ -1,0 +1,43 @@
+//! Measures network reservations between namespaces. The method and the figures are in docs/benchmarks/network.md.
+
+mod network;
+mod player;
+mod servers;
+mod transfers;
+
+use clap::{Parser, ValueEnum};
+use std::time::Duration;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// Three tagged files over FTP and HTTP, against hogs and against a flood
+    Transfers,
+    /// ffmpeg against eight downloads
+    Player,
+}
+
+#[derive(Parser)]
+struct Arguments {
+    #[arg(default_values = ["transfers", "player"])]
+    parts: Vec<Part>,
+    /// The links of the transfers, in Mbit/s
+    #[arg(long, value_delimiter = ',', default_value = "10,100,1000")]
+    links: Vec<u64>,
+    /// How long each measurement of the transfers lasts
+    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u64).range(1..=60))]
+    seconds: u64,
+}
+
+fn main() {
+    let arguments = Arguments::parse();
+    if arguments.parts.contains(&Part::Transfers) {
+        for &megabits in &arguments.links {
+            for offloads in [true, false] {
+                transfers::measure(megabits, offloads, Duration::from_secs(arguments.seconds));
+            }
+        }
+    }
+    if arguments.parts.contains(&Part::Player) {
+        player::measure();
+    }
+}
