@@ -5,14 +5,15 @@ use crate::{Bitrate, Time};
 /// Bytes seen, each fading exponentially with the meter's memory.
 #[derive(Clone, Copy, Debug)]
 pub struct RateMeter {
-    memory: f64,
+    /// The inverse of its memory.
+    per_second: f64,
     bytes: f64,
     at: Time,
 }
 
 impl RateMeter {
     pub fn new(memory: Time) -> RateMeter {
-        RateMeter { memory: memory.secs(), bytes: 0.0, at: Time::ZERO }
+        RateMeter { per_second: memory.secs().recip(), bytes: 0.0, at: Time::ZERO }
     }
 
     /// Counts a packet and returns the rate with it.
@@ -20,15 +21,17 @@ impl RateMeter {
         self.bytes = self.faded(now) + f64::from(size);
         self.at = now;
         // Sampled just after a packet, the sum reads half a packet too high.
-        Bitrate((self.bytes - f64::from(size) / 2.0) * 8.0 / self.memory)
+        Bitrate((self.bytes - f64::from(size) / 2.0) * 8.0 * self.per_second)
     }
 
     pub fn rate(&self, now: Time) -> Bitrate {
-        Bitrate(self.faded(now) * 8.0 / self.memory)
+        Bitrate(self.faded(now) * 8.0 * self.per_second)
     }
 
     fn faded(&self, now: Time) -> f64 {
-        self.bytes * (-(now - self.at).secs() / self.memory).exp()
+        let age = (now - self.at).secs() * self.per_second;
+        // Between packets the series is good to seven places, and much cheaper.
+        self.bytes * if age < 0.005 { 1.0 - age + age * age / 2.0 } else { (-age).exp() }
     }
 }
 

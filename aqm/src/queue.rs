@@ -55,6 +55,7 @@ impl<T> Queue<T> {
     }
 
     /// Offers a packet. It, or the packets that it displaces, may be appended to `dropped`.
+    #[inline]
     pub fn enqueue(
         &mut self,
         packet: Packet<T>,
@@ -85,6 +86,7 @@ impl<T> Queue<T> {
         }
     }
 
+    #[inline]
     pub fn dequeue(&mut self, now: Time) -> Option<Packet<T>> {
         if self.len == 0 {
             return None;

@@ -10,6 +10,7 @@ mod daemon;
 mod disk;
 pub mod ffmpeg;
 pub mod load;
+pub mod media;
 mod netns;
 mod process;
 mod report;

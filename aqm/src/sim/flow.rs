@@ -31,7 +31,7 @@ pub struct Flow<'a> {
     pub stop: Time,
     /// From the receiver back to the sender, if that listens.
     pub echo_delay: Option<Time>,
-    pub echoes: VecDeque<Echo>,
+    pub echoes: VecDeque<(Time, Echo)>,
     serial: u32,
     meter: RateMeter,
     tokens: f64,
@@ -59,6 +59,7 @@ impl<'a> Flow<'a> {
     }
 
     /// Makes a packet of `segment`, for the flow numbered `flow`.
+    #[inline]
     pub fn pack(&mut self, flow: usize, segment: Segment, now: Time) -> Packet<Tag> {
         let class = self.class;
         let (mut dscp, mut label) = (Dscp::DEFAULT, Label::default());

@@ -1,5 +1,6 @@
 //! A discrete-event simulator: classes of senders cross a chain of links, each behind a [`crate::Queue`].
 
+mod agenda;
 mod builtin;
 mod flow;
 mod network;

@@ -1,6 +1,7 @@
 //! The event loop.
 
 use super::{
+    agenda::{Agenda, Event},
     flow::{Flow, Tag},
     report::{LinkReport, Report},
     scenario::Scenario,
@@ -8,41 +9,10 @@ use super::{
     tally::Tally,
 };
 use crate::{Bitrate, Cause, Ecn, Packet, Queue, Random, Time};
-use std::{
-    cmp::Reverse,
-    collections::{BinaryHeap, VecDeque},
-};
+use std::collections::VecDeque;
 
 /// How often picture quality is sampled over a run.
 const QUALITY_SAMPLES: u64 = 4000;
-
-/// Simultaneous events run in this order, so a departure makes room for an arrival.
-#[derive(Clone, Copy)]
-enum Event {
-    LinkFree,
-    Crossed,
-    Echo,
-    Wake,
-    Sample,
-}
-
-/// Events by time. Each is packed into one number with the index of its link or flow, which halves the
-/// time spent comparing.
-#[derive(Default)]
-struct Agenda(BinaryHeap<Reverse<u128>>);
-
-impl Agenda {
-    fn add(&mut self, at: Time, event: Event, index: usize) {
-        self.0.push(Reverse(u128::from(at.0) << 64 | (event as u128) << 32 | index as u128));
-    }
-
-    fn next(&mut self) -> Option<(Time, Event, usize)> {
-        use Event::*;
-        let Reverse(key) = self.0.pop()?;
-        let event = [LinkFree, Crossed, Echo, Wake, Sample][(key >> 32) as u32 as usize];
-        Some((Time((key >> 64) as u64), event, key as u32 as usize))
-    }
-}
 
 struct Link {
     queue: Queue<Tag>,
@@ -51,8 +21,8 @@ struct Link {
     busy_until: Time,
     /// Whether a `LinkFree` event is on the agenda.
     awaited: bool,
-    /// Packets on their way to the next link.
-    wire: VecDeque<Packet<Tag>>,
+    /// Packets on their way to the next link, and when each arrives.
+    wire: VecDeque<(Time, Packet<Tag>)>,
     /// Time spent sending, while measured.
     busy: Time,
 }
@@ -94,7 +64,8 @@ pub fn run(scenario: &Scenario, seed: u64) -> Result<Report, reserv_text::Error>
 impl<'a> Network<'a> {
     fn new(scenario: &'a Scenario, seed: u64) -> Self {
         let mut random = Random::new(seed);
-        let mut agenda = Agenda::default();
+        let flow_count = scenario.classes.iter().map(|class| class.flows as usize).sum();
+        let mut agenda = Agenda::new(scenario.links.len(), flow_count);
         let mut tally = Tally::new(scenario.warmup, scenario.duration);
         let mut flows = Vec::new();
         for class in &scenario.classes {
@@ -123,7 +94,11 @@ impl<'a> Network<'a> {
                 self.serve(index, now);
             }
             Event::Crossed => {
-                if let Some(mut packet) = self.links[index].wire.pop_front() {
+                let wire = &mut self.links[index].wire;
+                if let Some((_, mut packet)) = wire.pop_front() {
+                    if let Some(&(next, _)) = wire.front() {
+                        self.agenda.add(next, Event::Crossed, index);
+                    }
                     packet.label.cross_hop(now - packet.tag.queued);
                     packet.tag.queued = now;
                     self.offer(index + 1, packet, now);
@@ -132,7 +107,10 @@ impl<'a> Network<'a> {
             Event::Echo | Event::Wake if now >= self.flows[index].stop => {}
             Event::Echo => {
                 let flow = &mut self.flows[index];
-                if let Some(echo) = flow.echoes.pop_front() {
+                if let Some((_, echo)) = flow.echoes.pop_front() {
+                    if let Some(&(next, _)) = flow.echoes.front() {
+                        self.agenda.add(next, Event::Echo, index);
+                    }
                     flow.sender.echo(echo, now, segments);
                     self.send(index, segments, now);
                 }
@@ -176,14 +154,19 @@ impl<'a> Network<'a> {
             let arrival = link.busy_until + link.delay;
             let flow = &mut self.flows[packet.tag.flow as usize];
             if index + 1 < flow.path.end {
-                link.wire.push_back(packet);
-                self.agenda.add(arrival, Event::Crossed, index);
+                if link.wire.is_empty() {
+                    self.agenda.add(arrival, Event::Crossed, index);
+                }
+                link.wire.push_back((arrival, packet));
             } else {
                 self.tally.delivered(flow.row, &packet, arrival);
                 if let Some(back) = flow.echo_delay {
                     let Tag { number, sent, flow: flow_index, .. } = packet.tag;
-                    flow.echoes.push_back(Echo { number, sent, marked: packet.ecn == Ecn::Congested });
-                    self.agenda.add(arrival + back, Event::Echo, flow_index as usize);
+                    if flow.echoes.is_empty() {
+                        self.agenda.add(arrival + back, Event::Echo, flow_index as usize);
+                    }
+                    let echo = Echo { number, sent, marked: packet.ecn == Ecn::Congested };
+                    flow.echoes.push_back((arrival + back, echo));
                 }
             }
         }

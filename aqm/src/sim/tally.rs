@@ -102,6 +102,7 @@ impl Tally {
         self.rows[row].slices[slice].lost += 1;
     }
 
+    #[inline]
     pub fn delivered(&mut self, row: usize, packet: &Packet<Tag>, arrival: Time) {
         let (sent, arrived) = (self.slice(packet.tag.sent), self.slice(arrival));
         let row = &mut self.rows[row];

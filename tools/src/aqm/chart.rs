@@ -84,9 +84,10 @@ fn panel(area: &Area, (name, read): &Measure, report: &Report) -> anyhow::Result
     };
     let mut chart = ChartBuilder::on(area)
         .margin_top(10)
+        .margin_left(10)
         .margin_right(30)
         .x_label_area_size(40)
-        .y_label_area_size(MARGIN)
+        .y_label_area_size(MARGIN - 10)
         .build_cartesian_2d(first..last, heights)?;
     let plain = |value: &f64| ((value * 1e6).round() / 1e6).to_string();
     (chart.configure_mesh().max_light_lines(0).bold_line_style(BLACK.mix(0.1)))
@@ -98,9 +99,11 @@ fn panel(area: &Area, (name, read): &Measure, report: &Report) -> anyhow::Result
         .y_desc(*name)
         .draw()?;
     for (index, class) in report.classes.iter().enumerate() {
-        let points: Vec<_> =
-            class.timeline.iter().filter_map(|sample| Some((sample.second, read(sample)?))).collect();
-        chart.draw_series([PathElement::new(points, pen(index))])?;
+        // A line breaks where its class was silent.
+        chart.draw_series(class.timeline.split(|sample| read(sample).is_none()).map(|stretch| {
+            let points = stretch.iter().filter_map(|sample| Some((sample.second, read(sample)?)));
+            PathElement::new(points.collect::<Vec<_>>(), pen(index))
+        }))?;
     }
     Ok(())
 }
