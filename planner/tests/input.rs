@@ -37,6 +37,8 @@ fn a_row_that_cannot_be_read_is_named_by_its_line() {
         ("time,bytes\nzero,one\n1,2\n", 2),
         ("0,x\n1,2\n2,3\n", 1),
         ("0,1\n1\n", 2),
+        ("#DIV/0!,1\n1,2\n", 1),
+        ("0,1\n####,2\n", 2),
         ("0,1\n1,5,20\n", 2),
         ("0,1\n1,-5\n", 2),
         ("0,1\nNaN,5\n", 2),
@@ -66,6 +68,7 @@ const TITLES: [&str; 2] = ["films/Alien, 1979.mkv", "films/2001.mkv"];
 fn a_popularity_list_reads_the_same_however_it_was_saved() {
     for text in [
         "3\n1\n",
+        "title;views;remark\nAlien,\u{a0}1979;3;new\n2001;1\n",
         "views\n30,\n\n10,\n",
         "0,75\n0,25\n",
         "title,views\n2001.mkv,1\n\"Alien, 1979.mkv\",3\n",
@@ -87,6 +90,8 @@ fn a_bad_popularity_list_names_the_cause() {
         ("2001.mkv,1\n2001.mkv,2\n", "line 2: `films/2001.mkv` already has a weight on line 1"),
         ("2001.mkv,1\n", "no weight for `films/Alien, 1979.mkv`"),
         ("1\n-2\n", "line 2"),
+        ("#N/A\n1\n2\n", "line 1"),
+        ("2001.mkv,1,5\n", "line 1"),
         ("1\n2\n3\n", "line 3"),
         ("0\n0\n", "every weight is 0"),
     ] {

@@ -151,8 +151,8 @@ proptest! {
 #[test]
 fn on_the_papers_disk_best_is_near_its_bound_and_nctt_beats_linear_and_sh() {
     let disk = Disk::built_in("ibm-dfms").unwrap();
-    let titles = synthetic::library(1, 12, 1800, disk.bytes() / 100 * 95);
-    for skew in [0.0, 1.0] {
+    for (peaks, skew) in [(synthetic::PAPER, 0.0), (synthetic::PAPER, 1.0), (synthetic::STEADY, 0.0)] {
+        let titles = synthetic::library(1, 12, 1800, disk.bytes() / 100 * 95, peaks);
         let problem = Problem { popularity: zipf(12, skew), ..Problem::new(&disk, &titles, ROUND) };
         let plans = Scheme::ALL.map(|scheme| scheme.plan(&problem).unwrap());
         plans.iter().for_each(|plan| assert_sound(&problem, plan));

@@ -136,7 +136,7 @@ fn for_each_plan(check: impl Fn(&Problem, &Plan)) {
         (4, "modern", 1, 20_000_000_000, 1.0),
     ] {
         let disk = Disk::built_in(name).unwrap().resized(bytes);
-        let titles = synthetic::library(seed, 12, ROUNDS, bytes * disks as u64 / 100 * 95);
+        let titles = synthetic::library(seed, 12, ROUNDS, bytes * disks as u64 / 100 * 95, synthetic::PAPER);
         let problem = Problem::new(&disk, &titles, Duration::from_secs(1));
         let problem = Problem { disks, popularity: zipf(12, skew), ..problem };
         Scheme::ALL.into_iter().for_each(|scheme| check(&problem, &scheme.plan(&problem).unwrap()));

@@ -86,7 +86,8 @@ impl Panel {
             .build_cartesian_2d(self.range, 0..most + most / 10 + 1)?;
         chart
             .configure_mesh()
-            .max_light_lines(0)
+            .light_line_style(TRANSPARENT)
+            .max_light_lines(1)
             .bold_line_style(BLACK.mix(0.1))
             .label_style(TEXT)
             .x_labels(self.ticks)

@@ -4,15 +4,18 @@ use super::number;
 use super::table::{Row, Table, quoted};
 use reserv_text::{Error, nearest};
 use std::{collections::HashMap, path::Path};
+use unicode_normalization::UnicodeNormalization;
 
 /// The titles that each name can mean: a path, any tail of one, or a file name without its extension.
-struct Names<'a>(HashMap<&'a str, Vec<usize>>);
+struct Names(HashMap<String, Vec<usize>>);
 
 /// Each title's share of the viewers, in the order of `titles`.
 pub fn parse(text: &str, titles: &[&str]) -> Result<Vec<f64>, Error> {
     let names = Names::new(titles);
     let is_weight = |field: &str| number::parse(without_percent(field)).is_some();
-    let is_named = |row: &Row| names.is_in(row) && row.fields.len() == 2;
+    // Further columns may hold remarks, but another number could as well be the weight.
+    let is_pair = |row: &Row| row.fields.len() >= 2 && !row.fields[2..].iter().any(|field| is_weight(field));
+    let is_named = |row: &Row| is_pair(row) && names.is_in(row);
     let is_data =
         |row: &Row| (is_named(row) || row.fields.len() == 1) && row.fields.iter().any(|f| is_weight(f));
     let table = Table::new(text, is_data);
@@ -28,7 +31,9 @@ pub fn parse(text: &str, titles: &[&str]) -> Result<Vec<f64>, Error> {
         weight @ 0.0..=1e18 => Ok(weight),
         _ => Err(row.error(format!("the weight {} is not between 0 and 10^18", quoted(field)))),
     };
-    let by_name = rows.first().is_some_and(|row| row.fields.len() > 1);
+    let by_name = rows
+        .first()
+        .is_some_and(|row| row.fields.len() > 1 || names.is_in(row) && !is_weight(&row.fields[0]));
     let mut weights = vec![None; titles.len()];
     for (position, row) in rows.iter().enumerate() {
         let (title, field) = match &row.fields[..] {
@@ -37,7 +42,7 @@ pub fn parse(text: &str, titles: &[&str]) -> Result<Vec<f64>, Error> {
             {
                 (names.one(row, name)?, field)
             }
-            [name, field] if by_name => (names.one(row, name)?, field),
+            [name, field, ..] if by_name && is_pair(row) => (names.one(row, name)?, field),
             [field] if !by_name && position < titles.len() => (position, field),
             [_] if !by_name => {
                 return Err(row.error(format!("more weights than the {} titles", titles.len())));
@@ -67,14 +72,19 @@ fn without_percent(field: &str) -> &str {
     field.trim_end_matches('%').trim_end()
 }
 
-impl<'a> Names<'a> {
-    fn new(titles: &[&'a str]) -> Self {
+/// Systems differ in how they compose accents, and pasted text brings no-break spaces.
+fn normalised(name: &str) -> String {
+    name.nfkc().collect()
+}
+
+impl Names {
+    fn new(titles: &[&str]) -> Self {
         let mut names: HashMap<_, Vec<_>> = HashMap::new();
         for (index, &title) in titles.iter().enumerate() {
             let tails = title.match_indices('/').map(|(at, _)| &title[at + 1..]);
             let stem = Path::new(title).file_stem().and_then(|stem| stem.to_str());
             for name in tails.chain([title]).chain(stem) {
-                let meant = names.entry(name).or_default();
+                let meant = names.entry(normalised(name)).or_default();
                 if meant.last() != Some(&index) {
                     meant.push(index);
                 }
@@ -86,7 +96,7 @@ impl<'a> Names<'a> {
     /// A list may give a longer path than the command line did.
     fn find(&self, name: &str) -> Option<&[usize]> {
         let tails = name.match_indices(['/', '\\']).map(|(at, _)| &name[at + 1..]);
-        std::iter::once(name).chain(tails).find_map(|name| self.0.get(name)).map(Vec::as_slice)
+        std::iter::once(name).chain(tails).find_map(|name| self.0.get(&normalised(name))).map(Vec::as_slice)
     }
 
     fn is_in(&self, row: &Row) -> bool {
@@ -102,7 +112,8 @@ impl<'a> Names<'a> {
                 several.len()
             ))),
             None => {
-                let near = nearest(name, self.0.keys().copied()).map(quoted).unwrap_or_default();
+                let file_names = self.0.keys().map(String::as_str).filter(|name| !name.contains('/'));
+                let near = nearest(name, file_names).map(quoted).unwrap_or_default();
                 Err(row.error(format!("{} is not one of the titles; the nearest is {near}", quoted(name))))
             }
         }

@@ -74,13 +74,20 @@ impl Row<'_> {
         Error::Line { line: self.line, message }
     }
 
+    /// A cell that a spreadsheet could not fill, such as `#DIV/0!`, `#N/A` or `###`, is no comment.
     pub fn is_comment(&self) -> bool {
-        self.fields[0].starts_with('#')
+        let Some(rest) = self.fields[0].strip_prefix('#') else { return false };
+        let is_code = !rest.is_empty()
+            && !rest.starts_with(|c: char| c.is_ascii_digit())
+            && !rest.contains(|c: char| c.is_lowercase() || c == ' ');
+        let has_value = self.fields[1..].iter().any(|field| number::parse(field).is_some());
+        !(is_code && (has_value || rest == "N/A" || rest.ends_with(['!', '?'])))
     }
 
     /// Whether the row can be a heading or a title line: it has words, and no field is a number.
     pub fn is_words(&self) -> bool {
-        self.text.contains(char::is_alphabetic)
+        !self.fields[0].starts_with('#')
+            && self.text.contains(char::is_alphabetic)
             && !self.fields.iter().any(|field| number::parse(field).is_some())
     }
 }

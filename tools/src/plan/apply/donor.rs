@@ -15,7 +15,8 @@ use std::rc::Rc;
 
 /// Well below the largest file that any ext4 allows.
 const FILE_BYTES: u64 = 1 << 40;
-const LARGEST_STEP: u64 = 4 << 30;
+/// How many runs one step's worth of unwanted blocks is cut into.
+const TEETH: u64 = 256;
 /// Other programs always keep a quarter of the free space, up to this.
 const LEFT_FOR_OTHERS: u64 = 4 << 30;
 
@@ -66,34 +67,40 @@ impl<'a> Donor<'a> {
         let free = self.volume.free_by_zone()?;
         let within_reach: Vec<_> =
             (0..wanted.len()).map(|zone| wanted[zone].min(self.held[zone] + free[zone])).collect();
-        let step = self.whole_units((self.left_for_others / 2).min(LARGEST_STEP));
+        let step = self.whole_units(self.left_for_others / 2);
+        let tooth = (step / TEETH).max(8 * self.volume.unit);
+        let mut separators = Vec::new();
         // Blocks that were given back may be offered again, so the search needs an end.
         let mut patience = 3 * free.iter().sum::<u64>();
         while patience > 0 && self.held.iter().zip(&within_reach).any(|(held, wanted)| held < wanted) {
-            // Unwanted blocks are kept as long as possible, to make the allocator look elsewhere.
-            let missing = (self.left_for_others + step).saturating_sub(self.volume.available()?);
-            self.release(wanted, missing)?;
-            let bytes =
-                self.whole_units(self.volume.available()?.saturating_sub(self.left_for_others).min(step));
+            // To make the allocator look elsewhere, unwanted blocks are kept as long as possible, and then
+            // given back as a comb of short runs, which it likes less than the long ones it has not offered.
+            let mut missing = (self.left_for_others + step).saturating_sub(self.volume.available()?);
+            while let Some(piece) = self.take_unwanted(wanted, tooth.min(missing)) {
+                piece.release()?;
+                missing = missing.saturating_sub(piece.bytes());
+                separators.extend(self.take_unwanted(wanted, self.volume.unit));
+            }
+            let spare = self.volume.available()?.saturating_sub(self.left_for_others);
+            let bytes = self.whole_units(spare.min(step));
             if bytes == 0 || !self.allocate(bytes)? {
                 break;
             }
             patience = patience.saturating_sub(bytes);
         }
-        self.release(wanted, u64::MAX)
+        separators.iter().try_for_each(Piece::release)?;
+        self.release(wanted)
     }
 
-    /// Gives back about `most` bytes of what is held beyond `wanted`.
-    pub fn release(&mut self, wanted: &[u64], mut most: u64) -> Result<()> {
-        for (zone, &wanted) in wanted.iter().enumerate() {
-            while let Some(piece) =
-                self.take(zone, self.whole_units(self.held[zone].saturating_sub(wanted)).min(most))
-            {
-                piece.release()?;
-                most = most.saturating_sub(piece.bytes());
-            }
-        }
-        Ok(())
+    /// Gives back what is held beyond `wanted`.
+    pub fn release(&mut self, wanted: &[u64]) -> Result<()> {
+        std::iter::from_fn(|| self.take_unwanted(wanted, u64::MAX)).try_for_each(|piece| piece.release())
+    }
+
+    fn take_unwanted(&mut self, wanted: &[u64], bytes: u64) -> Option<Piece> {
+        let excess = |zone: usize| self.whole_units(self.held[zone].saturating_sub(wanted[zone]));
+        let zone = (0..wanted.len()).find(|&zone| excess(zone) > 0)?;
+        self.take(zone, excess(zone).min(bytes))
     }
 
     /// Hands over one piece in `zone`, of at most `bytes` rounded up to a whole unit.

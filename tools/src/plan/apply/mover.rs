@@ -142,7 +142,7 @@ impl Mover<'_> {
     fn settle(&mut self, file: &File, batch: &mut Vec<Piece>) -> Result<()> {
         forget(file)?;
         batch.drain(..).try_for_each(|piece| self.donor.keep(piece))?;
-        self.donor.release(&self.wanted(), u64::MAX)?;
+        self.donor.release(&self.wanted())?;
         let done = self.total - self.arriving.iter().sum::<u64>();
         self.progress.show(format_args!("moved {} of {}", human_bytes(done), human_bytes(self.total)));
         Ok(())

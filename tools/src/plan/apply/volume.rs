@@ -4,7 +4,7 @@ use super::ext4::{self, Extent};
 use anyhow::{Context, Result, ensure};
 use nix::sys::stat::{major, minor};
 use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs, statfs};
-use nix::unistd::{SysconfVar, sysconf};
+use nix::unistd::{SysconfVar, syncfs, sysconf};
 use reserv_planner::{Disk, human_bytes};
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -87,6 +87,8 @@ impl Volume {
     }
 
     pub fn free_by_zone(&self) -> Result<Vec<u64>> {
+        // Blocks that were freed lately are listed only once the journal has committed.
+        syncfs(&self.handle).context("cannot flush the filesystem")?;
         let mut free = vec![0; self.zones()];
         for range in ext4::free_space(&self.handle).context("cannot map the free space (GETFSMAP)")? {
             self.split(range).for_each(|(zone, part)| free[zone] += part.end - part.start);
