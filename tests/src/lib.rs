@@ -12,6 +12,7 @@ pub mod ffmpeg;
 pub mod load;
 pub mod media;
 mod netns;
+pub mod placement;
 mod process;
 mod report;
 mod scratch;

@@ -1,6 +1,6 @@
 //! `reserv plan apply` on real ext4 filesystems.
 
-use reserv_tests::media::{film, share_in_place};
+use reserv_tests::placement::{film, share_in_place};
 use reserv_tests::{LoopDisk, NOBODY, Run, Scratch, Undo, binary, eventually, quoted, sh};
 use serde_json::Value;
 use std::fs;

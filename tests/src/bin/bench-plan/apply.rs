@@ -1,7 +1,7 @@
 //! Lays films out on a nearly full loop device, and checks the result with other programs.
 
 use anyhow::Result;
-use reserv_tests::media::{film, share_in_place};
+use reserv_tests::placement::{film, share_in_place};
 use reserv_tests::{LoopDisk, Report, Run, Scratch, Target, binary, quoted, sh};
 use std::process::Command;
 use std::time::Instant;
