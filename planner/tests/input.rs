@@ -131,8 +131,8 @@ proptest! {
         buffer_ms in 1..5000i64,
     ) {
         packets.sort();
-        let trace = Trace::new(packets.iter().map(|&(ms, bytes)| Packet { micros: ms * 1000, bytes }).collect());
-        let kbit = trace.unwrap().lowest_kbit(Duration::from_millis(buffer_ms as u64));
+        let trace = packets.iter().map(|&(ms, bytes)| Packet { micros: ms * 1000, bytes }).collect();
+        let kbit = Trace::new(trace).unwrap().lowest_kbit(Duration::from_millis(buffer_ms as u64));
         let plays_from = |start: usize, kbit: u64| {
             let mut bits = 0;
             packets[start..].iter().all(|&(ms, bytes)| {

@@ -101,7 +101,8 @@ proptest! {
         let problem = case.problem();
         let largest = case.titles.iter().flat_map(|title| &title.blocks).max().unwrap();
         // First fit wastes less than a block in each zone, so with this much to spare it cannot fail.
-        let roomy = case.disks == 1 && problem.bytes() + largest * problem.room.len() as u64 <= problem.room_bytes();
+        let waste = largest * problem.room.len() as u64;
+        let roomy = case.disks == 1 && problem.bytes() + waste <= problem.room_bytes();
         for scheme in Scheme::ALL {
             match scheme.plan(&problem) {
                 Ok(plan) => assert_sound(&problem, &plan),

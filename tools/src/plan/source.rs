@@ -11,8 +11,9 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 const MAX_TRACE_BYTES: u64 = 256 << 20;
-const MEDIA: &str = "3gp aac ac3 aif aiff asf avi divx dts dv f4v flac flv m2t m2ts m2v m4a m4b m4v mka mkv mov \
-                     mp2 mp3 mp4 mpeg mpg mts mxf nut oga ogg ogm ogv opus rm rmvb ts vob wav webm wma wmv wtv y4m";
+const MEDIA: &str = "3gp aac ac3 aif aiff asf avi divx dts dv f4v flac flv m2t m2ts m2v m4a m4b m4v mka \
+                     mkv mov mp2 mp3 mp4 mpeg mpg mts mxf nut oga ogg ogm ogv opus rm rmvb ts vob wav \
+                     webm wma wmv wtv y4m";
 
 pub struct Source {
     pub trace: Trace,

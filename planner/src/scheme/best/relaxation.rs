@@ -1,6 +1,7 @@
 //! The lower bound. Charge any prices p ≥ 0 for the needs and let each title take its cheapest choice:
 //! a real placement needs no more than the limits, so its cost is at least the sum of those cheapest
-//! (cost + p · needs), less p · limits. The simplex only looks for good prices; the proof does not rest on it.
+//! (cost + p · needs), less p · limits. The simplex only looks for good prices; the proof does not
+//! rest on it.
 
 use super::menu::{Menu, add, dot};
 use super::simplex::{Column, Simplex};
