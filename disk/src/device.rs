@@ -1,0 +1,104 @@
+//! From a file, partition or volume to the one device whose queue serves it.
+
+use anyhow::{Context, Result, bail};
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+/// A whole disk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Device {
+    /// The kernel's name: `vda`, `loop3`.
+    pub name: String,
+    /// `MAJOR:MINOR`, as cgroup files spell it.
+    pub number: String,
+}
+
+impl Device {
+    /// The disk that `path` is, or is stored on.
+    pub fn of_path(path: &Path) -> Result<Self> {
+        let file = File::options().read(true).custom_flags(libc::O_PATH).open(path);
+        let file = file.with_context(|| format!("cannot open {}", path.display()))?;
+        let found = Self::of_file(&file, std::process::id() as i32);
+        found.with_context(|| format!("{} is on no disk that can be managed", path.display()))
+    }
+
+    /// The same for a file that the process `pid` opened, perhaps in a mount namespace of its own.
+    pub fn of_file(file: &File, pid: i32) -> Result<Self> {
+        let metadata = file.metadata()?;
+        let number = if metadata.file_type().is_block_device() { metadata.rdev() } else { metadata.dev() };
+        match (libc::major(number), libc::minor(number)) {
+            (0, _) => Self::beneath(&btrfs_member(file, pid)?),
+            (major, minor) => Self::beneath(Path::new(&format!("/sys/dev/block/{major}:{minor}"))),
+        }
+    }
+
+    fn beneath(entry: &Path) -> Result<Self> {
+        let entry = entry.canonicalize().with_context(|| format!("cannot find {}", entry.display()))?;
+        if entry.join("partition").exists() {
+            return Self::beneath(&entry.join(".."));
+        }
+        let name = entry.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let mut disks: Vec<Self> = Vec::new();
+        for part in entries(&entry.join("slaves")) {
+            let disk = Self::beneath(&part)?;
+            if !disks.contains(&disk) {
+                disks.push(disk);
+            }
+        }
+        match &disks[..] {
+            [] => Ok(Self { name, number: fs::read_to_string(entry.join("dev"))?.trim().into() }),
+            [disk] => Ok(disk.clone()),
+            several => {
+                let names: Vec<_> = several.iter().map(|disk| disk.name.as_str()).collect();
+                bail!("{name} spans several disks ({}), and a queue belongs to one", names.join(", "))
+            }
+        }
+    }
+
+    /// One of its files in sysfs, such as `queue/rotational`.
+    pub fn attribute(&self, name: &str) -> Result<String> {
+        let path = format!("/sys/dev/block/{}/{name}", self.number);
+        Ok(fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?.trim().into())
+    }
+
+    pub fn bytes(&self) -> Result<u64> {
+        Ok(self.attribute("size")?.parse::<u64>()? * 512)
+    }
+
+    pub fn node(&self) -> PathBuf {
+        Path::new("/dev").join(self.name.replace('!', "/"))
+    }
+
+    /// A name that outlasts a reboot where the disk has one, fit for a file name.
+    pub fn identity(&self) -> String {
+        let known = ["wwid", "device/wwid", "serial", "device/serial"].into_iter();
+        let serial = known.filter_map(|name| self.attribute(name).ok()).find(|serial| !serial.is_empty());
+        let identity = serial.unwrap_or_else(|| format!("{}-{}", self.name, self.bytes().unwrap_or(0)));
+        identity.chars().take(200).map(|c| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' }).collect()
+    }
+}
+
+fn entries(folder: &Path) -> Vec<PathBuf> {
+    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
+}
+
+/// btrfs gives its files device numbers of its own, so the mount table has to name the device.
+fn btrfs_member(file: &File, pid: i32) -> Result<PathBuf> {
+    let details = fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd()))?;
+    let id = details.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse::<i32>().ok());
+    let mut mounts = procfs::process::Process::new(pid)?.mountinfo()?.into_iter();
+    let mount = mounts.find(|mount| Some(mount.mnt_id) == id).context("its mount cannot be found")?;
+    if mount.fs_type != "btrfs" {
+        bail!("its filesystem, {}, has no block device", reserv_text::inert(&mount.fs_type));
+    }
+    let source = fs::canonicalize(mount.mount_source.unwrap_or_default()).context("its device is gone")?;
+    let volumes = entries(Path::new("/sys/fs/btrfs")).into_iter().map(|volume| entries(&volume.join("devices")));
+    let mut volumes = volumes.filter(|members| members.iter().any(|one| one.file_name() == source.file_name()));
+    match &volumes.next().unwrap_or_default()[..] {
+        [member] => Ok(member.clone()),
+        [] => bail!("sysfs does not list the btrfs volume on {}", source.display()),
+        several => bail!("its btrfs volume spans {} devices, and a queue belongs to one", several.len()),
+    }
+}

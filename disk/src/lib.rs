@@ -1,0 +1,11 @@
+//! Finds the disk behind a path, and measures what it delivers. The daemon and `reserv calibrate` share this.
+#![forbid(unsafe_code)]
+
+mod counters;
+mod device;
+pub mod measure;
+mod model;
+
+pub use counters::Counters;
+pub use device::Device;
+pub use model::{Costs, Model};
