@@ -15,10 +15,16 @@ pub struct Counters {
 
 impl Device {
     pub fn counters(&self) -> Result<Counters> {
-        let fields = self.attribute("stat")?.split_whitespace().map(str::parse).collect::<Result<Vec<u64>, _>>()?;
+        let fields =
+            self.attribute("stat")?.split_whitespace().map(str::parse).collect::<Result<Vec<u64>, _>>()?;
         ensure!(fields.len() > 8, "the statistics of {} are too short", self.name);
         // Reads come first and writes next, each as requests, merges, sectors and milliseconds.
         let both = |field: usize| fields[field] + fields[field + 4];
-        Ok(Counters { operations: both(0), bytes: both(2) * 512, waited_millis: both(3), in_flight: fields[8] })
+        Ok(Counters {
+            operations: both(0),
+            bytes: both(2) * 512,
+            waited_millis: both(3),
+            in_flight: fields[8],
+        })
     }
 }

@@ -76,7 +76,11 @@ impl Device {
         let known = ["wwid", "device/wwid", "serial", "device/serial"].into_iter();
         let serial = known.filter_map(|name| self.attribute(name).ok()).find(|serial| !serial.is_empty());
         let identity = serial.unwrap_or_else(|| format!("{}-{}", self.name, self.bytes().unwrap_or(0)));
-        identity.chars().take(200).map(|c| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' }).collect()
+        identity
+            .chars()
+            .take(200)
+            .map(|c| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' })
+            .collect()
     }
 }
 
@@ -94,8 +98,10 @@ fn btrfs_member(file: &File, pid: i32) -> Result<PathBuf> {
         bail!("its filesystem, {}, has no block device", reserv_text::inert(&mount.fs_type));
     }
     let source = fs::canonicalize(mount.mount_source.unwrap_or_default()).context("its device is gone")?;
-    let volumes = entries(Path::new("/sys/fs/btrfs")).into_iter().map(|volume| entries(&volume.join("devices")));
-    let mut volumes = volumes.filter(|members| members.iter().any(|one| one.file_name() == source.file_name()));
+    let volumes =
+        entries(Path::new("/sys/fs/btrfs")).into_iter().map(|volume| entries(&volume.join("devices")));
+    let mut volumes =
+        volumes.filter(|members| members.iter().any(|one| one.file_name() == source.file_name()));
     match &volumes.next().unwrap_or_default()[..] {
         [member] => Ok(member.clone()),
         [] => bail!("sysfs does not list the btrfs volume on {}", source.display()),

@@ -56,20 +56,29 @@ impl Pattern {
             {
                 let slot = if self.random { scatter.hash_one(number) } else { number } % slots;
                 let offset = self.span.start / PAGE * PAGE + slot * self.size;
-                if self.write { file.write_all_at(buffer, offset) } else { file.read_exact_at(buffer, offset) }?;
+                if self.write {
+                    file.write_all_at(buffer, offset)
+                } else {
+                    file.read_exact_at(buffer, offset)
+                }?;
                 ends.push(start.elapsed());
             }
             Ok(ends)
         };
         let ends = std::thread::scope(|scope| {
             let workers: Vec<_> = (0..self.depth).map(|_| scope.spawn(work)).collect();
-            workers.into_iter().map(|worker| worker.join().expect("timing cannot panic")).collect::<Result<Vec<_>, _>>()
+            workers
+                .into_iter()
+                .map(|worker| worker.join().expect("timing cannot panic"))
+                .collect::<Result<Vec<_>, _>>()
         });
         let mut ends = ends.context("the disk failed a request")?.concat();
         ends.sort_unstable();
         let last = *ends.last().context("the disk finished no request in time")?;
         Ok(match &ends[ends.partition_point(|&end| end < last / 4)..] {
-            [first, rest @ ..] if rest.len() > 1 && last > *first => rest.len() as f64 / (last - *first).as_secs_f64(),
+            [first, rest @ ..] if rest.len() > 1 && last > *first => {
+                rest.len() as f64 / (last - *first).as_secs_f64()
+            }
             _ => ends.len() as f64 / last.as_secs_f64(),
         })
     }

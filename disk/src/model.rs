@@ -49,8 +49,12 @@ impl Model {
         let Stored { version, model } = serde_json::from_str(text)?;
         ensure!(version <= VERSION, "its version is {version}, and this release reads {VERSION}");
         let model = model.context("it lacks the read or write figures")?;
-        let figures = [model.read, model.write].map(|c| [c.bytes_per_second, c.sequential_iops, c.random_iops]);
-        ensure!(figures.as_flattened().iter().all(|figure| (1.0..1e13).contains(figure)), "a figure is out of range");
+        let figures =
+            [model.read, model.write].map(|c| [c.bytes_per_second, c.sequential_iops, c.random_iops]);
+        ensure!(
+            figures.as_flattened().iter().all(|figure| (1.0..1e13).contains(figure)),
+            "a figure is out of range"
+        );
         Ok(model)
     }
 

@@ -1,7 +1,19 @@
 //! The daemon: owns the one model, watches holders, persists, and makes the kernel match.
 
+pub mod broker;
+pub mod cgroup;
+pub mod config;
+pub mod daemon;
 pub mod discipline;
+pub mod enforce;
+pub mod engine;
+mod files;
 pub mod link;
 pub mod netlink;
+mod preset;
+pub mod process;
+pub mod server;
 pub mod shaper;
+mod site;
 pub mod store;
+mod sys;

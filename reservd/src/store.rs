@@ -86,14 +86,14 @@ impl Store {
     pub fn under<T: DeserializeOwned>(&self, prefix: &str) -> Vec<(String, T)> {
         let open = self.lock();
         let found = open.records.range(prefix.to_owned()..).take_while(|(key, _)| key.starts_with(prefix));
-        let read = |(key, value): (&String, &Box<RawValue>)| match serde_json::from_str(value.get()) {
+        let read = |(key, value): (&String, &RawValue)| match serde_json::from_str(value.get()) {
             Ok(value) => Some((key[prefix.len()..].to_owned(), value)),
             Err(error) => {
                 warn!("{}: passing over the record {key:?}: {error}", open.path.display());
                 None
             }
         };
-        found.filter_map(read).collect()
+        found.map(|(key, value)| (key, &**value)).filter_map(read).collect()
     }
 
     pub fn put(&self, key: &str, value: &impl Serialize) -> Result<()> {
@@ -115,6 +115,13 @@ impl Store {
             warn!("{error:#}");
             open.lines = usize::MAX / 2;
         }
+    }
+
+    /// Removes the records whose keys start with `prefix`.
+    pub fn clear(&self, prefix: &str) {
+        let keys: Vec<String> =
+            self.lock().records.keys().filter(|key| key.starts_with(prefix)).cloned().collect();
+        keys.iter().for_each(|key| self.remove(key));
     }
 
     /// Flushes to disk and drops stale lines. It may wait for the disk, and holds up no writer meanwhile.

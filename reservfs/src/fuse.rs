@@ -7,8 +7,10 @@ use fuser::*;
 use reserv_model::{Error, ErrorKind, Id, Result};
 use std::collections::HashMap;
 use std::ffi::OsStr;
+use std::io;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, SystemTime};
 
 /// The source that the mount table shows.
@@ -16,15 +18,14 @@ pub const FILESYSTEM_NAME: &str = "reserv";
 /// About as many entries as one reply holds.
 const PAGE: usize = 1024;
 
-/// A mounted /reserv, served by a thread of its own.
-pub type Mount = BackgroundSession;
-
-pub fn mount(engine: impl Reservations, at: &Path) -> std::io::Result<Mount> {
+/// Mounts /reserv, and returns the thread that serves it until it is unmounted.
+pub fn mount(engine: impl Reservations, at: &Path) -> io::Result<JoinHandle<io::Result<()>>> {
     let mut config = Config::default();
     config.mount_options = vec![MountOption::FSName(FILESYSTEM_NAME.into()), MountOption::NoExec];
     config.acl = SessionACL::All;
     let files = Files { engine, open: Mutex::new((0, HashMap::new())), mounted: SystemTime::now() };
-    spawn_mount(files, at, &config)
+    let session = Session::new(files, at, &config)?;
+    thread::Builder::new().name("reservfs".into()).spawn(move || session.run())
 }
 
 struct Files<E: Reservations> {
@@ -165,9 +166,17 @@ impl<E: Reservations> Filesystem for Files<E> {
         }
     }
 
-    fn mkdir(&self, request: &Request, at: INodeNo, name: &OsStr, _: u32, _: u32, _: Owner, reply: ReplyEntry) {
-        let caller = self.engine.caller(asker(request));
-        let make = |parent| self.engine.create_kept(&caller, parent, &name.to_string_lossy());
+    fn mkdir(
+        &self,
+        request: &Request,
+        at: INodeNo,
+        name: &OsStr,
+        _: u32,
+        _: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let make = |parent| self.engine.create_kept(asker(request), parent, &name.to_string_lossy());
         self.entry(reservation(Node::of(at.0)).and_then(make).map(Node::Reservation), reply);
     }
 
@@ -258,8 +267,10 @@ impl<E: Reservations> Filesystem for Files<E> {
         reply: ReplyPoll,
     ) {
         let wake = Box::new(|| drop(notifier.notify()));
-        let has_room = self.open_files().1.get(&handle.0).is_none_or(|open| open.has_room(&self.engine, wake));
-        let writable = if has_room { PollEvents::POLLOUT | PollEvents::POLLWRNORM } else { PollEvents::empty() };
+        let has_room =
+            self.open_files().1.get(&handle.0).is_none_or(|open| open.has_room(&self.engine, wake));
+        let writable =
+            if has_room { PollEvents::POLLOUT | PollEvents::POLLWRNORM } else { PollEvents::empty() };
         reply.poll(writable | PollEvents::POLLIN | PollEvents::POLLRDNORM);
     }
 
@@ -279,7 +290,14 @@ impl<E: Reservations> Filesystem for Files<E> {
         reply.ok();
     }
 
-    fn readdir(&self, request: &Request, inode: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
+    fn readdir(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectory,
+    ) {
         match Node::of(inode.0).list(&self.engine, asker(request), after, PAGE) {
             Ok(entries) => {
                 for entry in entries {

@@ -11,7 +11,10 @@ enum Content {
     /// `newreserv` or `newqueue` opened only for reading.
     Nothing,
     /// With `new`, the descriptor made the reservation and names it.
-    Share { id: Id, new: bool },
+    Share {
+        id: Id,
+        new: bool,
+    },
     Stat(Id),
     Collect(Id),
     Discipline(Id),
@@ -63,7 +66,9 @@ impl<E: Reservations> Handle<E> {
             }
             Node::File(id, File::Share) => {
                 // A stranger may look, but may not keep someone else's capacity taken.
-                if engine.tree(|tree| tree.get(id).map(|found| caller.uid == 0 || caller.uid == found.owner))? {
+                if engine
+                    .tree(|tree| tree.get(id).map(|found| caller.uid == 0 || caller.uid == found.owner))?
+                {
                     hold = Some(engine.hold(asker, id)?);
                 }
                 Content::Share { id, new: false }
@@ -113,7 +118,8 @@ impl<E: Reservations> Handle<E> {
         if bytes.len() > MAX_WRITE {
             return Err(ErrorKind::Invalid.because(format!("a setting is at most {MAX_WRITE} bytes")));
         }
-        let text = reserv_text::decode(bytes).map_err(|error| ErrorKind::Invalid.because(error.to_string()))?;
+        let text =
+            reserv_text::decode(bytes).map_err(|error| ErrorKind::Invalid.because(error.to_string()))?;
         // Shells write line by line, so a blank line after the setting arrives alone.
         if !(self.written && text.trim().is_empty()) {
             self.set(engine, text.trim())?;

@@ -7,7 +7,7 @@ mod fuse;
 mod handle;
 mod node;
 
-pub use fuse::{FILESYSTEM_NAME, Mount, mount};
+pub use fuse::{FILESYSTEM_NAME, mount};
 
 use reserv_model::{Caller, Id, Kind, Result, Share, Tree};
 
@@ -38,7 +38,7 @@ pub trait Reservations: Send + Sync + 'static {
 
     fn create(&self, asker: Asker, parent: Id, kind: Kind) -> Result<(Id, Self::Hold)>;
     /// Makes a named internal reservation with `collect` 0.
-    fn create_kept(&self, caller: &Caller, parent: Id, name: &str) -> Result<Id>;
+    fn create_kept(&self, asker: Asker, parent: Id, name: &str) -> Result<Id>;
     fn hold(&self, asker: Asker, id: Id) -> Result<Self::Hold>;
     fn release(&self, hold: Self::Hold);
     fn remove(&self, caller: &Caller, id: Id) -> Result<()>;

@@ -102,13 +102,22 @@ impl Node {
     }
 
     /// Up to `most` entries whose place is past `after`.
-    pub fn list(self, engine: &impl Reservations, asker: Asker, after: u64, most: usize) -> Result<Vec<Entry>> {
+    pub fn list(
+        self,
+        engine: &impl Reservations,
+        asker: Asker,
+        after: u64,
+        most: usize,
+    ) -> Result<Vec<Entry>> {
         let entry = |place, node, name: &str| Entry { place, node, name: name.into() };
         let folders = |children: &mut dyn Iterator<Item = (&String, &Id)>| -> Vec<Entry> {
             let mut children: Vec<_> = children.filter(|(_, id)| FIRST_CHILD + id.0 > after).collect();
             children.sort_unstable_by_key(|(_, id)| **id);
             children.truncate(most);
-            children.iter().map(|&(name, &id)| entry(FIRST_CHILD + id.0, Self::Reservation(id), name)).collect()
+            children
+                .iter()
+                .map(|&(name, &id)| entry(FIRST_CHILD + id.0, Self::Reservation(id), name))
+                .collect()
         };
         let mut entries = vec![entry(1, self, "."), entry(2, Self::Top, "..")];
         match self {
@@ -118,7 +127,8 @@ impl Node {
             }
             Self::Proc => {
                 entries.push(entry(3, Self::ProcSelf, "self"));
-                let process = |pid: i32| entry(FIRST_CHILD + pid as u64, Self::Process(pid), &pid.to_string());
+                let process =
+                    |pid: i32| entry(FIRST_CHILD + pid as u64, Self::Process(pid), &pid.to_string());
                 entries.extend(engine.processes(asker.uid).into_iter().map(process));
             }
             Self::Process(pid) => {
@@ -126,7 +136,8 @@ impl Node {
             }
             Self::Reservation(id) => engine.tree(|tree| {
                 let children = folders(&mut tree.get(id)?.children.iter());
-                let own = files(tree, id).map(|(file, name)| entry(2 + file as u64, Self::File(id, file), name));
+                let own =
+                    files(tree, id).map(|(file, name)| entry(2 + file as u64, Self::File(id, file), name));
                 entries.extend(own.chain(children));
                 Ok(())
             })?,

@@ -6,7 +6,7 @@ mod inert;
 mod settings;
 
 pub use decode::{decode, read};
-pub use inert::inert;
+pub use inert::{inert, inert_json};
 pub use settings::{nearest, parse_toml};
 
 /// Why a text could not be read. The caller adds the file's name.

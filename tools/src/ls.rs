@@ -16,7 +16,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let (stats, _) = Client::connect()?.list()?;
     let mut out = std::io::stdout().lock();
     if args.json {
-        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&stats)?)?);
+        return Ok(writeln!(out, "{}", reserv_text::inert_json(&serde_json::to_string_pretty(&stats)?))?);
     }
     let header = ["RESERVATION", "MINIMUM", "ENTITLED", "NOW", "AVAILABLE", "HELD BY"].map(String::from);
     let rows: Vec<_> = std::iter::once(header).chain(stats.iter().map(row)).collect();

@@ -1,0 +1,343 @@
+//! The daemon's own groups, and the moving of processes into and out of them.
+//!
+//! Each reserving process gets a leaf under `<parent>/reserv`. Where the group it came from, or an ancestor, has
+//! limits, the leaf lies below a mirror that has the same ones.
+
+pub mod file;
+pub mod hierarchy;
+mod limits;
+pub mod undo;
+
+pub use hierarchy::Hierarchy;
+pub use limits::V1_THROTTLES;
+
+use crate::process::Process;
+use crate::store::Store;
+use anyhow::{Context, Result, bail, ensure};
+use hierarchy::{descent, join, parent, within};
+use limits::Limits;
+use serde::{Deserialize, Serialize};
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use tracing::warn;
+use undo::Undo;
+
+/// The [`Undo`] scope of what is changed in the cgroup parent.
+pub const HOME_SCOPE: &str = "home";
+
+/// A setting of the top group, which competes with the unreserved work.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TopSetting {
+    CpuWeight(u64),
+    /// For the disk numbered `MAJOR:MINOR`.
+    IoWeight(String, u64),
+    MemoryMin(u64),
+}
+
+/// A service manager that owns the top group and has to be asked for its settings. It must not block.
+pub trait Steward: Send {
+    fn set(&self, setting: TopSetting);
+}
+
+/// Where the daemon's groups go, as paths inside each hierarchy.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Home {
+    /// This group and its other children are the unreserved work.
+    pub parent: String,
+    /// The child of `parent` whose weight stands for all the reservations.
+    pub top: String,
+    /// The group that the daemon makes and fills: `top`, or one below it under a [`Steward`].
+    pub base: String,
+}
+
+impl Home {
+    pub fn under(parent: &str) -> Self {
+        let top = join(parent, "reserv");
+        Self { parent: parent.into(), base: top.clone(), top }
+    }
+}
+
+/// A leaf in one hierarchy.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    pub path: String,
+    /// The group that its processes came from, and go back to.
+    pub origin: String,
+}
+
+pub struct Groups {
+    /// Those in which processes are moved. A leaf has one [`Place`] in each, in this order.
+    pub hierarchies: Vec<Hierarchy>,
+    pub home: Home,
+    pub steward: Option<Box<dyn Steward>>,
+    pub live: Store,
+    /// The v2 controllers that every leaf has.
+    enabled: Vec<&'static str>,
+    _locks: Vec<File>,
+}
+
+fn make(hierarchy: &Hierarchy, path: &str) -> Result<()> {
+    let dir = hierarchy.dir(path);
+    fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))
+}
+
+impl Groups {
+    /// Makes the base group in each hierarchy, or takes over the one that a killed daemon left.
+    pub fn open(
+        hierarchies: Vec<Hierarchy>,
+        home: Home,
+        steward: Option<Box<dyn Steward>>,
+        live: Store,
+    ) -> Result<Self> {
+        let mut locks = Vec::new();
+        for hierarchy in &hierarchies {
+            let dir = hierarchy.dir(&home.base);
+            if let Ok(existing) = File::open(&dir) {
+                ensure!(existing.try_lock().is_ok(), "another reservd is using {}", dir.display());
+            }
+        }
+        live.put("home", &home)?;
+        for hierarchy in &hierarchies {
+            for missing in descent(&home.parent).filter(|path| !hierarchy.dir(path).exists()) {
+                live.put(&format!("made/{}", hierarchy.dir(missing).display()), &true)?;
+            }
+            make(hierarchy, &home.base)?;
+            locks.push(File::open(hierarchy.dir(&home.base))?);
+            locks[locks.len() - 1]
+                .try_lock()
+                .context("another reservd is starting in the same cgroup parent")?;
+        }
+        Ok(Self { hierarchies, home, steward, live, enabled: Vec::new(), _locks: locks })
+    }
+
+    /// The index of the hierarchy that has a controller.
+    pub fn with(&self, controller: &str) -> Option<usize> {
+        self.hierarchies.iter().position(|hierarchy| hierarchy.has(controller))
+    }
+
+    pub fn unified(&self) -> Option<usize> {
+        self.hierarchies.iter().position(Hierarchy::is_unified)
+    }
+
+    /// Gives every leaf a v2 controller.
+    pub fn require(&mut self, index: usize, controller: &'static str) -> Result<()> {
+        self.enable(&self.hierarchies[index], &self.home.base, controller)?;
+        self.enabled.push(controller);
+        Ok(())
+    }
+
+    /// Turns a v2 controller on for the children of `path`, which is the base or lies below it.
+    fn enable(&self, hierarchy: &Hierarchy, path: &str, controller: &str) -> Result<()> {
+        let first = if self.steward.is_some() { parent(&self.home.base) } else { &self.home.parent };
+        ensure!(
+            hierarchy.lists(first, "cgroup.controllers", controller),
+            "the cgroup {first} has no {controller} controller: add it to cgroup.subtree_control in the group above"
+        );
+        for step in std::iter::once(first).chain(descent(path).filter(|step| !within(first, step))) {
+            if !hierarchy.lists(step, "cgroup.subtree_control", controller) {
+                let control = hierarchy.file(step, "cgroup.subtree_control");
+                if !within(step, &self.home.top) {
+                    Undo::new(&self.live, HOME_SCOPE)
+                        .record(&control, controller, || Ok(format!("-{controller}")))?;
+                }
+                file::write(&control, &format!("+{controller}")).map_err(|error| {
+                    match file::errno(&error) {
+                        Some(libc::EBUSY) => {
+                            error.context(format!("the cgroup {step} has processes of its own"))
+                        }
+                        _ => error,
+                    }
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The group that a process is in, in each hierarchy.
+    pub fn locate(&self, process: Process) -> Result<Vec<String>> {
+        let membership =
+            fs::read_to_string(format!("/proc/{}/cgroup", process.pid)).context("the process is gone")?;
+        let path = |hierarchy: &Hierarchy| {
+            let path = hierarchy.path_in(&membership);
+            path.with_context(|| format!("its cgroup lies outside {}", hierarchy.mount.display()))
+        };
+        self.hierarchies.iter().map(path).collect()
+    }
+
+    /// Makes the leaf `name` for processes from `origins`, with their limits.
+    pub fn make_leaf(&self, name: &str, origins: Vec<String>) -> Result<Vec<Place>> {
+        let mut places = Vec::new();
+        for (hierarchy, origin) in self.hierarchies.iter().zip(origins) {
+            match self.make_place(hierarchy, name, &origin) {
+                Ok(path) => places.push(Place { path, origin }),
+                Err(error) => {
+                    self.remove_leaf(&places);
+                    return Err(error.context(format!("the limits of the cgroup {origin} cannot be kept")));
+                }
+            }
+        }
+        Ok(places)
+    }
+
+    fn make_place(&self, hierarchy: &Hierarchy, name: &str, origin: &str) -> Result<String> {
+        let mut path = self.home.base.clone();
+        let built = descent(origin).filter(|step| !within(&self.home.base, step)).try_for_each(|left| {
+            let limits = Limits::of(hierarchy, left)?;
+            if limits.is_empty() {
+                return Ok(());
+            }
+            if hierarchy.is_unified() {
+                limits.controllers().try_for_each(|controller| self.enable(hierarchy, &path, controller))?;
+            }
+            path = join(&path, &mirror_name(left));
+            make(hierarchy, &path)?;
+            limits.copy_to(hierarchy, &path)
+        });
+        let leaf = join(&path, name);
+        let built = built.and_then(|()| match hierarchy.dir(&leaf).exists() {
+            true => Ok(()),
+            false => self.furnish(hierarchy, &leaf, origin),
+        });
+        built.inspect_err(|_| self.prune(hierarchy, &leaf)).map(|()| leaf)
+    }
+
+    fn furnish(&self, hierarchy: &Hierarchy, leaf: &str, origin: &str) -> Result<()> {
+        make(hierarchy, leaf)?;
+        if hierarchy.is_unified() {
+            return self
+                .enabled
+                .iter()
+                .try_for_each(|controller| self.enable(hierarchy, parent(leaf), controller));
+        }
+        for name in V1_THROTTLES {
+            let source = hierarchy.file(origin, name);
+            for line in file::read(&source).unwrap_or_default().lines() {
+                // The origin may be under a cap of ours, which is not the administrator's limit.
+                let disk = line.split(' ').next().unwrap_or_default();
+                let limit = Undo::new(&self.live, disk).original(&source, "");
+                file::write(&hierarchy.file(leaf, name), limit.as_deref().unwrap_or(line))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Follows changes to the limits of a leaf's origins. That can move the leaf.
+    pub fn refresh(&self, name: &str, places: &mut [Place]) -> Result<()> {
+        for (hierarchy, place) in self.hierarchies.iter().zip(places) {
+            if hierarchy.dir(&place.origin).exists() {
+                let path = self.make_place(hierarchy, name, &place.origin)?;
+                if path != place.path {
+                    drain(hierarchy, &place.path, &path);
+                    self.prune(hierarchy, &std::mem::replace(&mut place.path, path));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves a process with all its threads. If that fails it is put back at `from`.
+    pub fn admit(&self, process: Process, from: &[String], to: &[Place]) -> Result<()> {
+        let send = |(hierarchy, path): (&Hierarchy, &String)| {
+            file::write(&hierarchy.file(path, "cgroup.procs"), &process.pid.to_string())
+        };
+        if !process.is_alive() {
+            bail!("the process is gone");
+        }
+        let moved = self.hierarchies.iter().zip(to.iter().map(|place| &place.path)).try_for_each(send);
+        moved.inspect_err(|_| self.hierarchies.iter().zip(from).for_each(|back| drop(send(back))))
+    }
+
+    pub fn members(&self, places: &[Place]) -> Vec<i32> {
+        let lists =
+            self.hierarchies.iter().zip(places).map(|(hierarchy, place)| hierarchy.processes(&place.path));
+        lists.into_iter().find(|list| !list.is_empty()).unwrap_or_default()
+    }
+
+    pub fn origins_exist(&self, places: &[Place]) -> bool {
+        self.hierarchies.iter().zip(places).all(|(hierarchy, place)| hierarchy.dir(&place.origin).exists())
+    }
+
+    /// Returns a leaf's processes to their origins, and removes it. False if some would not leave.
+    pub fn remove_leaf(&self, places: &[Place]) -> bool {
+        let mut removed = true;
+        for (hierarchy, place) in self.hierarchies.iter().zip(places) {
+            if !hierarchy.processes(&place.path).is_empty() {
+                self.revive(hierarchy, place).unwrap_or_else(|error| warn!("{error:#}"));
+                drain(hierarchy, &place.path, &place.origin);
+            }
+            self.prune(hierarchy, &place.path);
+            removed &= !hierarchy.dir(&place.path).exists();
+        }
+        removed
+    }
+
+    /// Makes an origin again that was removed while it stood empty, with the limits that its mirrors kept.
+    fn revive(&self, hierarchy: &Hierarchy, place: &Place) -> Result<()> {
+        for missing in descent(&place.origin).filter(|step| !hierarchy.dir(step).exists()) {
+            make(hierarchy, missing)?;
+            if let Some(mirror) = descent(&place.path).find(|step| step.ends_with(&mirror_name(missing))) {
+                Limits::of(hierarchy, mirror)?.copy_to(hierarchy, missing)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes a group, and the mirrors above it that are then empty.
+    fn prune(&self, hierarchy: &Hierarchy, path: &str) {
+        let ours: Vec<&str> = descent(path).filter(|step| !within(&self.home.base, step)).collect();
+        ours.into_iter().rev().for_each(|step| drop(fs::remove_dir(hierarchy.dir(step))));
+    }
+
+    /// Removes the groups under the base that lead to none of `leaves`. Their processes go where they can.
+    pub fn remove_orphans(&self, leaves: &[&[Place]]) {
+        for (index, hierarchy) in self.hierarchies.iter().enumerate() {
+            let wanted = |path: &str| leaves.iter().any(|places| within(&places[index].path, path));
+            for orphan in hierarchy.walk(&self.home.base).iter().skip(1).rev().filter(|path| !wanted(path)) {
+                [self.home.parent.as_str(), "/"].iter().for_each(|to| drain(hierarchy, orphan, to));
+                let _ = fs::remove_dir(hierarchy.dir(orphan));
+            }
+        }
+    }
+
+    /// Removes the base, and puts the parent back as it was.
+    pub fn close(&self) {
+        self.remove_orphans(&[]);
+        for hierarchy in &self.hierarchies {
+            let base = hierarchy.dir(&self.home.base);
+            // A process that is exiting stays in its group for a moment after it has left the list.
+            for _ in 0..100 {
+                if fs::remove_dir(&base).is_ok() || !base.exists() {
+                    break;
+                }
+                std::thread::sleep(std::time::Duration::from_millis(20));
+                self.remove_orphans(&[]);
+            }
+            if base.exists() {
+                warn!("cannot remove {}: it is still in use", base.display());
+            }
+        }
+        Undo::new(&self.live, HOME_SCOPE).restore();
+        for (dir, _) in self.live.under::<bool>("made/").into_iter().rev() {
+            let _ = fs::remove_dir(&dir);
+            self.live.remove(&format!("made/{dir}"));
+        }
+        self.live.remove("home");
+    }
+}
+
+/// Moves every process from one group to another, following those that fork meanwhile.
+fn drain(hierarchy: &Hierarchy, from: &str, to: &str) {
+    for _ in 0..20 {
+        let send = |pid: &i32| file::write(&hierarchy.file(to, "cgroup.procs"), &pid.to_string()).is_ok();
+        if hierarchy.processes(from).iter().filter(|pid| send(pid)).count() == 0 {
+            break;
+        }
+    }
+}
+
+fn mirror_name(path: &str) -> String {
+    let mut hasher = DefaultHasher::new();
+    path.hash(&mut hasher);
+    let name = path.rsplit('/').next().unwrap_or_default().chars().filter(char::is_ascii_alphanumeric);
+    format!("as-{}-{:016x}", name.take(40).collect::<String>(), hasher.finish())
+}

@@ -1,0 +1,78 @@
+//! Records how to put back each control file that is not ours, before it is changed.
+
+use super::file;
+use crate::store::Store;
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use std::path::{Path, PathBuf};
+use tracing::warn;
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    file: PathBuf,
+    value: String,
+}
+
+/// The changes made for one purpose, such as one disk.
+#[derive(Clone)]
+pub struct Undo {
+    live: Store,
+    prefix: String,
+}
+
+impl Undo {
+    pub fn new(live: &Store, scope: &str) -> Self {
+        Self { live: live.clone(), prefix: format!("undo/{scope}/") }
+    }
+
+    /// Restores what was changed in every scope that `keep` does not claim.
+    pub fn restore_all_but(live: &Store, keep: impl Fn(&str) -> bool) {
+        let records = live.under::<Record>("undo/");
+        let mut scopes: Vec<&str> = records.iter().filter_map(|(key, _)| key.split('/').next()).collect();
+        scopes.dedup();
+        scopes
+            .into_iter()
+            .rev()
+            .filter(|scope| !keep(scope))
+            .for_each(|scope| Self::new(live, scope).restore());
+    }
+
+    fn key(&self, file: &Path, entry: &str) -> String {
+        format!("{}{}#{entry}", self.prefix, file.display())
+    }
+
+    /// What [`Undo::restore`] will write for one entry of a file.
+    pub fn original(&self, file: &Path, entry: &str) -> Option<String> {
+        self.live.get::<Record>(&self.key(file, entry)).map(|record| record.value)
+    }
+
+    /// Remembers `value` as the way back, unless one is known already, and returns the one that counts.
+    pub fn record(&self, file: &Path, entry: &str, value: impl FnOnce() -> Result<String>) -> Result<String> {
+        if let Some(known) = self.original(file, entry) {
+            return Ok(known);
+        }
+        let record = Record { file: file.into(), value: value()? };
+        self.live.put(&self.key(file, entry), &record).map(|()| record.value)
+    }
+
+    /// Drops the records of groups that no longer exist.
+    pub fn forget_vanished(&self) {
+        let records = self.live.under::<Record>(&self.prefix).into_iter();
+        records.filter(|(_, record)| !record.file.exists()).for_each(|(key, _)| self.forget(&key));
+    }
+
+    pub fn restore(&self) {
+        for (key, record) in self.live.under::<Record>(&self.prefix).into_iter().rev() {
+            if let Err(error) = file::write(&record.file, &record.value)
+                && !matches!(file::errno(&error), Some(libc::ENOENT | libc::ENODEV))
+            {
+                warn!("{error:#}");
+            }
+            self.forget(&key);
+        }
+    }
+
+    fn forget(&self, key: &str) {
+        self.live.remove(&format!("{}{key}", self.prefix));
+    }
+}

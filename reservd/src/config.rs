@@ -1,0 +1,218 @@
+//! The daemon's settings: its configuration file, and the flags that override it.
+
+use crate::link;
+use anyhow::{Context, Result, bail, ensure};
+use reserv_model::units::Written;
+use reserv_model::{Kind, Rate};
+use serde::{Deserialize, Deserializer, de::Error as _};
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+pub const DEFAULT_FILE: &str = "/etc/reserv/reservd.toml";
+pub const DEFAULT_STATE_DIR: &str = "/var/lib/reserv";
+const VERSION: u32 = 1;
+const MAX_FILE: u64 = 1 << 20;
+
+/// Keeps reservations of disk, network, CPU and memory, and makes the kernel enforce them
+#[derive(clap::Parser)]
+#[command(name = "reservd", version)]
+pub struct Args {
+    /// Settings in TOML, which flags override [default: /etc/reserv/reservd.toml, if it exists]
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Where the reservations appear [default: /reserv]
+    #[arg(long, value_name = "DIR")]
+    pub mount: Option<PathBuf>,
+    /// Where clients connect [default: /run/reserv/socket]
+    #[arg(long, value_name = "PATH")]
+    pub socket: Option<PathBuf>,
+    /// Where kept reservations and disk models are stored [default: /var/lib/reserv]
+    #[arg(long, value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
+    /// The cgroup to work in; none outside it is changed [default: /]
+    #[arg(long, value_name = "PATH")]
+    pub cgroup_parent: Option<String>,
+    /// Undo what a killed daemon left in the kernel, and exit
+    #[arg(long)]
+    pub cleanup: bool,
+    /// Manage the disk that PATH is on; without RATE, use what `reserv calibrate` measured
+    #[arg(long, value_name = "PATH[=RATE]")]
+    pub disk: Vec<DiskSettings>,
+    /// Manage a link's outgoing traffic; without RATE, use the link's speed
+    #[arg(long, value_name = "IFACE[=RATE]")]
+    pub net: Vec<link::Settings>,
+    /// Manage a link's incoming traffic
+    #[arg(long, value_name = "IFACE=RATE")]
+    pub net_in: Vec<link::Settings>,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    version: u32,
+    pub mount: PathBuf,
+    pub socket: PathBuf,
+    pub state_dir: PathBuf,
+    pub cgroup_parent: String,
+    headroom: Percent,
+    quota: Percent,
+    quotas: BTreeMap<User, Percent>,
+    pub limits: Limits,
+    pub disk: Vec<DiskSettings>,
+    pub net: Vec<link::Settings>,
+    pub net_in: Vec<link::Settings>,
+    pub reservation: Vec<ReservationSettings>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Limits {
+    depth: usize,
+    reservations_per_user: usize,
+    pub connections_per_user: usize,
+    pub message_size: usize,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DiskSettings {
+    pub path: PathBuf,
+    pub rate: Option<Rate>,
+    /// Random 4 KiB operations a second, in place of what is measured.
+    pub iops: Option<NonZeroU32>,
+}
+
+/// A reservation that exists for as long as the configuration names it.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ReservationSettings {
+    pub path: String,
+    /// A path on the disk that `path` is relative to, since the kernel's names for disks can change.
+    pub disk: Option<PathBuf>,
+    pub kind: Option<Kind>,
+    pub share: Option<Written>,
+    pub owner: Option<User>,
+    pub discipline: Option<String>,
+}
+
+/// `10` or `"10%"`.
+#[derive(Clone, Copy)]
+struct Percent(u64);
+
+/// A user's name or number.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct User(pub u32);
+
+impl<'de> Deserialize<'de> for Percent {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let number = Written::deserialize(deserializer)?.0.trim_end_matches('%').trim().parse().ok();
+        let number = number.filter(|&percent| percent <= 100);
+        number.map(Self).ok_or_else(|| D::Error::custom("expected a whole percentage from 0 to 100"))
+    }
+}
+
+impl<'de> Deserialize<'de> for User {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let Written(name) = Written::deserialize(deserializer)?;
+        let uid = name.parse().ok().or_else(|| Some(nix::unistd::User::from_name(&name).ok()??.uid.as_raw()));
+        uid.map(Self).ok_or_else(|| D::Error::custom(format!("there is no user {name:?}")))
+    }
+}
+
+impl FromStr for DiskSettings {
+    type Err = reserv_model::Error;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Ok(match text.rsplit_once('=').filter(|_| !Path::new(text).exists()) {
+            Some((path, rate)) => Self { path: path.into(), rate: Some(rate.parse()?), iops: None },
+            None => Self { path: text.into(), rate: None, iops: None },
+        })
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        let reserv_model::Limits { depth, reservations_per_user, .. } = Default::default();
+        Self { depth, reservations_per_user, connections_per_user: 256, message_size: 16 * 1024 }
+    }
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let reserv_model::Limits { headroom, quota, .. } = Default::default();
+        Self {
+            version: VERSION,
+            mount: "/reserv".into(),
+            socket: reserv_client::socket_path(),
+            state_dir: DEFAULT_STATE_DIR.into(),
+            cgroup_parent: "/".into(),
+            headroom: Percent(headroom),
+            quota: Percent(quota),
+            quotas: BTreeMap::new(),
+            limits: Limits::default(),
+            disk: Vec::new(),
+            net: Vec::new(),
+            net_in: Vec::new(),
+            reservation: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    pub fn load(args: Args) -> Result<Self> {
+        let file = args.config.or_else(|| Some(PathBuf::from(DEFAULT_FILE)).filter(|file| file.exists()));
+        let read =
+            |file: PathBuf| Self::read(&file).with_context(|| format!("cannot use {}", file.display()));
+        let mut config = file.map_or_else(|| Ok(Self::default()), read)?;
+        config.mount = std::path::absolute(args.mount.unwrap_or(config.mount))?.components().collect();
+        config.socket = std::path::absolute(args.socket.unwrap_or(config.socket))?;
+        config.state_dir = args.state_dir.unwrap_or(config.state_dir);
+        config.cgroup_parent = cgroup_path(&args.cgroup_parent.unwrap_or(config.cgroup_parent))?;
+        // Flags for one kind of device replace the file's list of that kind.
+        config.disk = if args.disk.is_empty() { config.disk } else { args.disk };
+        config.net = if args.net.is_empty() { config.net } else { args.net };
+        config.net_in = if args.net_in.is_empty() { config.net_in } else { args.net_in };
+        if let Some(disk) = config.disk.iter().find(|disk| disk.rate == Some(Rate(0))) {
+            bail!("the rate of {} must be above 0", disk.path.display());
+        }
+        Ok(config)
+    }
+
+    fn read(file: &Path) -> Result<Self> {
+        let config: Self = reserv_text::parse_toml(&reserv_text::read(file, MAX_FILE)?)?;
+        ensure!(
+            config.version == VERSION,
+            "its version is {}, and this reservd reads {VERSION}",
+            config.version
+        );
+        ensure!(config.headroom.0 < 100, "headroom must be under 100%");
+        ensure!((1..=32).contains(&config.limits.depth), "depth must be from 1 to 32");
+        ensure!(
+            (1024..=65536).contains(&config.limits.message_size),
+            "message-size must be from 1024 to 65536"
+        );
+        Ok(config)
+    }
+
+    pub fn model_limits(&self) -> reserv_model::Limits {
+        reserv_model::Limits {
+            headroom: self.headroom.0,
+            quota: self.quota.0,
+            quotas: self.quotas.iter().map(|(user, quota)| (user.0, quota.0)).collect(),
+            depth: self.limits.depth,
+            reservations_per_user: self.limits.reservations_per_user,
+        }
+    }
+}
+
+fn cgroup_path(text: &str) -> Result<String> {
+    let names: Vec<&str> = text.split('/').filter(|name| !matches!(*name, "" | ".")).collect();
+    ensure!(!names.contains(&".."), "the cgroup parent {text:?} must not contain ..");
+    ensure!(
+        !names.starts_with(&["sys", "fs", "cgroup"]),
+        "the cgroup parent is a path inside each hierarchy, such as /media"
+    );
+    Ok(format!("/{}", names.join("/")))
+}

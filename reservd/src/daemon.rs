@@ -1,0 +1,163 @@
+//! The daemon's life: start, tick, stop.
+
+use crate::cgroup::undo::Undo;
+use crate::cgroup::{Groups, HOME_SCOPE, Hierarchy, Home};
+use crate::config::{Args, Config};
+use crate::enforce::Enforcer;
+use crate::enforce::disk::Disk;
+use crate::engine::{Engine, Records, Shared, retire};
+use crate::site::Site;
+use crate::store::Store;
+use crate::{link, preset, server, sys};
+use anyhow::{Context, Result, ensure};
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::SignalFd;
+use nix::unistd::{AccessFlags, access};
+use reserv_model::Tree;
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::time::Duration;
+use tracing::{info, warn};
+
+/// Milliseconds between measurements. With nothing reserved, only one tick in [`IDLE_TICKS`] does anything.
+const TICK: u8 = 200;
+const IDLE_TICKS: u64 = 3;
+
+pub fn run(args: Args) -> Result<()> {
+    // Before any thread starts, so that none of them takes the signal.
+    let signals: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP].into_iter().collect();
+    signals.thread_block()?;
+    let (cleanup, config) = (args.cleanup, Config::load(args)?);
+    let site = Site::claim(&config)?;
+    let (home, hierarchies) = (Home::under(&config.cgroup_parent), hierarchies(&config)?);
+    if cleanup {
+        return clean_up(&site, home, hierarchies);
+    }
+    site.prepare_mount()?;
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    sys::stay_responsive();
+
+    let engine = Shared::new(start(&config, &site, home, hierarchies)?);
+    let outcome = serve(&config, &site, &engine, &SignalFd::new(&signals)?);
+    site.withdraw();
+    // The lock is never given back: no request may change the kernel after this.
+    let mut engine = engine.lock();
+    engine.stop();
+    std::mem::forget(engine);
+    outcome
+}
+
+/// The hierarchies in which processes have to be moved.
+fn hierarchies(config: &Config) -> Result<Vec<Hierarchy>> {
+    let has_links = !config.net.is_empty() || !config.net_in.is_empty();
+    let is_needed = |hierarchy: &Hierarchy| match hierarchy.is_unified() {
+        true => has_links || ["cpu", "io", "memory"].iter().any(|controller| hierarchy.has(controller)),
+        false => !config.disk.is_empty() || hierarchy.v1 != ["blkio"],
+    };
+    let is_writable =
+        |hierarchy: &Hierarchy| access(&hierarchy.mount, AccessFlags::W_OK) != Err(nix::Error::EROFS);
+    Ok(Hierarchy::mounted()?.into_iter().filter(is_needed).filter(is_writable).collect())
+}
+
+fn mounts(hierarchies: &[Hierarchy]) -> Vec<PathBuf> {
+    hierarchies.iter().map(|hierarchy| hierarchy.mount.clone()).collect()
+}
+
+/// Removes the groups that a killed daemon left, unless they are just where this one wants them.
+fn retire_other(live: &Store, wanted: Option<(&Home, &[Hierarchy])>) -> Result<()> {
+    let Some((home, used)) = live.get::<Home>("home").zip(live.get::<Vec<PathBuf>>("hierarchies")) else {
+        return Ok(());
+    };
+    if wanted.is_none_or(|(wanted, hierarchies)| *wanted != home || mounts(hierarchies) != used) {
+        let mut hierarchies = Hierarchy::mounted()?;
+        hierarchies.retain(|hierarchy| used.contains(&hierarchy.mount));
+        retire(&Groups::open(hierarchies, home, None, live.clone())?);
+    }
+    Ok(())
+}
+
+fn clean_up(site: &Site, home: Home, mut hierarchies: Vec<Hierarchy>) -> Result<()> {
+    site.withdraw();
+    retire_other(&site.live, None)?;
+    // Groups can outlive the record of them.
+    hierarchies.retain(|hierarchy| hierarchy.dir(&home.base).exists());
+    retire(&Groups::open(hierarchies, home, None, site.live.clone())?);
+    link::cleanup(&site.live)?;
+    site.live.clear("");
+    Ok(())
+}
+
+/// Sets the kernel up. On an error it is left as it was before any daemon.
+fn start(config: &Config, site: &Site, home: Home, hierarchies: Vec<Hierarchy>) -> Result<Engine> {
+    let mut disks: Vec<Disk> = Vec::new();
+    for settings in &config.disk {
+        let disk = Disk::prepare(settings, &config.state_dir, &site.live)
+            .inspect_err(|_| site.live.clear("probe/"))?;
+        ensure!(
+            disks.iter().all(|other| other.device != disk.device),
+            "the disk {} is named twice",
+            disk.device.name
+        );
+        disks.push(disk);
+    }
+    retire_other(&site.live, Some((&home, &hierarchies)))?;
+    Undo::restore_all_but(&site.live, |scope| {
+        scope == HOME_SCOPE || disks.iter().any(|disk| disk.device.number == scope)
+    });
+    site.live.put("hierarchies", &mounts(&hierarchies))?;
+
+    let mut tree = Tree::new(config.model_limits());
+    let mut enforcer = Enforcer::new(Groups::open(hierarchies, home, None, site.live.clone())?);
+    let shaper = enforcer
+        .start(&mut tree, disks)
+        .and_then(|()| link::start(&config.net, &config.net_in, &mut tree, site.live.clone()));
+    let shaper = shaper.inspect_err(|_| {
+        enforcer.stop();
+        retire(&enforcer.groups);
+    })?;
+    Ok(Engine::new(
+        tree,
+        enforcer,
+        shaper,
+        Records::new(site.state.clone(), site.live.clone()),
+        site.mount.clone(),
+    ))
+}
+
+/// Answers until a signal comes or the filesystem is unmounted.
+fn serve(config: &Config, site: &Site, engine: &Shared, signals: &SignalFd) -> Result<()> {
+    engine.change(Engine::recover)?;
+    engine.sweep();
+    engine.change(|engine| preset::apply(engine, &config.reservation))?;
+    engine.change(Engine::tick);
+    let stores = [site.state.clone(), site.live.clone()];
+    std::thread::Builder::new().name("stores".into()).spawn(move || {
+        loop {
+            std::thread::sleep(Duration::from_secs(1));
+            stores.iter().for_each(|store| store.maintain().unwrap_or_else(|error| warn!("{error:#}")));
+        }
+    })?;
+    server::serve(server::listen(&config.socket)?, engine.clone(), config.limits)?;
+    let mount = reservfs::mount(engine.clone(), &site.mount);
+    let mount = mount.with_context(|| format!("cannot mount {}", site.mount.display()))?;
+    info!("ready: {} is mounted, and clients connect to {}", site.mount.display(), config.socket.display());
+
+    for count in 1u64.. {
+        if poll(&mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)], TICK) == Ok(1) || mount.is_finished()
+        {
+            break;
+        }
+        if count % IDLE_TICKS == 0 || !engine.lock().is_idle() {
+            if count % 2 == 0 {
+                engine.sweep();
+            }
+            engine.change(Engine::tick);
+        }
+    }
+    info!("stopping");
+    engine.sweep();
+    Ok(())
+}

@@ -1,0 +1,131 @@
+//! CPU, by `cpu.weight` on cgroup v2 and `cpu.shares` on v1.
+
+use super::meter::Meter;
+use super::scales::{DEFAULT_WEIGHT, Knob, Scales, Survey};
+use super::watch::{Reading, Waiting, Watch};
+use super::{Mechanism, Plan, Watches, pressure};
+use crate::cgroup::hierarchy::descent;
+use crate::cgroup::{Groups, Place, file};
+use crate::process;
+use anyhow::{Context, Result};
+use reserv_model::Tree;
+use std::time::Instant;
+
+pub struct Cpu {
+    scales: Scales,
+    /// The hierarchy that counts CPU time.
+    accounts: Option<usize>,
+    capacity: f64,
+    machine: Meter,
+    parent: Meter,
+    /// The weight of the runnable threads in the parent itself, and when they were counted.
+    loose: (f64, Instant),
+}
+
+/// Thousandths of a core that the cgroup parent can use.
+pub fn capacity(groups: &Groups) -> u64 {
+    let cores = nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_ONLN).ok().flatten().unwrap_or(1);
+    let quota = |path: &str| {
+        let hierarchy = &groups.hierarchies[groups.with("cpu")?];
+        let read = |name| file::read(&hierarchy.file(path, name)).ok();
+        let text = read("cpu.max")
+            .or_else(|| Some(read("cpu.cfs_quota_us")? + " " + &read("cpu.cfs_period_us")?))?;
+        let (quota, period) = text.split_once(' ')?;
+        (quota.parse::<u64>().ok()? * 1000).checked_div(period.parse().ok()?)
+    };
+    descent(&groups.home.parent).chain(["/"]).filter_map(quota).fold(cores as u64 * 1000, u64::min)
+}
+
+impl Cpu {
+    pub fn start(groups: &mut Groups) -> Result<Self> {
+        let index = groups.with("cpu").context("this kernel has no cpu controller mounted")?;
+        let unified = groups.hierarchies[index].is_unified();
+        if unified {
+            groups.require(index, "cpu")?;
+        }
+        Ok(Self {
+            scales: Scales::new(index, if unified { Knob::CpuWeight } else { Knob::CpuShares }),
+            accounts: if unified { Some(index) } else { groups.with("cpuacct") },
+            capacity: capacity(groups) as f64,
+            machine: Meter::default(),
+            parent: Meter::default(),
+            loose: (0.0, Instant::now()),
+        })
+    }
+}
+
+/// Milliseconds of CPU time, which are thousandths of a core for a second.
+fn usage(groups: &Groups, accounts: Option<usize>, path: &str) -> Option<f64> {
+    let hierarchy = &groups.hierarchies[accounts?];
+    if !hierarchy.is_unified() {
+        return Some(file::number(&hierarchy.file(path, "cpuacct.usage"))? / 1e6);
+    }
+    let stat = file::read(&hierarchy.file(path, "cpu.stat")).ok()?;
+    Some(file::keyed(&stat, "usage_usec")?.parse::<f64>().ok()? / 1e3)
+}
+
+impl Mechanism for Cpu {
+    fn read(&self, groups: &Groups, places: &[Place]) -> Reading {
+        let used = self.accounts.and_then(|index| usage(groups, self.accounts, &places[index].path));
+        let waited = groups.unified().and_then(|index| pressure(groups, index, places, "cpu.pressure"));
+        Reading {
+            used: used.unwrap_or(0.0),
+            waiting: waited.map_or(Waiting::Unknown, Waiting::Total),
+            ..Reading::default()
+        }
+    }
+
+    fn survey(&mut self, groups: &Groups, _: &mut Tree, now: Instant, watches: &Watches) {
+        let (accounts, parent) = (self.accounts, &groups.home.parent);
+        self.machine.record(now, usage(groups, accounts, "/").unwrap_or(0.0));
+        self.parent.record(now, usage(groups, accounts, parent).unwrap_or(0.0));
+        if watches.is_empty() {
+            return;
+        }
+        let survey = Survey { window: 0.7, noise: 20.0, loose: self.loose.0 };
+        let in_groups = self.scales.survey(groups, now, |path| usage(groups, accounts, path), survey);
+        // Each runnable thread in the parent itself weighs as much as a whole group.
+        if (now - self.loose.1).as_secs_f64() > 0.9 {
+            let contested =
+                self.parent.over(0.7) - in_groups > 50.0 && watches.values().any(|w| w.guaranteed > 0.0);
+            let threads =
+                if contested { groups.hierarchies[self.scales.index].threads(parent) } else { Vec::new() };
+            let me = nix::unistd::gettid().as_raw();
+            let runnable = threads.into_iter().filter(|&tid| tid != me && process::state(tid) == Some('R'));
+            self.loose = (runnable.count() as f64 * DEFAULT_WEIGHT, now);
+            self.scales.verify(groups);
+        }
+    }
+
+    fn opposition(&self) -> f64 {
+        self.scales.opposition()
+    }
+
+    fn apply(&mut self, groups: &Groups, plan: &Plan) -> Result<()> {
+        self.scales.apply(groups, plan)
+    }
+
+    fn delivered(&self) -> f64 {
+        self.parent.over(1.0)
+    }
+
+    fn shortfall(&self, watch: &Watch) -> f64 {
+        let missing = (watch.guaranteed - watch.rate()).min(watch.pressure() * 1000.0);
+        if watch.used.span() > 2.0 && missing > 0.1 * watch.guaranteed && watch.pressure() > 0.3 {
+            missing
+        } else {
+            0.0
+        }
+    }
+
+    fn doubt(&self) -> Option<String> {
+        let outside = self.machine.over(2.0) - self.parent.over(2.0);
+        if outside > 0.1 * self.capacity {
+            Some("work outside the cgroup parent is using the CPUs, and cannot be held back".into())
+        } else {
+            self.scales
+                .outweighed
+                .then(|| "other cgroups have so much weight that ours cannot outweigh them".into())
+        }
+    }
+}

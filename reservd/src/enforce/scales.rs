@@ -1,0 +1,156 @@
+//! Writes weights, and weighs the top group against the groups that it really competes with.
+
+use super::Plan;
+use super::meter::Meter;
+use super::weights::{self, MAX_WEIGHT};
+use crate::cgroup::{Groups, Hierarchy, TopSetting, file};
+use anyhow::Result;
+use std::collections::HashMap;
+use std::time::Instant;
+
+/// A weight file.
+#[derive(Clone)]
+pub enum Knob {
+    CpuWeight,
+    CpuShares,
+    /// For the disk with this number.
+    IoWeight(String),
+}
+
+/// The weight of a group that nobody has changed, on the scale of cgroup v2.
+pub const DEFAULT_WEIGHT: f64 = 100.0;
+const SHARES_PER_WEIGHT: f64 = 10.24;
+
+impl Knob {
+    fn read(&self, hierarchy: &Hierarchy, path: &str) -> Option<f64> {
+        match self {
+            Self::CpuWeight => file::number(&hierarchy.file(path, "cpu.weight")),
+            Self::CpuShares => Some(file::number(&hierarchy.file(path, "cpu.shares"))? / SHARES_PER_WEIGHT),
+            Self::IoWeight(disk) => {
+                let text = file::read(&hierarchy.file(path, "io.weight")).ok()?;
+                file::keyed(&text, disk).or(file::keyed(&text, "default"))?.parse().ok()
+            }
+        }
+    }
+
+    fn write(&self, hierarchy: &Hierarchy, path: &str, weight: u64) -> Result<()> {
+        let (name, value) = match self {
+            Self::CpuWeight => ("cpu.weight", weight.to_string()),
+            Self::CpuShares => ("cpu.shares", (weight as f64 * SHARES_PER_WEIGHT).round().to_string()),
+            Self::IoWeight(disk) => ("io.weight", format!("{disk} {weight}")),
+        };
+        file::write(&hierarchy.file(path, name), &value)
+    }
+}
+
+pub struct Scales {
+    pub index: usize,
+    knob: Knob,
+    written: HashMap<String, u64>,
+    rivals: HashMap<String, Meter>,
+    /// The weight that unreserved work brings to bear.
+    opposition: f64,
+    /// Whether the top group would need more weight than there is.
+    pub outweighed: bool,
+}
+
+impl Scales {
+    pub fn new(index: usize, knob: Knob) -> Self {
+        Self {
+            index,
+            knob,
+            written: HashMap::new(),
+            rivals: HashMap::new(),
+            opposition: 0.0,
+            outweighed: false,
+        }
+    }
+
+    pub fn opposition(&self) -> f64 {
+        self.opposition.max(DEFAULT_WEIGHT)
+    }
+
+    /// Reads the counter of each child of the parent, and returns their joint rate over the last `window` seconds.
+    ///
+    /// `loose` is the weight of the parent's own threads. A rival counts in full if it uses as much for its weight
+    /// as any other does, and in proportion if it uses less. Rates under `noise` are no contest.
+    pub fn survey(
+        &mut self,
+        groups: &Groups,
+        now: Instant,
+        counter: impl Fn(&str) -> Option<f64>,
+        survey: Survey,
+    ) -> f64 {
+        let hierarchy = &groups.hierarchies[self.index];
+        let children = hierarchy.children(&groups.home.parent);
+        self.rivals.retain(|path, _| children.contains(path));
+        let (mut active, mut unknown, mut joint) = (Vec::new(), 0.0, 0.0);
+        for path in children {
+            let (weight, count) =
+                (|| self.knob.read(hierarchy, &path).unwrap_or(DEFAULT_WEIGHT), counter(&path));
+            let meter = self.rivals.entry(path.clone()).or_default();
+            count.into_iter().for_each(|count| meter.record(now, count));
+            joint += meter.over(survey.window);
+            if path == groups.home.top {
+                continue;
+            } else if meter.span() == 0.0 && !hierarchy.processes(&path).is_empty() {
+                unknown += weight();
+            } else if meter.over(survey.window) > survey.noise {
+                active.push((meter.over(survey.window), weight()));
+            }
+        }
+        let hardest = active.iter().map(|(rate, weight)| rate / weight).fold(1e-9, f64::max);
+        let opposition = active.iter().map(|(rate, _)| rate / hardest).sum::<f64>() + unknown + survey.loose;
+        // Quick to rise and slower to fall, since counters move in lumps.
+        self.opposition = opposition.max(0.85 * self.opposition);
+        joint
+    }
+
+    pub fn apply(&mut self, groups: &Groups, plan: &Plan) -> Result<()> {
+        let hierarchy = &groups.hierarchies[self.index];
+        let leaves: Vec<_> =
+            plan.leaves.iter().map(|leaf| (leaf.places[self.index].path.as_str(), leaf.want)).collect();
+        let top = match leaves.is_empty() {
+            true => DEFAULT_WEIGHT,
+            false => self.opposition() * weights::top_ratio(&leaves, plan.unreserved),
+        };
+        self.outweighed = top > 1.1 * MAX_WEIGHT && plan.is_reserved();
+        let mut wanted = weights::below(&groups.home.base, &leaves);
+        wanted.push((groups.home.top.clone(), top.ceil().clamp(1.0, MAX_WEIGHT) as u64));
+
+        let (before, mut outcome) = (std::mem::take(&mut self.written), Ok(()));
+        for (path, weight) in wanted {
+            let close_enough = before.get(&path).filter(|&&old| old.abs_diff(weight) * 100 <= weight);
+            let written = match (close_enough, &groups.steward, &self.knob) {
+                (Some(&old), ..) => Ok(old),
+                (_, Some(steward), knob) if path == groups.home.top => {
+                    steward.set(match knob {
+                        Knob::IoWeight(disk) => TopSetting::IoWeight(disk.clone(), weight),
+                        _ => TopSetting::CpuWeight(weight),
+                    });
+                    Ok(weight)
+                }
+                (.., knob) => knob.write(hierarchy, &path, weight).map(|()| weight),
+            };
+            match written {
+                Ok(weight) => drop(self.written.insert(path, weight)),
+                Err(error) => outcome = Err(error),
+            }
+        }
+        outcome
+    }
+
+    /// Makes the next [`Scales::apply`] write every weight that someone else has changed.
+    pub fn verify(&mut self, groups: &Groups) {
+        let (hierarchy, knob) = (&groups.hierarchies[self.index], &self.knob);
+        self.written.retain(|path, weight| {
+            knob.read(hierarchy, path).is_some_and(|read| read.round() as u64 == *weight)
+        });
+    }
+}
+
+pub struct Survey {
+    pub window: f64,
+    pub noise: f64,
+    pub loose: f64,
+}

@@ -1,0 +1,240 @@
+//! Queues that belong to a descriptor, or to a process.
+
+use super::{Engine, Hold, Peer, failed};
+use crate::process::{FileId, Process};
+use crate::sys;
+use reserv_client::protocol::Holder;
+use reserv_model::{ErrorKind, Id, Kind, Result};
+use serde::{Deserialize, Serialize};
+use std::os::fd::{AsFd, BorrowedFd};
+use tracing::warn;
+
+/// A minimum on one resource.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Need {
+    /// The resource's root.
+    pub resource: Id,
+    pub min: u64,
+}
+
+/// What a binding lasts as long as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Anchor {
+    /// The descriptor, or a copy of it in the holder or its children.
+    Descriptor { fd: i32, file: FileId },
+    /// The holder's mapping of a file that it has closed.
+    Mapping { file: FileId },
+    /// The holder itself.
+    Process,
+    /// Until [`Engine::unbind`]. After a restart it counts as a descriptor.
+    Manual { fd: i32, file: FileId },
+}
+
+impl Anchor {
+    pub fn descriptor(self) -> Option<(i32, FileId)> {
+        match self {
+            Self::Descriptor { fd, file } | Self::Manual { fd, file } => Some((fd, file)),
+            Self::Mapping { .. } | Self::Process => None,
+        }
+    }
+}
+
+/// A request for a binding.
+#[derive(Clone)]
+pub struct Ask<'a> {
+    pub peer: Peer,
+    pub anchor: Anchor,
+    /// What it is for: a file's path, say.
+    pub label: Option<String>,
+    /// The anchor's descriptor, if that is a socket whose traffic the link queues are to carry.
+    pub socket: Option<BorrowedFd<'a>>,
+}
+
+impl Ask<'_> {
+    pub fn holder(&self) -> Holder {
+        self.peer.process.holder(self.peer.uid, self.label.clone())
+    }
+}
+
+pub struct Binding {
+    pub holder: Process,
+    pub uid: u32,
+    pub anchor: Anchor,
+    pub label: Option<String>,
+    pub is_socket: bool,
+    /// What was asked for. Empty if it was bound to a queue that existed.
+    pub needs: Vec<Need>,
+    pub(super) holds: Vec<Hold>,
+    /// The leaf whose weight its queues make up. `None` if all are on links.
+    pub(super) leaf: Option<u64>,
+    /// Raised whenever its holder confirms it, which overrules a sweep that is under way.
+    pub(super) version: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct BindingRecord {
+    pub holder: Process,
+    pub uid: u32,
+    pub anchor: Anchor,
+    pub label: Option<String>,
+    pub is_socket: bool,
+    pub leaf: Option<u64>,
+    pub queues: Vec<String>,
+}
+
+impl Binding {
+    pub fn queues(&self) -> impl Iterator<Item = Id> {
+        self.holds.iter().map(|hold| hold.id)
+    }
+}
+
+impl Engine {
+    pub fn bindings(&self) -> impl Iterator<Item = (u64, &Binding)> {
+        self.bindings.iter().map(|(&number, binding)| (number, binding))
+    }
+
+    /// The bindings of one open file or socket, under this descriptor or a copy of it.
+    pub fn bindings_of(&self, process: Process, fd: i32, file: FileId) -> Vec<u64> {
+        let is_copy = |binding: &Binding| {
+            let (theirs, ours) = (binding.anchor.descriptor().filter(|at| at.1 == file), (process.pid, fd));
+            let theirs = theirs.map(|(fd, _)| (binding.holder.pid, fd));
+            theirs.is_some_and(|theirs| {
+                binding.is_socket || theirs == ours || sys::same_open_file(theirs, ours)
+            })
+        };
+        self.bindings().filter(|(_, binding)| is_copy(binding)).map(|(number, _)| number).collect()
+    }
+
+    /// Makes a queue for each need under the peer's roots, all or none, and returns the binding's number.
+    ///
+    /// Asking again for the same changes nothing. Other queues of that descriptor on those resources are given up.
+    pub fn bind(&mut self, ask: &Ask, needs: &[Need]) -> Result<u64> {
+        let same = |binding: &Binding| {
+            binding.holder == ask.peer.process && binding.anchor == ask.anchor && binding.needs == needs
+        };
+        if let Some((&number, binding)) = self.bindings.iter_mut().find(|(_, binding)| same(binding)) {
+            binding.version += 1;
+            return self.steer(number, ask.socket).map(|()| number);
+        }
+        needs.iter().for_each(|need| self.detach(ask, need.resource));
+        let (caller, mut queues) = (self.caller(ask.peer), Vec::new());
+        for need in needs {
+            match self.tree.reserve(&caller, need.resource, need.min) {
+                Ok(queue) => queues.push(queue),
+                Err(error) => {
+                    queues.into_iter().for_each(|queue| self.tree.release(queue));
+                    self.tree.take_changes();
+                    return Err(error);
+                }
+            }
+        }
+        let holder = ask.holder();
+        let holds = queues.iter().map(|&queue| self.adopt(queue, holder.clone())).collect();
+        let number = self.attach(ask, needs.into(), holds)?;
+        self.admitted(&holder, &queues);
+        Ok(number)
+    }
+
+    /// Binds to a queue that exists. The default queue of the peer's own domain only ends the present binding.
+    pub fn bind_to(&mut self, ask: &Ask, queue: Id) -> Result<()> {
+        let (caller, resource) = (self.caller(ask.peer), self.tree.get(queue)?.root);
+        if queue == self.tree.default_queue(caller.domain.root(resource)) {
+            self.detach(ask, resource);
+            return Ok(());
+        }
+        caller.may_use(&self.tree, queue)?;
+        if self.tree[queue].kind == Kind::Internal {
+            return Err(
+                ErrorKind::Invalid.because(format!("{} is not a queue; its q0 is", self.tree.path(queue)))
+            );
+        }
+        let hold = self.hold(queue, ask.holder());
+        self.detach(ask, resource);
+        self.attach(ask, Vec::new(), vec![hold]).map(drop)
+    }
+
+    fn attach(&mut self, ask: &Ask, needs: Vec<Need>, holds: Vec<Hold>) -> Result<u64> {
+        let (number, Peer { process: holder, uid }) = (self.number(), ask.peer);
+        let needs_leaf = holds.iter().any(|hold| !self.tree.resource(hold.id).kind.is_link());
+        let (anchor, label, is_socket) = (ask.anchor, ask.label.clone(), ask.socket.is_some());
+        self.bindings.insert(
+            number,
+            Binding { holder, uid, anchor, label, is_socket, needs, holds, leaf: None, version: 0 },
+        );
+        let mut apply = || {
+            self.commit()?;
+            if needs_leaf {
+                let leaf = self.place(ask.peer, &self.crdom(holder))?;
+                self.bindings.entry(number).and_modify(|binding| binding.leaf = Some(leaf));
+                self.enforce()?;
+            }
+            self.save_binding(number)?;
+            self.steer(number, ask.socket)
+        };
+        apply().inspect_err(|_| self.unbind(number)).map(|()| number)
+    }
+
+    /// Sends a socket's traffic through a binding's link queues.
+    pub(super) fn steer(&mut self, number: u64, socket: Option<BorrowedFd>) -> Result<()> {
+        let binding = &self.bindings[&number];
+        let Some((socket, (_, FileId(_, inode)))) = socket.zip(binding.anchor.descriptor()) else {
+            return Ok(());
+        };
+        let mut links = binding.queues().filter(|&queue| self.tree.resource(queue).kind.is_link());
+        links.try_for_each(|queue| self.shaper.bind(&self.tree, socket, inode, queue)).map_err(failed)
+    }
+
+    pub(super) fn save_binding(&self, number: u64) -> Result<()> {
+        let binding @ &Binding { holder, uid, anchor, is_socket, leaf, .. } = &self.bindings[&number];
+        let queues = binding.queues().map(|queue| self.tree.path(queue)).collect();
+        let record =
+            BindingRecord { holder, uid, anchor, label: binding.label.clone(), is_socket, leaf, queues };
+        self.records.live.put(&format!("binding/{number}"), &record).map_err(failed)
+    }
+
+    /// Changes what a binding lasts as long as, and who holds it.
+    pub fn reanchor(&mut self, number: u64, holder: Process, anchor: Anchor) {
+        let leaf = self.leaf_of(holder);
+        let Some(binding) = self.bindings.get_mut(&number) else { return };
+        (binding.holder, binding.anchor, binding.leaf) =
+            (holder, anchor, binding.leaf.map(|old| leaf.unwrap_or(old)));
+        binding.version += 1;
+        for hold in &binding.holds {
+            self.holders.insert((hold.id, hold.key), holder.holder(binding.uid, binding.label.clone()));
+        }
+        self.save_binding(number).unwrap_or_else(|error| warn!("{error}"));
+    }
+
+    pub fn unbind(&mut self, number: u64) {
+        self.give_up(number, |_| true);
+    }
+
+    /// Takes a descriptor out of its queue on one resource.
+    fn detach(&mut self, ask: &Ask, resource: Id) {
+        let Some((fd, file)) = ask.anchor.descriptor() else { return };
+        for number in self.bindings_of(ask.peer.process, fd, file) {
+            self.give_up(number, |root| root == resource);
+        }
+    }
+
+    /// Releases a binding's queues on the chosen resources, and ends it if none is left.
+    fn give_up(&mut self, number: u64, chosen: impl Fn(Id) -> bool) {
+        let Some(binding) = self.bindings.get_mut(&number) else { return };
+        let holds: Vec<Hold> = binding.holds.extract_if(.., |hold| chosen(self.tree[hold.id].root)).collect();
+        binding.needs.retain(|need| !chosen(need.resource));
+        if let Some((fd, file)) = binding.anchor.descriptor().filter(|_| binding.is_socket) {
+            let socket = binding.holder.borrow(fd, file);
+            for hold in holds.iter().filter(|hold| self.tree.resource(hold.id).kind.is_link()) {
+                self.shaper.unbind(&self.tree, socket.as_ref().map(AsFd::as_fd), file.1, hold.id);
+            }
+        }
+        if binding.holds.is_empty() {
+            self.bindings.remove(&number);
+            self.records.live.remove(&format!("binding/{number}"));
+        } else {
+            self.save_binding(number).unwrap_or_else(|error| warn!("{error}"));
+        }
+        holds.into_iter().for_each(|hold| self.release(hold));
+    }
+}

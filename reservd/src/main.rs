@@ -1,0 +1,23 @@
+//! `reservd`: parses the flags, sets up the log and runs the daemon.
+
+use clap::Parser;
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let args = reservd::config::Args::parse();
+    let log =
+        tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    // The journal adds the time itself.
+    if std::env::var_os("JOURNAL_STREAM").is_some() {
+        log.without_time().init()
+    } else {
+        log.init()
+    }
+    match reservd::daemon::run(args) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("reservd: {}", reserv_text::inert(format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
+}

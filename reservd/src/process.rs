@@ -1,0 +1,120 @@
+//! Processes, as /proc describes them.
+
+use crate::sys;
+use reserv_client::protocol::Holder;
+use serde::{Deserialize, Serialize};
+use std::fs;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+/// One process for good: a later one with the same pid has another start time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Process {
+    pub pid: i32,
+    pub start: u64,
+}
+
+/// A file or socket, by device and inode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct FileId(pub u64, pub u64);
+
+impl FileId {
+    pub fn of(descriptor: BorrowedFd) -> std::io::Result<Self> {
+        use std::os::fd::AsRawFd;
+        let (device, inode) = sys::cached_identity(&format!("/proc/self/fd/{}", descriptor.as_raw_fd()))?;
+        Ok(Self(device, inode))
+    }
+}
+
+/// The fields of /proc/TID/stat from the state onwards. The name before them may hold anything.
+fn stat_fields(tid: i32) -> Option<String> {
+    let bytes = fs::read(format!("/proc/{tid}/stat")).ok()?;
+    let name_end = bytes.iter().rposition(|&byte| byte == b')')?;
+    String::from_utf8(bytes.get(name_end + 2..)?.to_vec()).ok()
+}
+
+/// `R` for a thread that wants a CPU, `D` for one that waits for a disk, and so on.
+pub fn state(tid: i32) -> Option<char> {
+    stat_fields(tid)?.chars().next()
+}
+
+/// The numbers that name a folder's entries, such as the pids in /proc.
+pub fn numbered(folder: &str) -> Vec<i32> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+}
+
+fn status(tid: i32, key: &str) -> Option<Vec<u32>> {
+    let bytes = fs::read(format!("/proc/{tid}/status")).ok()?;
+    let text = String::from_utf8_lossy(&bytes);
+    let numbers = text.lines().find_map(|line| line.strip_prefix(key))?;
+    numbers.split_whitespace().map(|number| number.parse().ok()).collect()
+}
+
+impl Process {
+    pub fn of(pid: i32) -> Option<Self> {
+        let fields = stat_fields(pid)?;
+        let fields: Vec<&str> = fields.split(' ').collect();
+        // The first thread is a zombie from its own exit on, while the others may still be at work.
+        let ended = matches!(fields[0], "Z" | "X") && *fields.get(17)? == "1";
+        Some(Self { pid, start: fields.get(19)?.parse().ok()? }).filter(|_| !ended)
+    }
+
+    pub fn of_thread(tid: i32) -> Option<Self> {
+        Self::of(*status(tid, "Tgid:")?.first()? as i32)
+    }
+
+    pub fn is_alive(self) -> bool {
+        Self::of(self.pid) == Some(self)
+    }
+
+    /// Its real, effective, saved and filesystem user ids.
+    pub fn users(self) -> Vec<u32> {
+        status(self.pid, "Uid:").unwrap_or_default()
+    }
+
+    pub fn program(self) -> String {
+        let name = fs::read(format!("/proc/{}/comm", self.pid)).unwrap_or_default();
+        String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into()
+    }
+
+    pub fn holder(self, uid: u32, file: Option<String>) -> Holder {
+        Holder { pid: self.pid, uid, program: self.program(), file }
+    }
+
+    pub fn children(self) -> Vec<Self> {
+        let threads = numbered(&format!("/proc/{}/task", self.pid)).into_iter();
+        let lists = threads
+            .filter_map(|tid| fs::read_to_string(format!("/proc/{}/task/{tid}/children", self.pid)).ok());
+        let lists: Vec<String> = lists.collect();
+        lists
+            .iter()
+            .flat_map(|list| list.split_whitespace())
+            .filter_map(|pid| Self::of(pid.parse().ok()?))
+            .collect()
+    }
+
+    /// What its descriptor `fd` is open on.
+    pub fn file(self, fd: i32) -> Option<FileId> {
+        let (device, inode) = sys::cached_identity(&format!("/proc/{}/fd/{fd}", self.pid)).ok()?;
+        Some(FileId(device, inode))
+    }
+
+    /// Its descriptors, and what each is open on.
+    pub fn files(self) -> Vec<(i32, FileId)> {
+        let numbers = numbered(&format!("/proc/{}/fd", self.pid));
+        numbers.into_iter().filter_map(|fd| Some((fd, self.file(fd)?))).collect()
+    }
+
+    pub fn maps(self, file: FileId) -> bool {
+        let maps = fs::read(format!("/proc/{}/maps", self.pid)).unwrap_or_default();
+        // Only the inode is compared: for btrfs this list shows another device than stat does.
+        let inode = file.1.to_string();
+        String::from_utf8_lossy(&maps).lines().any(|line| line.split(' ').nth(4) == Some(&inode))
+    }
+
+    /// A copy of its descriptor `fd`, if that is still open on `file`.
+    pub fn borrow(self, fd: i32, file: FileId) -> Option<OwnedFd> {
+        let copy = sys::copy_descriptor(sys::pidfd(self.pid).ok()?.as_fd(), fd).ok()?;
+        (FileId::of(copy.as_fd()).ok()? == file).then_some(copy)
+    }
+}

@@ -1,0 +1,146 @@
+//! The client socket: who is connected, and the framing of what they send.
+//!
+//! Each connection has a thread, so one that stalls or never reads holds up nobody else.
+
+mod session;
+
+pub use session::Session;
+
+use crate::config::Limits;
+use crate::engine::{Peer, Shared};
+use crate::process::Process;
+use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt};
+use nix::sys::time::TimeVal;
+use reserv_client::packet;
+use reserv_client::protocol::{Reply, Request, VERSION, Versioned};
+use reserv_model::{Error, ErrorKind};
+use std::collections::HashMap;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::{fs::PermissionsExt, net::UnixListener};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fs, io, thread};
+use tracing::warn;
+
+/// Seconds that a reply may wait for a client to read earlier ones.
+const SEND_PATIENCE: i64 = 2;
+const STACK: usize = 512 * 1024;
+
+/// Binds the socket, for every user, in place of a stale one.
+pub fn listen(path: &Path) -> Result<UnixListener> {
+    let bind = || -> io::Result<UnixListener> {
+        let listener =
+            socket::socket(AddressFamily::Unix, SockType::SeqPacket, SockFlag::SOCK_CLOEXEC, None)?;
+        remove_socket(path);
+        socket::bind(listener.as_raw_fd(), &UnixAddr::new(path)?)?;
+        fs::set_permissions(path, fs::Permissions::from_mode(0o666))?;
+        socket::listen(&listener, Backlog::MAXCONN)?;
+        Ok(listener.into())
+    };
+    bind().with_context(|| format!("cannot listen on {}", path.display()))
+}
+
+/// Removes a socket, and never a file of another kind.
+pub fn remove_socket(path: &Path) {
+    use std::os::unix::fs::FileTypeExt;
+    if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
+        let _ = fs::remove_file(path);
+    }
+}
+
+pub fn serve(listener: UnixListener, engine: Shared, limits: Limits) -> io::Result<()> {
+    let accept = move || {
+        // Each connection holds a clone of its user's token, whose count is thus that user's connections.
+        let mut tokens: HashMap<u32, Arc<()>> = HashMap::new();
+        loop {
+            let accepted = listener.accept().and_then(|(stream, _)| {
+                let (socket, engine) = (OwnedFd::from(stream), engine.clone());
+                let credentials = socket::getsockopt(&socket, sockopt::PeerCredentials)?;
+                let (pid, uid, most) = (credentials.pid(), credentials.uid(), limits.connections_per_user);
+                tokens.retain(|_, token| Arc::strong_count(token) > 1);
+                let token = tokens.entry(uid).or_default().clone();
+                if uid != 0 && Arc::strong_count(&token) - 1 > most {
+                    let error = ErrorKind::OverQuota
+                        .because(format!("user {uid} may have at most {most} connections"));
+                    let _ = reply(socket.as_fd(), Err(error));
+                    return Ok(());
+                }
+                let converse =
+                    move || (converse(&socket, engine, pid, uid, limits.message_size), drop(token)).0;
+                thread::Builder::new().name("client".into()).stack_size(STACK).spawn(converse).map(drop)
+            });
+            if let Err(error) = accepted {
+                warn!("cannot accept a connection: {error}");
+                thread::sleep(Duration::from_millis(100));
+            }
+        }
+    };
+    thread::Builder::new().name("listener".into()).spawn(accept).map(drop)
+}
+
+/// The process that connected, unless it has ended and its pid may be another's.
+fn identify(socket: &OwnedFd, pid: i32, uid: u32) -> Option<Peer> {
+    let process = Process::of(pid)?;
+    let is_the_one = match socket::getsockopt(socket, sockopt::PeerPidfd) {
+        // A pidfd turns readable when its process ends.
+        Ok(pidfd) => poll(&mut [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(0),
+        // Before Linux 6.5 a successor cannot be told apart, but it can be held to the same user.
+        Err(nix::Error::ENOPROTOOPT) => uid == 0 || process.users().contains(&uid),
+        Err(_) => false,
+    };
+    is_the_one.then_some(Peer { process, uid })
+}
+
+fn converse(socket: &OwnedFd, engine: Shared, pid: i32, uid: u32, message_size: usize) -> io::Result<()> {
+    socket::setsockopt(socket, sockopt::SendTimeout, &TimeVal::new(SEND_PATIENCE, 0))?;
+    let gone = || {
+        ErrorKind::NotYours
+            .because("the process that connected has ended, or is outside the daemon's pid namespace")
+    };
+    let Some(peer) = identify(socket, pid, uid) else { return reply(socket.as_fd(), Err(gone())) };
+    let mut session = Session::new(engine, peer, socket.as_fd());
+    let mut buffer = vec![0; message_size];
+    loop {
+        let (length, descriptors) = packet::receive(socket.as_fd(), &mut buffer)?;
+        if length == 0 {
+            return Ok(());
+        }
+        let too_long = || ErrorKind::TooLarge.because(format!("a message is at most {message_size} bytes"));
+        let request = buffer.get(..length).ok_or_else(too_long).and_then(parse);
+        let request =
+            request.and_then(|request| if peer.process.is_alive() { Ok(request) } else { Err(gone()) });
+        // The descriptors are closed before the reply, so that the client's own close is the last.
+        reply(socket.as_fd(), request.and_then(|request| session.answer(request, descriptors)))?;
+    }
+}
+
+fn parse(bytes: &[u8]) -> reserv_model::Result<Request> {
+    #[derive(serde::Deserialize)]
+    struct Version {
+        v: u32,
+    }
+    let unreadable = |error: serde_json::Error| {
+        ErrorKind::Invalid.because(format!(
+            "unreadable request: {}",
+            error.to_string().chars().take(300).collect::<String>()
+        ))
+    };
+    match serde_json::from_slice::<Version>(bytes).map_err(unreadable)?.v {
+        VERSION => Ok(serde_json::from_slice::<Versioned<Request>>(bytes).map_err(unreadable)?.body),
+        other => {
+            Err(ErrorKind::Invalid.because(format!("this daemon speaks protocol {VERSION}, not {other}")))
+        }
+    }
+}
+
+fn reply(socket: BorrowedFd, outcome: Result<Reply, Error>) -> io::Result<()> {
+    let body = outcome.unwrap_or_else(|error| Reply {
+        errno: error.errno(),
+        message: Some(error.message),
+        ..Reply::default()
+    });
+    packet::send(socket, &serde_json::to_vec(&Versioned { v: VERSION, body })?, &[])
+}

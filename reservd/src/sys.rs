@@ -1,0 +1,87 @@
+//! The system calls that nix does not wrap.
+
+use std::ffi::CString;
+use std::io::{Error, Result};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+
+fn check(result: libc::c_long) -> Result<libc::c_long> {
+    if result < 0 { Err(Error::last_os_error()) } else { Ok(result) }
+}
+
+fn descriptor(result: libc::c_long) -> Result<OwnedFd> {
+    // SAFETY: callers pass the result of a call that makes a new descriptor, which nothing else owns.
+    check(result).map(|fd| unsafe { OwnedFd::from_raw_fd(fd as i32) })
+}
+
+/// A descriptor that stays with one process, whoever gets its pid next.
+pub fn pidfd(pid: i32) -> Result<OwnedFd> {
+    // SAFETY: takes integers only.
+    descriptor(unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) })
+}
+
+/// A copy of another process's descriptor.
+pub fn copy_descriptor(pidfd: BorrowedFd, fd: i32) -> Result<OwnedFd> {
+    // SAFETY: takes integers only.
+    descriptor(unsafe { libc::syscall(libc::SYS_pidfd_getfd, pidfd.as_raw_fd(), fd, 0) })
+}
+
+/// Whether two processes' descriptors are copies of one open file.
+pub fn same_open_file((pid, fd): (i32, i32), (other_pid, other_fd): (i32, i32)) -> bool {
+    const KCMP_FILE: i32 = 0;
+    // SAFETY: takes integers only.
+    unsafe {
+        libc::syscall(libc::SYS_kcmp, pid, other_pid, KCMP_FILE, fd as libc::c_long, other_fd as libc::c_long)
+            == 0
+    }
+}
+
+/// The device and inode of `path`, from the kernel's cache: a server that hangs cannot hold the caller.
+pub fn cached_identity(path: &str) -> Result<(u64, u64)> {
+    let path = CString::new(path)?;
+    // SAFETY: all zeroes is a valid statx, and both pointers outlive the call.
+    let (result, found) = unsafe {
+        let mut found: libc::statx = std::mem::zeroed();
+        (
+            libc::statx(libc::AT_FDCWD, path.as_ptr(), libc::AT_STATX_DONT_SYNC, libc::STATX_INO, &mut found),
+            found,
+        )
+    };
+    check(result.into()).map(|_| (libc::makedev(found.stx_dev_major, found.stx_dev_minor), found.stx_ino))
+}
+
+/// The BPF programs attached directly to a cgroup at one attachment point.
+pub fn attached_programs(group: BorrowedFd, point: u32) -> Result<Vec<u32>> {
+    const BPF_PROG_QUERY: i32 = 16;
+    let mut ids = [0u32; 64];
+    // Newer kernels write fields further on, so the whole of `bpf_attr` has to be there.
+    #[repr(C)]
+    struct Query([u32; 4], *mut u32, u32, [u32; 25]);
+    let mut query =
+        Query([group.as_raw_fd() as u32, point, 0, 0], ids.as_mut_ptr(), ids.len() as u32, [0; 25]);
+    // SAFETY: `query` has the layout of `bpf_attr.query`, and `ids` has the room that it states.
+    check(unsafe { libc::syscall(libc::SYS_bpf, BPF_PROG_QUERY, &raw mut query, size_of::<Query>()) })?;
+    Ok(ids[..ids.len().min(query.2 as usize)].to_vec())
+}
+
+/// Attaches a loaded program to another cgroup, beside any that are there.
+pub fn attach_program(group: BorrowedFd, point: u32, id: u32) -> Result<()> {
+    const BPF_PROG_ATTACH: i32 = 8;
+    const BPF_PROG_GET_FD_BY_ID: i32 = 13;
+    const BPF_F_ALLOW_MULTI: u32 = 2;
+    // SAFETY: these commands read the given number of bytes, all integers, and write nothing.
+    let call = |command: i32, fields: &[u32]| unsafe {
+        libc::syscall(libc::SYS_bpf, command, fields.as_ptr(), size_of_val(fields))
+    };
+    let program = descriptor(call(BPF_PROG_GET_FD_BY_ID, &[id]))?;
+    let fields = [group.as_raw_fd() as u32, program.as_raw_fd() as u32, point, BPF_F_ALLOW_MULTI];
+    check(call(BPF_PROG_ATTACH, &fields)).map(drop)
+}
+
+/// Keeps the daemon answering on a loaded machine. Either step may be denied, and neither is essential.
+pub fn stay_responsive() {
+    // SAFETY: both take integers only.
+    unsafe {
+        libc::setpriority(libc::PRIO_PROCESS, 0, -10);
+        libc::mlockall(libc::MCL_CURRENT | libc::MCL_ONFAULT);
+    }
+}
