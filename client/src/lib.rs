@@ -13,6 +13,7 @@
 //! `examples/play.rs` uses each of them.
 
 mod client;
+pub mod nfs;
 pub mod packet;
 pub mod protocol;
 pub mod requirement;

@@ -13,6 +13,7 @@ pub mod load;
 pub mod media;
 mod netns;
 pub mod placement;
+pub mod nfs;
 mod process;
 mod report;
 mod scratch;

@@ -2,12 +2,17 @@
 
 use crate::Usage;
 use anyhow::{Context, Result, bail};
+use reserv_client::nfs::{Remote, rpc::User};
 use reserv_client::requirement;
 use reserv_model::Rate;
 use reserv_text::inert;
+use std::fs::File;
 use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+
+const NFS_PATIENCE: Duration = Duration::from_secs(15);
 
 /// Tags files with the rate they need
 #[derive(clap::Parser)]
@@ -89,15 +94,34 @@ struct Unwritable;
 
 fn apply(action: &Action, path: &Path) -> Result<()> {
     let shown = match *action {
-        Action::Set(rate) => return Ok(requirement::set(path, rate)?),
-        Action::Get => requirement::get(path)?.unwrap_or_default(),
+        Action::Set(rate) => return set(path, rate),
+        Action::Get => get(path)?.unwrap_or_default(),
         Action::Auto(buffer) => {
             let rate = crate::plan::lowest_rate(path, buffer)?;
-            requirement::set(path, Some(rate))?;
+            set(path, Some(rate))?;
             rate
         }
     };
     writeln!(std::io::stdout(), "{}\t{}", shown.0, inert(path)).context(Unwritable)
+}
+
+fn get(path: &Path) -> Result<Option<Rate>> {
+    match on_nfs(path)? {
+        Some(remote) => Ok(remote.get(&User::current(), NFS_PATIENCE)?),
+        None => Ok(requirement::get(path)?),
+    }
+}
+
+fn set(path: &Path, rate: Option<Rate>) -> Result<()> {
+    match on_nfs(path)? {
+        Some(remote) => Ok(remote.set(rate, &User::current(), NFS_PATIENCE)?),
+        None => Ok(requirement::set(path, rate)?),
+    }
+}
+
+/// NFSv3 has no extended attributes, so its server must be asked.
+fn on_nfs(path: &Path) -> std::io::Result<Option<Remote>> {
+    Remote::of(&File::options().read(true).custom_flags(libc::O_PATH).open(path)?)
 }
 
 /// The files and folders in `folder`, last name first.

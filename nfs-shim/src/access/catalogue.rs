@@ -1,0 +1,142 @@
+//! The exports being served, and which of them a path or a file handle belongs to.
+
+use super::{Backend, Export};
+use crate::{blocking, sys, wire::Handle};
+use anyhow::{Context, ensure};
+use reserv_text::inert;
+use std::cell::RefCell;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Component, Path, PathBuf};
+use std::time::{Duration, Instant};
+use std::{fs::File, io, net::IpAddr, rc::Rc};
+use tracing::{info, warn};
+
+/// A handle of no known export sends the shim back to the backend, but no more often than this.
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+
+pub struct Served {
+    /// Its place in the catalogue.
+    pub index: usize,
+    pub export: Export,
+    /// Its path without links.
+    pub folder: PathBuf,
+    /// Its root handle, or why it has none.
+    root: RefCell<Result<Vec<u8>, String>>,
+}
+
+impl Served {
+    /// Opens the regular file that `handle` names, for reading and as root.
+    pub async fn open(&self, handle: &[u8]) -> io::Result<File> {
+        let (folder, handle) = (self.folder.clone(), handle.to_vec());
+        let root = self.root.borrow().clone().map_err(io::Error::other)?;
+        blocking(move || {
+            let handle = Handle::parse(&handle)
+                .filter(|handle| {
+                    Handle::parse(&root).is_some_and(|root| root.filesystem == handle.filesystem)
+                })
+                .filter(|handle| !handle.file.is_empty())
+                .ok_or(io::ErrorKind::Unsupported)?;
+            let folder = open_folder(&folder)?;
+            let open = |flags| sys::open_by_handle(&folder, handle.kind, handle.file, flags);
+            // Merely opening a device or a FIFO has effects.
+            if !open(libc::O_PATH)?.metadata()?.is_file() {
+                return Err(io::ErrorKind::Unsupported.into());
+            }
+            open(libc::O_RDONLY | libc::O_NONBLOCK)
+        })
+        .await
+    }
+}
+
+/// Folders are opened for each use, so that the shim never keeps an idle filesystem from being unmounted.
+fn open_folder(path: &Path) -> io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path)
+}
+
+pub struct Catalogue {
+    pub backend: Backend,
+    pub served: Vec<Rc<Served>>,
+    /// When the backend last answered a probe.
+    probed: tokio::sync::Mutex<Option<Instant>>,
+}
+
+impl Catalogue {
+    pub fn open(exports: Vec<Export>, backend: Backend) -> anyhow::Result<Self> {
+        let mut merged: Vec<(PathBuf, Export)> = Vec::new();
+        for export in exports {
+            let folder = open_folder(&export.path).and_then(|_| export.path.canonicalize());
+            let folder = folder.with_context(|| format!("cannot export {}", export.path.display()))?;
+            match merged.iter_mut().find(|(known, _)| *known == folder) {
+                Some((_, known)) => known.rules.extend(export.rules),
+                None => merged.push((folder, export)),
+            }
+        }
+        ensure!(
+            nix::unistd::geteuid().is_root(),
+            "must run as root, to open files by handle and to use privileged ports"
+        );
+        let serve = |(index, (folder, export))| {
+            Rc::new(Served { index, export, folder, root: Err(String::new()).into() })
+        };
+        Ok(Self { backend, served: merged.into_iter().enumerate().map(serve).collect(), probed: None.into() })
+    }
+
+    pub fn folders(&self) -> Vec<PathBuf> {
+        self.served.iter().map(|served| served.folder.clone()).collect()
+    }
+
+    pub fn admits(&self, client: IpAddr) -> bool {
+        self.served.iter().any(|served| served.export.rule_for(client).is_some())
+    }
+
+    /// The innermost export that holds `path`.
+    pub fn by_path(&self, path: &Path) -> Option<&Rc<Served>> {
+        if path.components().any(|part| part == Component::ParentDir) {
+            return None;
+        }
+        let holds =
+            |served: &&Rc<Served>| path.starts_with(&served.export.path) || path.starts_with(&served.folder);
+        self.served.iter().filter(holds).max_by_key(|served| served.folder.components().count())
+    }
+
+    /// Fails if the backend must be asked and cannot be. The client should then try again, not give up.
+    pub async fn by_handle(&self, handle: &[u8]) -> io::Result<Option<&Rc<Served>>> {
+        let owns = |served: &&Rc<Served>| {
+            served.root.borrow().as_ref().is_ok_and(|root| Handle::same_export(root, handle))
+        };
+        if let Some(served) = self.served.iter().find(owns) {
+            return Ok(Some(served));
+        }
+        self.probe().await?;
+        Ok(self.served.iter().find(owns))
+    }
+
+    /// Learns each export's root handle.
+    pub async fn probe(&self) -> io::Result<()> {
+        let mut probed = self.probed.lock().await;
+        if probed.is_some_and(|then| then.elapsed() < PROBE_INTERVAL) {
+            return Ok(());
+        }
+        let (backend, folders) = (self.backend, self.folders());
+        let roots = blocking(move || backend.roots(&folders)).await;
+        let roots =
+            roots.map_err(|error| io::Error::other(format!("cannot list the backend's exports: {error}")))?;
+        *probed = Some(Instant::now());
+        for (served, root) in self.served.iter().zip(&roots) {
+            let sharing =
+                |root| roots.iter().flatten().filter(|other| Handle::same_export(root, other)).count();
+            let root = root.as_ref().map_err(String::clone).and_then(|root| match sharing(root) {
+                0 => Err("its handles are neither the kernel's nor nfs-ganesha's".into()),
+                1 => Ok(root.clone()),
+                _ => Err("its handles cannot be told from another export's; give each its own fsid".into()),
+            });
+            if served.root.replace(root.clone()) != root {
+                match root {
+                    Ok(_) => info!("serving {}", inert(&served.folder)),
+                    Err(why) => warn!("cannot serve {}: {why}", inert(&served.folder)),
+                }
+            }
+        }
+        Ok(())
+    }
+}

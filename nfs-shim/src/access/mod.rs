@@ -1,0 +1,11 @@
+//! Decides who may reach what. The backend cannot: every call comes to it from the shim's address.
+
+mod backend;
+mod catalogue;
+mod exports;
+mod verdict;
+
+pub use backend::Backend;
+pub use catalogue::{Catalogue, Served};
+pub use exports::{Export, Rule, parse_exports};
+pub use verdict::{Denial, Pass, judge};

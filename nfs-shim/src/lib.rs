@@ -1,0 +1,24 @@
+//! `reserv-nfs`: an NFSv3 proxy that gives each client of a tagged file the file's rate.
+//!
+//! A call is read by `wire`, judged by `access`, given its descriptor by `reserve`, ordered by `schedule`
+//! and carried by `proxy`. All of that runs on one thread, because payloads move through pipes and are not
+//! copied. Whatever may wait for a disk or for the daemon runs on other threads.
+#![deny(unsafe_code)]
+
+mod access;
+mod command;
+mod proxy;
+mod reserve;
+mod schedule;
+#[allow(unsafe_code)]
+mod sys;
+pub mod wire;
+
+pub use command::{Args, run};
+
+/// Runs work that may wait for a disk or a server, away from the proxy's thread.
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> std::io::Result<T> + Send + 'static,
+) -> std::io::Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}

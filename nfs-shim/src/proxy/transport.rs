@@ -1,0 +1,193 @@
+//! Moves records between sockets. Payloads travel through pipes, as references to the kernel's pages.
+
+use crate::wire::Deframer;
+use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl, splice};
+use nix::sys::socket::{MsgFlags, send};
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::{cell::RefCell, ops::Range, rc::Rc, time::Duration};
+use tokio::{io::Interest, net::TcpStream};
+
+/// How long a peer may make no progress within a record.
+const STALL: Duration = Duration::from_secs(60);
+const BUFFER: usize = 8 << 10;
+/// Less than this is cheaper to copy.
+const WORTH_A_PIPE: usize = 16 << 10;
+const MAX_COPY: usize = 64 << 10;
+const PIPE_BYTES: i32 = 1 << 20;
+const MAX_PIPES: usize = 128;
+
+thread_local! {
+    /// The pipes that are idle, and how many exist.
+    static PIPES: RefCell<(Vec<(OwnedFd, OwnedFd)>, usize)> = RefCell::default();
+}
+
+/// A borrowed pipe. It is filled by one call when empty, so a call that would block always means the socket.
+pub struct Pipe {
+    ends: Option<(OwnedFd, OwnedFd)>,
+    length: usize,
+}
+
+impl Pipe {
+    fn take() -> Option<Self> {
+        let ends = PIPES.with_borrow_mut(|(idle, count)| {
+            if idle.is_empty() && *count < MAX_PIPES {
+                let ends = nix::unistd::pipe2(OFlag::O_NONBLOCK | OFlag::O_CLOEXEC).ok()?;
+                // A pipe that stays small still works.
+                let _ = fcntl(&ends.0, FcntlArg::F_SETPIPE_SZ(PIPE_BYTES));
+                idle.push(ends);
+                *count += 1;
+            }
+            idle.pop()
+        });
+        ends.map(|ends| Self { ends: Some(ends), length: 0 })
+    }
+
+    fn ends(&self) -> &(OwnedFd, OwnedFd) {
+        self.ends.as_ref().expect("the ends are taken only on drop")
+    }
+}
+
+impl Drop for Pipe {
+    fn drop(&mut self) {
+        PIPES.with_borrow_mut(|(idle, count)| match self.length {
+            0 => idle.extend(self.ends.take()),
+            _ => *count -= 1,
+        });
+    }
+}
+
+/// Part of a record, marks included.
+pub enum Piece {
+    Bytes(Vec<u8>),
+    Pipe(Pipe),
+}
+
+/// The start of a record. The stream stands just after it.
+pub struct Start {
+    pub deframer: Deframer,
+    pub wire: Vec<u8>,
+}
+
+/// The reading side of a socket.
+pub struct Inlet {
+    socket: Rc<TcpStream>,
+    buffer: Vec<u8>,
+    unread: Range<usize>,
+}
+
+impl Inlet {
+    pub fn new(socket: Rc<TcpStream>) -> Self {
+        Self { socket, buffer: vec![0; BUFFER], unread: 0..0 }
+    }
+
+    /// Waits for the next record's head. `None` if the stream ends between records.
+    pub async fn start(&mut self) -> io::Result<Option<Start>> {
+        if self.unread.is_empty() && self.fill().await? == 0 {
+            return Ok(None);
+        }
+        let mut start = Start { deframer: Deframer::default(), wire: Vec::new() };
+        while !start.deframer.has_head() {
+            start.wire.extend_from_slice(self.buffered(&mut start.deframer).await?);
+        }
+        Ok(Some(start))
+    }
+
+    /// The next piece of a record that is not yet complete.
+    pub async fn piece(&mut self, deframer: &mut Deframer) -> io::Result<Piece> {
+        let run = deframer.skippable();
+        if !self.unread.is_empty() || run < WORTH_A_PIPE {
+            return Ok(Piece::Bytes(self.buffered(deframer).await?.into()));
+        }
+        let moved =
+            within_record(self.socket.async_io(Interest::READABLE, || move_in(&self.socket, run))).await?;
+        deframer.skip(moved.0);
+        Ok(moved.1)
+    }
+
+    /// The whole record.
+    pub async fn finish(&mut self, Start { mut deframer, wire }: Start) -> io::Result<Vec<Piece>> {
+        let mut pieces = vec![Piece::Bytes(wire)];
+        while !deframer.is_complete() {
+            match (self.piece(&mut deframer).await?, pieces.last_mut()) {
+                // A record that arrives byte by byte must not cost more than its size.
+                (Piece::Bytes(bytes), Some(Piece::Bytes(last))) if last.len() < BUFFER => last.extend(bytes),
+                (piece, _) => pieces.push(piece),
+            }
+        }
+        Ok(pieces)
+    }
+
+    async fn buffered(&mut self, deframer: &mut Deframer) -> io::Result<&[u8]> {
+        if self.unread.is_empty() && within_record(self.fill()).await? == 0 {
+            return Err(truncated());
+        }
+        let bytes = &self.buffer[self.unread.clone()];
+        let used = deframer.feed(bytes).map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?;
+        self.unread.start += used;
+        Ok(&bytes[..used])
+    }
+
+    async fn fill(&mut self) -> io::Result<usize> {
+        let read = || Ok(nix::unistd::read(&self.socket, &mut self.buffer)?);
+        self.unread = 0..self.socket.async_io(Interest::READABLE, read).await?;
+        Ok(self.unread.end)
+    }
+}
+
+/// Takes up to `run` bytes from the socket.
+fn move_in(socket: &TcpStream, run: usize) -> io::Result<(usize, Piece)> {
+    let Some(mut pipe) = Pipe::take() else { return copy_in(socket, run.min(MAX_COPY)) };
+    pipe.length = splice(socket, None, &pipe.ends().1, None, run, SpliceFFlags::SPLICE_F_NONBLOCK)?;
+    match pipe.length {
+        0 => Err(truncated()),
+        length @ WORTH_A_PIPE.. => Ok((length, Piece::Pipe(pipe))),
+        length => {
+            let copied = copy_in(&pipe.ends().0, length)?;
+            pipe.length = 0;
+            Ok(copied)
+        }
+    }
+}
+
+fn copy_in(source: impl AsFd, most: usize) -> io::Result<(usize, Piece)> {
+    let mut bytes = vec![0; most];
+    let length = nix::unistd::read(source, &mut bytes)?;
+    bytes.truncate(length);
+    bytes.shrink_to_fit();
+    if length == 0 { Err(truncated()) } else { Ok((length, Piece::Bytes(bytes))) }
+}
+
+/// Writes a piece. `more` says that another follows at once.
+pub async fn write(socket: &TcpStream, mut piece: Piece, more: bool) -> io::Result<()> {
+    let mut sent = 0;
+    loop {
+        let step = || match &mut piece {
+            Piece::Bytes(bytes) => {
+                let flags =
+                    MsgFlags::from_bits_retain(libc::MSG_NOSIGNAL | if more { libc::MSG_MORE } else { 0 });
+                sent += send(socket.as_raw_fd(), &bytes[sent..], flags)?;
+                Ok(bytes.len() - sent)
+            }
+            Piece::Pipe(pipe) => {
+                let mut flags = SpliceFFlags::SPLICE_F_NONBLOCK;
+                flags.set(SpliceFFlags::SPLICE_F_MORE, more);
+                pipe.length -= splice(&pipe.ends().0, None, socket, None, pipe.length, flags)?;
+                Ok(pipe.length)
+            }
+        };
+        if within_record(socket.async_io(Interest::WRITABLE, step)).await? == 0 {
+            return Ok(());
+        }
+    }
+}
+
+async fn within_record<T>(step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let stalled =
+        |_| io::Error::new(ErrorKind::TimedOut, format!("no progress within a record for {STALL:?}"));
+    tokio::time::timeout(STALL, step).await.map_err(stalled)?
+}
+
+fn truncated() -> io::Error {
+    io::Error::new(ErrorKind::UnexpectedEof, "a record is truncated")
+}

@@ -1,0 +1,101 @@
+//! One client's connection to a service of the backend.
+
+use super::transport::{self, Inlet, Piece, Start};
+use crate::{access::Backend, blocking};
+use reserv_client::nfs::{rpc, xdr::Reader};
+use std::collections::{HashMap, VecDeque};
+use std::time::{Duration, Instant};
+use std::{cell::RefCell, io, net::SocketAddr, rc::Rc};
+use tokio::net::TcpStream;
+use tokio::sync::{Mutex, mpsc, oneshot};
+
+/// How long a call is held while the backend is away. After that the client must send it again.
+const RESTART: Duration = Duration::from_secs(10);
+const RETRY: Duration = Duration::from_millis(200);
+
+/// A reply whose head has arrived. The rest follows, each piece with whether it is the last.
+pub struct Reply {
+    pub start: Start,
+    pub rest: mpsc::UnboundedReceiver<(Piece, bool)>,
+}
+
+pub struct Upstream {
+    socket: Rc<TcpStream>,
+    writing: Mutex<()>,
+    /// By transaction id, which a retransmission repeats.
+    awaited: RefCell<HashMap<u32, VecDeque<oneshot::Sender<Reply>>>>,
+}
+
+/// Repeats `attempt` while the backend may be restarting.
+pub async fn patiently<T>(mut attempt: impl AsyncFnMut() -> io::Result<T>) -> io::Result<T> {
+    let start = Instant::now();
+    loop {
+        match attempt().await {
+            Err(_) if start.elapsed() < RESTART => tokio::time::sleep(RETRY).await,
+            outcome => return outcome,
+        }
+    }
+}
+
+impl Upstream {
+    /// Uses a privileged port only if the client does, so the backend's own port rule still holds. A client
+    /// that returns gets the same one, by which the backend knows its retransmissions.
+    pub async fn connect(backend: Backend, mount: bool, client: SocketAddr) -> io::Result<Self> {
+        let connect = move || {
+            let address = if mount { backend.mount_address()? } else { backend.nfs };
+            let connected = match client.port() {
+                ..1024 => rpc::connect_privileged(address, client, RESTART),
+                _ => std::net::TcpStream::connect_timeout(&address, RESTART),
+            };
+            connected
+                .map_err(|error| io::Error::other(format!("cannot reach the backend at {address}: {error}")))
+        };
+        let socket = patiently(async || blocking(connect).await).await?;
+        socket.set_nonblocking(true)?;
+        socket.set_nodelay(true)?;
+        Ok(Self {
+            socket: TcpStream::from_std(socket)?.into(),
+            writing: Mutex::new(()),
+            awaited: RefCell::default(),
+        })
+    }
+
+    pub async fn call(&self, xid: u32, record: Vec<Piece>) -> io::Result<Reply> {
+        let (deliver, reply) = oneshot::channel();
+        let writing = self.writing.lock().await;
+        self.awaited.borrow_mut().entry(xid).or_default().push_back(deliver);
+        let last = record.len() - 1;
+        for (index, piece) in record.into_iter().enumerate() {
+            transport::write(&self.socket, piece, index < last).await?;
+        }
+        drop(writing);
+        reply.await.map_err(io::Error::other)
+    }
+
+    /// Hands out replies until the backend hangs up. It never waits for a client: each call has leased the
+    /// memory for its reply.
+    pub async fn receive(self: Rc<Self>) -> io::Result<()> {
+        let mut inlet = Inlet::new(self.socket.clone());
+        while let Some(start) = inlet.start().await? {
+            let mut deframer = start.deframer.clone();
+            let caller = self.caller(Reader::new(deframer.head()).word()?);
+            let (forward, rest) = mpsc::unbounded_channel();
+            let _ = caller.map(|caller| caller.send(Reply { start, rest }));
+            while !deframer.is_complete() {
+                let piece = inlet.piece(&mut deframer).await?;
+                let _ = forward.send((piece, deframer.is_complete()));
+            }
+        }
+        Ok(())
+    }
+
+    fn caller(&self, xid: u32) -> Option<oneshot::Sender<Reply>> {
+        let mut awaited = self.awaited.borrow_mut();
+        let mut callers = awaited.remove(&xid)?;
+        let first = callers.pop_front();
+        if !callers.is_empty() {
+            awaited.insert(xid, callers);
+        }
+        first
+    }
+}

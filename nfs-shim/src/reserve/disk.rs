@@ -1,0 +1,244 @@
+//! Puts NFS traffic on a managed disk in the fair queue's order.
+//!
+//! The kernel's NFS threads are outside every cgroup's control. So the shim reads each range into the page
+//! cache itself, where the daemon can both protect and restrain it, and the backend then finds it there.
+//! Writes cannot be moved like that: they are paced, and flushed in their turn.
+
+use super::descriptor::Descriptor;
+use crate::blocking;
+use crate::schedule::{Limits, Turn, Turnstile};
+use crate::sys::{self, PAGE};
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use std::cell::{Cell, RefCell};
+use std::sync::{Arc, LazyLock};
+use std::{fs::File, io, ops::Range, rc::Rc};
+use tokio::{sync::watch, task::JoinSet};
+
+/// One read takes about this long: short enough to overtake, and long enough that seeks cost little.
+const CHUNK_SECONDS: f64 = 0.07;
+const CHUNK_BYTES: Range<u64> = 64 << 10..1 << 20;
+const MAX_IN_FLIGHT: usize = 32;
+/// A reserved reader is kept this many seconds ahead, up to a limit.
+const AHEAD_SECONDS: u64 = 1;
+const MAX_AHEAD: u64 = 16 << 20;
+
+/// What the daemon says of a disk. Rates are in bytes a second.
+#[derive(Clone, Debug, PartialEq)]
+pub struct View {
+    pub name: Arc<str>,
+    pub capacity: f64,
+    /// What no minimum claims.
+    pub unreserved: f64,
+    /// What may be handed out beyond the minimums. Finite only while clients write.
+    pub spare: f64,
+}
+
+/// What clients did to a disk since the last report. Amounts are in bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    pub unreserved_reads: bool,
+    pub written: f64,
+}
+
+pub struct Disk {
+    line: Rc<Turnstile>,
+    view: RefCell<View>,
+    traffic: Cell<Option<Traffic>>,
+}
+
+/// How far a descriptor has read, and what is being read for it.
+#[derive(Default)]
+pub struct ReadAhead {
+    /// Where its next READ will start if it reads in order, and how many bytes it has so read.
+    next: u64,
+    streak: u64,
+    /// Everything up to here has been asked for.
+    horizon: u64,
+    /// Each receiver's sender is dropped when its pages have been read.
+    pending: Vec<(Range<u64>, watch::Receiver<()>)>,
+}
+
+impl ReadAhead {
+    /// Notes a READ, and returns the bytes to fetch beyond it.
+    fn advance(&mut self, bytes: &Range<u64>, chunk: u64, most: u64) -> Range<u64> {
+        let length = bytes.end - bytes.start;
+        // A client's own read-ahead sends calls slightly out of order.
+        if bytes.start.abs_diff(self.next) > 4 * length {
+            (self.next, self.streak, self.horizon) = (bytes.end, 0, bytes.end);
+            return 0..0;
+        }
+        (self.next, self.streak) = (self.next.max(bytes.end), self.streak + length);
+        let window = most.min(2 * self.streak);
+        let start = self.horizon.max(self.next);
+        self.horizon =
+            start.max((self.next + window).next_multiple_of(chunk.min(window.next_power_of_two())));
+        start..self.horizon
+    }
+}
+
+/// A WRITE whose turn at the disk has come.
+pub struct Write {
+    turn: Turn,
+    file: Arc<File>,
+    bytes: Range<u64>,
+}
+
+impl Disk {
+    pub fn new(view: View) -> Rc<Self> {
+        let line = Turnstile::new(limits(&view));
+        Rc::new(Self { line, view: view.into(), traffic: None.into() })
+    }
+
+    pub fn follow(&self, view: View) {
+        self.line.set_limits(limits(&view));
+        self.view.replace(view);
+    }
+
+    pub fn take_traffic(&self) -> Option<Traffic> {
+        self.traffic.take()
+    }
+
+    fn count(&self, descriptor: &Descriptor, written: u64) {
+        let so_far = self.traffic.get().unwrap_or_default();
+        self.traffic.set(Some(Traffic {
+            unreserved_reads: so_far.unreserved_reads || written == 0 && descriptor.grant.get().is_none(),
+            written: so_far.written + written as f64,
+        }));
+    }
+
+    /// Returns when `bytes` are in the page cache. Errors are left for the backend to find and report.
+    pub async fn fetch(self: &Rc<Self>, descriptor: &Rc<Descriptor>, bytes: Range<u64>) {
+        let Some(size) = descriptor.file().and_then(|file| file.metadata().ok()).map(|about| about.len())
+        else {
+            return;
+        };
+        let pages = |bytes: &Range<u64>| bytes.start / *PAGE..bytes.end.min(size).div_ceil(*PAGE);
+        if bytes.start >= size {
+            return;
+        }
+        let chunk = chunk(&self.view.borrow());
+        let reserved = descriptor.grant.get().map_or(0, |rate| rate.bytes_per_second() * AHEAD_SECONDS);
+        let most = if reserved > 0 { reserved.clamp(4 * chunk, MAX_AHEAD) } else { 2 * chunk };
+        let ahead = descriptor.read_ahead.borrow_mut().advance(&bytes, chunk, most);
+
+        // These end with the call, so a client that hangs up leaves no backlog.
+        let (mut own, wanted) = (JoinSet::new(), pages(&bytes));
+        for run in missing(descriptor, wanted.clone(), chunk) {
+            own.spawn_local(self.load(descriptor, run));
+        }
+        let overlaps = |(run, _): &&(Range<u64>, _)| run.start < wanted.end && wanted.start < run.end;
+        let awaited: Vec<_> =
+            descriptor.read_ahead.borrow().pending.iter().filter(overlaps).cloned().collect();
+        // A client that jumps about must not pile up read-ahead.
+        if !ahead.is_empty() && descriptor.read_ahead.borrow().pending.len() < 2 * MAX_IN_FLIGHT {
+            for run in missing(descriptor, pages(&ahead), chunk) {
+                tokio::task::spawn_local(self.load(descriptor, run));
+            }
+        }
+        for (_, mut done) in awaited {
+            let _ = done.changed().await;
+        }
+    }
+
+    /// Joins the line now, and reads `pages` in its turn.
+    fn load(
+        self: &Rc<Self>,
+        descriptor: &Rc<Descriptor>,
+        pages: Range<u64>,
+    ) -> impl Future<Output = ()> + use<> {
+        let (done, pending) = watch::channel(());
+        descriptor.read_ahead.borrow_mut().pending.push((pages.clone(), pending));
+        let bytes = pages.start * *PAGE..pages.end * *PAGE;
+        let turn = self.line.enter(descriptor.flow(), bytes.end - bytes.start, None);
+        let (disk, descriptor) = (self.clone(), descriptor.clone());
+        async move {
+            let _held = (turn.await, done);
+            disk.count(&descriptor, 0);
+            if let Some(file) = descriptor.file().cloned() {
+                let _ = blocking(move || read_into_cache(&file, bytes)).await;
+            }
+        }
+    }
+
+    /// Waits for a WRITE's turn. While nothing is reserved on the disk, the page cache may absorb them all.
+    pub async fn begin_write(&self, descriptor: &Descriptor, bytes: Range<u64>) -> Option<Write> {
+        let length = bytes.end - bytes.start;
+        let contended = self.view.borrow().unreserved < self.view.borrow().capacity;
+        let turn =
+            if contended { Some(self.line.enter(descriptor.flow(), length, None).await) } else { None };
+        self.count(descriptor, length);
+        Some(Write { turn: turn?, file: descriptor.file().filter(|_| length > 0)?.clone(), bytes })
+    }
+}
+
+impl Write {
+    /// Sends what the backend wrote to the disk now, so that no later COMMIT or writeback floods it. Beyond
+    /// a minimum, the turn lasts until the data is there.
+    pub fn finish(self) {
+        let Self { turn, file, bytes } = self;
+        let held = Some(turn).filter(|turn| !turn.guaranteed);
+        let wait = held.is_some();
+        tokio::task::spawn_local(async move {
+            let _ = blocking(move || sys::write_back(&file, bytes, wait)).await;
+            drop(held);
+        });
+    }
+}
+
+fn chunk(view: &View) -> u64 {
+    1 << ((view.capacity * CHUNK_SECONDS) as u64).clamp(CHUNK_BYTES.start, CHUNK_BYTES.end).ilog2()
+}
+
+fn limits(view: &View) -> Limits {
+    let bytes = (view.capacity * CHUNK_SECONDS).max(2.0 * chunk(view) as f64);
+    Limits { turns: MAX_IN_FLIGHT, bytes, unreserved_weight: view.unreserved.max(1.0), spare: view.spare }
+}
+
+/// The runs of `pages` that are neither cached nor asked for, none crossing a multiple of `chunk` bytes.
+fn missing(descriptor: &Descriptor, pages: Range<u64>, chunk: u64) -> Vec<Range<u64>> {
+    let pending = &mut descriptor.read_ahead.borrow_mut().pending;
+    pending.retain(|(_, done)| done.has_changed().is_ok());
+    let file = descriptor.file().filter(|_| !pages.is_empty());
+    let Some(Ok(mut present)) = file.map(|file| sys::cached(file, pages.clone())) else { return Vec::new() };
+    for page in pending.iter().flat_map(|(run, _)| run.start.max(pages.start)..run.end.min(pages.end)) {
+        present[(page - pages.start) as usize] = true;
+    }
+    let mut runs: Vec<Range<u64>> = Vec::new();
+    for (page, _) in pages.zip(present).filter(|(_, present)| !present) {
+        match runs.last_mut() {
+            Some(run) if run.end == page && !(page * *PAGE).is_multiple_of(chunk) => run.end += 1,
+            _ => runs.push(page..page + 1),
+        }
+    }
+    runs
+}
+
+/// Reads exactly these bytes, in as few requests as the disk allows, and copies none of them.
+fn read_into_cache(file: &File, bytes: Range<u64>) -> io::Result<()> {
+    static NOWHERE: LazyLock<io::Result<File>> =
+        LazyLock::new(|| File::options().write(true).open("/dev/null"));
+    let nowhere = NOWHERE.as_ref().map_err(io::Error::kind)?;
+    let (mut offset, end) = (bytes.start as libc::off_t, bytes.end as libc::off_t);
+    posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM)?;
+    posix_fadvise(file, offset, end - offset, PosixFadviseAdvice::POSIX_FADV_WILLNEED)?;
+    loop {
+        let left = (end - offset) as usize;
+        if left == 0 || nix::sys::sendfile::sendfile(nowhere, file, Some(&mut offset), left)? == 0 {
+            return Ok(());
+        }
+    }
+}
+
+#[test]
+fn read_ahead_grows_with_a_sequential_reader_and_stops_when_it_jumps() {
+    const K: u64 = 1 << 10;
+    let mut state = ReadAhead::default();
+    let mut read = |start: u64| state.advance(&(start * K..(start + 64) * K), 512 * K, 1024 * K);
+    let fetched: Vec<_> = (0..64).map(|block| read(64 * block)).filter(|ahead| !ahead.is_empty()).collect();
+    assert!(fetched.windows(2).all(|pair| pair[0].end == pair[1].start), "{fetched:?}");
+    assert_eq!(
+        (fetched[0].clone(), fetched[fetched.len() - 1].clone()),
+        (64 * K..256 * K, 4608 * K..5120 * K)
+    );
+    assert!(read(90_000).is_empty() && read(20_000).is_empty());
+}

@@ -1,0 +1,242 @@
+//! Keeps the daemon's reservations equal to what the descriptors need, on a thread of its own.
+//!
+//! It remembers every demand, so it can try a refused one again and restore them all in a new daemon.
+
+use super::descriptor::{Direction, Grant};
+use super::disk::Traffic;
+use super::links::{Links, Peer, Route, share};
+use super::survey::{Survey, Views};
+use reserv_client::{Client, Error, Kind, Rate, Result};
+use reserv_text::inert;
+use std::collections::{BTreeMap, HashMap};
+use std::os::{fd::AsRawFd, unix::fs::MetadataExt};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+use std::{fs::File, io, net::IpAddr, path::PathBuf};
+use tokio::sync::oneshot;
+use tracing::{info, warn};
+
+const TICK: Duration = Duration::from_millis(500);
+const RETRY: Duration = Duration::from_secs(2);
+/// So that many refused descriptors do not keep the daemon busy.
+const RETRIES_EACH_TICK: usize = 64;
+
+pub enum Message {
+    /// What a descriptor needs from now on. `settled` is dropped once the daemon has answered.
+    Demand {
+        id: u64,
+        demand: Option<Demand>,
+        settled: oneshot::Sender<()>,
+    },
+    Connected(u64, Peer),
+    Disconnected(u64),
+    Traffic(Arc<str>, Traffic),
+}
+
+pub struct Demand {
+    pub rate: Rate,
+    pub file: Arc<File>,
+    pub export: usize,
+    pub client: IpAddr,
+    pub uid: Option<u32>,
+    /// By interface.
+    pub routes: Vec<(Direction, Arc<str>)>,
+    pub grant: Grant,
+}
+
+struct Booking {
+    demand: Demand,
+    label: String,
+    /// The disk's name and the queue's path.
+    disk: Option<(Arc<str>, String)>,
+    links: HashMap<Route, String>,
+    /// When to ask again for what was refused.
+    retry: Option<Instant>,
+}
+
+pub struct Ledger {
+    daemon: Option<Client>,
+    /// Whether the daemon's absence has been logged.
+    missed: bool,
+    folders: Vec<PathBuf>,
+    /// Oldest first, which is their order in a new daemon.
+    bookings: BTreeMap<u64, Booking>,
+    links: Links,
+    survey: Survey,
+}
+
+impl Ledger {
+    pub fn start(folders: Vec<PathBuf>) -> io::Result<(mpsc::Sender<Message>, Views)> {
+        let (sender, messages) = mpsc::channel();
+        let survey = Survey::new(folders.clone());
+        let views = survey.views.clone();
+        let ledger = Self {
+            daemon: None,
+            missed: false,
+            folders,
+            bookings: BTreeMap::new(),
+            links: Links::default(),
+            survey,
+        };
+        std::thread::Builder::new().name("ledger".into()).spawn(move || ledger.run(&messages))?;
+        Ok((sender, views))
+    }
+
+    fn run(mut self, messages: &mpsc::Receiver<Message>) {
+        let mut due = Instant::now();
+        loop {
+            let outcome =
+                match due.checked_duration_since(Instant::now()).map(|left| messages.recv_timeout(left)) {
+                    Some(Ok(message)) => self.handle(message),
+                    Some(Err(mpsc::RecvTimeoutError::Disconnected)) => return,
+                    _ => {
+                        let outcome = self.tick();
+                        due = Instant::now() + TICK;
+                        outcome
+                    }
+                };
+            match outcome {
+                Err(error @ Error::Unreachable { .. }) => {
+                    self.daemon = None;
+                    if !std::mem::replace(&mut self.missed, true) {
+                        warn!("{error}; nothing new is reserved until it answers");
+                    }
+                }
+                Err(error) => warn!("reservd: {}", inert(error.to_string())),
+                Ok(()) => {}
+            }
+        }
+    }
+
+    fn handle(&mut self, message: Message) -> Result<()> {
+        match message {
+            Message::Demand { id, demand, settled: _settled } => self.revise(id, demand),
+            Message::Connected(id, peer) => self.links.connect(self.daemon.as_mut(), id, peer),
+            Message::Disconnected(id) => self.links.disconnect(self.daemon.as_mut(), id),
+            Message::Traffic(disk, traffic) => {
+                self.survey.note(&disk, traffic);
+                Ok(())
+            }
+        }
+    }
+
+    fn tick(&mut self) -> Result<()> {
+        let Some(daemon) = &mut self.daemon else { return self.reconnect() };
+        // The survey asks nothing if no disk is managed, and a restart must still be noticed.
+        daemon.stat("cpu")?;
+        self.survey.update(daemon)?;
+        let now = Instant::now();
+        let mut due: Vec<_> = self
+            .bookings
+            .iter()
+            .filter_map(|(&id, booking)| Some((booking.retry.filter(|&at| at <= now)?, id)))
+            .collect();
+        due.sort_unstable();
+        due.into_iter().take(RETRIES_EACH_TICK).try_for_each(|(_, id)| self.book(id))
+    }
+
+    fn reconnect(&mut self) -> Result<()> {
+        let mut daemon = Client::connect()?;
+        // A daemon that restarts restores bindings. They would count twice.
+        self.links.reset(&mut daemon);
+        for booking in self.bookings.values_mut() {
+            booking.links.clear();
+            if let Some((disk, _)) = booking.disk.take() {
+                let _ = daemon.queue_set(&*booking.demand.file, &format!("{disk}/q0"));
+            }
+        }
+        self.survey.reset(&mut daemon)?;
+        info!("connected to reservd");
+        (self.daemon, self.missed) = (Some(daemon), false);
+        self.bookings.keys().copied().collect::<Vec<_>>().into_iter().try_for_each(|id| self.book(id))
+    }
+
+    fn revise(&mut self, id: u64, demand: Option<Demand>) -> Result<()> {
+        let same_rate =
+            |booking: &mut Booking| demand.as_ref().is_some_and(|new| new.rate == booking.demand.rate);
+        let outdated = self.bookings.extract_if(id..=id, |_, booking| !same_rate(booking)).next();
+        let released = outdated.map_or(Ok(()), |(_, booking)| self.release(booking));
+        let Some(demand) = demand else { return released };
+        match self.bookings.get_mut(&id) {
+            Some(booking) => booking.demand = demand,
+            None => {
+                let label = self.label(&demand);
+                self.bookings
+                    .insert(id, Booking { demand, label, disk: None, links: HashMap::new(), retry: None });
+            }
+        }
+        self.book(id).and(released)
+    }
+
+    /// Names the client and the file. The kernel knows no name for a file that nobody has looked up lately.
+    fn label(&self, demand: &Demand) -> String {
+        let folder = &self.folders[demand.export];
+        let file = match std::fs::read_link(format!("/proc/self/fd/{}", demand.file.as_raw_fd())) {
+            Ok(path) if path.starts_with(folder) && path != *folder => path.display().to_string(),
+            _ => format!(
+                "inode {} of {}",
+                demand.file.metadata().map_or(0, |about| about.ino()),
+                folder.display()
+            ),
+        };
+        let user = demand.uid.map_or("anonymous".into(), |uid| format!("uid {uid}"));
+        format!("NFS {} {user}: {file}", demand.client)
+    }
+
+    /// Reserves whatever the booking still lacks.
+    fn book(&mut self, id: u64) -> Result<()> {
+        let (Some(daemon), Some(booking)) = (&mut self.daemon, self.bookings.get_mut(&id)) else {
+            return Ok(());
+        };
+        let outcome = booking.reserve(daemon, &self.survey.views, &mut self.links);
+        match (outcome, booking.retry.take()) {
+            (Err(error @ Error::Unreachable { .. }), _) => return Err(error),
+            (Err(error), earlier) => {
+                if earlier.is_none() {
+                    warn!("best effort for {}: {}", inert(&booking.label), inert(error.to_string()));
+                }
+                booking.retry = Some(Instant::now() + RETRY);
+            }
+            (Ok(()), Some(_)) => info!("now reserved {} for {}", booking.demand.rate, inert(&booking.label)),
+            (Ok(()), None) => {}
+        }
+        Ok(())
+    }
+
+    fn release(&mut self, Booking { demand, disk, links, .. }: Booking) -> Result<()> {
+        demand.grant.set(None);
+        let Some(daemon) = &mut self.daemon else { return Ok(()) };
+        let mut outcome = disk.map_or(Ok(()), |(disk, queue)| {
+            daemon.queue_set(&*demand.file, &format!("{disk}/q0")).and(daemon.release(&queue))
+        });
+        for (route, queue) in links {
+            outcome = outcome.and(self.links.release(daemon, &route, demand.rate, &queue));
+        }
+        outcome
+    }
+}
+
+impl Booking {
+    /// A resource that the daemon does not manage refuses nothing.
+    fn reserve(&mut self, daemon: &mut Client, views: &Views, links: &mut Links) -> Result<()> {
+        let Demand { rate, client, .. } = self.demand;
+        if let (None, Some(view)) = (&self.disk, views.get(self.demand.export)) {
+            let queue = daemon
+                .create(&view.name, Kind::Queue, share(rate.0, &self.label))
+                .inspect_err(|_| self.demand.grant.set(None))?;
+            daemon.queue_set(&*self.demand.file, &queue).inspect_err(|_| drop(daemon.release(&queue)))?;
+            self.disk = Some((view.name, queue));
+        }
+        self.demand.grant.set(Some(rate));
+        for (direction, interface) in self.demand.routes.iter().cloned() {
+            let route = Route { client, interface, direction };
+            if !self.links.contains_key(&route) {
+                match links.reserve(daemon, &route, rate, &self.label) {
+                    Err(Error::Denied { errno: libc::ENOENT, .. }) => {}
+                    queue => drop(self.links.insert(route, queue?)),
+                }
+            }
+        }
+        Ok(())
+    }
+}

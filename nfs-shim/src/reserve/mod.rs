@@ -1,0 +1,12 @@
+//! Ephemeral descriptors: NFS has no open or close, so a client's use of a file begins with its first READ
+//! or WRITE and ends with its silence.
+
+mod descriptor;
+mod disk;
+mod ledger;
+mod links;
+mod survey;
+mod table;
+
+pub use descriptor::{Descriptor, Direction};
+pub use table::{Attachment, Descriptors};

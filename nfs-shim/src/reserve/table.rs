@@ -1,0 +1,221 @@
+//! Finds, refreshes and collects descriptors, and tells the ledger what they need.
+
+use super::descriptor::{Descriptor, Direction};
+use super::disk::Disk;
+use super::ledger::{Demand, Ledger, Message};
+use super::links::{Peer, interface_of};
+use super::survey::Views;
+use crate::{access::Served, blocking};
+use reserv_client::{Rate, requirement};
+use std::cell::{Cell, RefCell};
+use std::os::{fd::AsFd, unix::fs::MetadataExt};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use std::{collections::HashMap, fs::File, io, net::IpAddr, path::PathBuf, rc::Rc};
+use tokio::{net::TcpStream, sync::oneshot};
+
+const MAX_DESCRIPTORS: usize = 8192;
+const TICK: Duration = Duration::from_millis(250);
+/// How often the tags of files in use are read again.
+const REFRESH: Duration = Duration::from_secs(1);
+/// How long a descriptor that reserves nothing keeps its file open.
+const UNTAGGED_IDLE: Duration = Duration::from_secs(2);
+/// How long a file's first call waits for the daemon's answer.
+const ADMISSION_WAIT: Duration = Duration::from_millis(500);
+
+/// The client's address, its user and the file's handle.
+type Key = (IpAddr, Option<u32>, Vec<u8>);
+
+pub struct Descriptors {
+    table: RefCell<HashMap<Key, Rc<Descriptor>>>,
+    idle: Duration,
+    last_id: Cell<u64>,
+    ledger: mpsc::Sender<Message>,
+    views: Views,
+    /// The managed disks, by name.
+    disks: RefCell<HashMap<Arc<str>, Rc<Disk>>>,
+}
+
+/// A connection that the ledger knows of, until dropped.
+pub struct Attachment {
+    id: u64,
+    client: IpAddr,
+    interface: Option<Arc<str>>,
+    ledger: mpsc::Sender<Message>,
+}
+
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        let _ = self.ledger.send(Message::Disconnected(self.id));
+    }
+}
+
+impl Descriptors {
+    /// `folders` are the exports, in the catalogue's order.
+    pub fn start(folders: Vec<PathBuf>, idle: Duration) -> io::Result<Rc<Self>> {
+        let (ledger, views) = Ledger::start(folders)?;
+        let (table, last_id, disks) = Default::default();
+        let descriptors = Rc::new(Self { table, idle, last_id, ledger, views, disks });
+        tokio::task::spawn_local(descriptors.clone().collect());
+        tokio::task::spawn_local(descriptors.clone().refresh());
+        Ok(descriptors)
+    }
+
+    fn new_id(&self) -> u64 {
+        self.last_id.update(|id| id + 1);
+        self.last_id.get()
+    }
+
+    fn tell(&self, message: Message) {
+        self.ledger.send(message).expect("the ledger's thread runs as long as the process");
+    }
+
+    pub fn attach(&self, socket: &TcpStream, client: IpAddr) -> io::Result<Attachment> {
+        let (id, interface) = (self.new_id(), interface_of(socket.local_addr()?.ip().to_canonical(), client));
+        if let Some(interface) = interface.clone() {
+            self.tell(Message::Connected(
+                id,
+                Peer { client, interface, socket: socket.as_fd().try_clone_to_owned()? },
+            ));
+        }
+        Ok(Attachment { id, client, interface, ledger: self.ledger.clone() })
+    }
+
+    /// The descriptor for a READ or WRITE, made if need be.
+    pub async fn find(
+        &self,
+        from: &Attachment,
+        uid: Option<u32>,
+        export: &Served,
+        handle: &[u8],
+        direction: Direction,
+    ) -> Rc<Descriptor> {
+        let descriptor = self.entry((from.client, uid, handle.into()), export.index);
+        descriptor.touch();
+        let route = (direction, from.interface.clone());
+        if !descriptor.routes.borrow().contains(&route) {
+            descriptor.routes.borrow_mut().push(route);
+            if descriptor.wants().is_some() {
+                self.declare(&descriptor, descriptor.file());
+            }
+        }
+        let open = async || {
+            let file = Arc::new(export.open(handle).await.ok()?);
+            let opened = file.clone();
+            descriptor.requirement.set(blocking(move || Ok(tag_of(&opened))).await.ok()?);
+            if descriptor.wants().is_some() {
+                let _ = tokio::time::timeout(ADMISSION_WAIT, self.declare(&descriptor, Some(&file))).await;
+            }
+            Some(file)
+        };
+        descriptor.file.get_or_init(open).await;
+        descriptor
+    }
+
+    fn entry(&self, key: Key, export: usize) -> Rc<Descriptor> {
+        let mut table = self.table.borrow_mut();
+        if let Some(known) = table.get(&key) {
+            return known.clone();
+        }
+        if table.len() >= MAX_DESCRIPTORS {
+            table.retain(|_, old| Rc::strong_count(old) > 1 || old.wants().is_some());
+        }
+        let mut descriptor = Descriptor::new(self.new_id(), key.0, key.1, export);
+        if table.len() >= MAX_DESCRIPTORS {
+            // The call is still served, as best effort.
+            descriptor.file = None.into();
+            return descriptor.into();
+        }
+        table.entry(key).or_insert(descriptor.into()).clone()
+    }
+
+    /// Tells the ledger what `descriptor` needs now. The result resolves once the daemon has answered.
+    fn declare(&self, descriptor: &Descriptor, file: Option<&Arc<File>>) -> oneshot::Receiver<()> {
+        let (settled, waiting) = oneshot::channel();
+        let demand = descriptor.wants().zip(file).map(|(rate, file)| Demand {
+            rate,
+            file: file.clone(),
+            export: descriptor.export,
+            client: descriptor.client,
+            uid: descriptor.uid,
+            routes: descriptor
+                .routes
+                .borrow()
+                .iter()
+                .filter_map(|(way, link)| Some((*way, link.clone()?)))
+                .collect(),
+            grant: descriptor.grant.clone(),
+        });
+        self.tell(Message::Demand { id: descriptor.id, demand, settled });
+        waiting
+    }
+
+    pub fn set_denied(&self, descriptor: &Descriptor, denied: bool) {
+        if descriptor.denied.replace(denied) != denied && descriptor.requirement.get().is_some() {
+            self.declare(descriptor, descriptor.file());
+        }
+    }
+
+    /// The export's disk, if the daemon manages it.
+    pub fn disk(&self, export: &Served) -> Option<Rc<Disk>> {
+        self.disk_of(export.index)
+    }
+
+    fn disk_of(&self, export: usize) -> Option<Rc<Disk>> {
+        let view = self.views.get(export)?;
+        let disk = self
+            .disks
+            .borrow_mut()
+            .entry(view.name.clone())
+            .or_insert_with(|| Disk::new(view.clone()))
+            .clone();
+        disk.follow(view);
+        Some(disk)
+    }
+
+    async fn collect(self: Rc<Self>) {
+        loop {
+            tokio::time::sleep(TICK).await;
+            self.table.borrow_mut().retain(|_, descriptor| {
+                let reserves = descriptor.wants().is_some();
+                let life = if reserves { self.idle } else { self.idle.min(UNTAGGED_IDLE) };
+                let keep = Rc::strong_count(descriptor) > 1 || descriptor.used.get().elapsed() < life;
+                if reserves && !keep {
+                    self.declare(descriptor, None);
+                }
+                keep
+            });
+            for (name, disk) in self.disks.borrow().iter() {
+                if let Some(traffic) = disk.take_traffic() {
+                    self.tell(Message::Traffic(name.clone(), traffic));
+                }
+            }
+        }
+    }
+
+    async fn refresh(self: Rc<Self>) {
+        loop {
+            tokio::time::sleep(REFRESH).await;
+            let open =
+                |descriptor: &Rc<Descriptor>| Some((Rc::downgrade(descriptor), descriptor.file()?.clone()));
+            let (descriptors, files): (Vec<_>, Vec<_>) =
+                self.table.borrow().values().filter_map(open).unzip();
+            if files.is_empty() {
+                continue;
+            }
+            let tags = blocking(move || Ok(files.iter().map(|file| tag_of(file)).collect::<Vec<_>>())).await;
+            for (descriptor, tag) in descriptors.into_iter().zip(tags.unwrap_or_default()) {
+                if let Some(descriptor) = descriptor.upgrade()
+                    && descriptor.requirement.replace(tag) != tag
+                {
+                    self.declare(&descriptor, descriptor.file());
+                }
+            }
+        }
+    }
+}
+
+/// A deleted file needs nothing, and neither does one whose tag is unreadable.
+fn tag_of(file: &File) -> Option<Rate> {
+    requirement::get_open(file).ok()?.filter(|_| file.metadata().is_ok_and(|about| about.nlink() > 0))
+}

@@ -1,0 +1,177 @@
+//! What reserved clients get on the VM's 8 MB/s disk, with the shim and without it.
+
+use std::time::{Duration, Instant};
+
+use reserv_tests::load::{self, Measured};
+use reserv_tests::nfs::{BACKEND_PORT, KernelServer, Mount, SHIM_PORT, Site};
+use reserv_tests::vm::{self, Guest};
+use reserv_tests::{Load, Report, Run, Target, preload, quoted, tag};
+
+const PAPER_KBIT: [u64; 4] = [2400, 1800, 1200, 600];
+const STREAM: u64 = 3_000_000;
+const SETTLE: Duration = Duration::from_secs(4);
+const SECONDS: u32 = 12;
+
+fn heading(title: &str) -> Report {
+    Report::new(&format!("{title} ({})", vm::description()))
+}
+
+/// The paper's remote experiment.
+pub fn ratio() {
+    let run = |clients: u8, port| {
+        vm::run(move |guest| {
+            for (index, kbit) in PAPER_KBIT.into_iter().enumerate() {
+                tag(&guest.file(&index.to_string(), 96), kbit);
+            }
+            let _site = (port == SHIM_PORT).then(|| Site::start(guest, &[]));
+            let _plain = (port == BACKEND_PORT).then(|| KernelServer::start(guest.disk()));
+            let mounts: Vec<_> = (1..=clients).map(|client| Mount::new(guest.disk(), client, port)).collect();
+            let reader = |index: usize| {
+                let file = mounts[index % mounts.len()].join(index.to_string());
+                Load::start(load::command().arg("read").arg(file).args(["--buffered", "--block=65536"]))
+            };
+            let readers = [0, 1, 2, 3].map(reader);
+            std::thread::sleep(SETTLE);
+            load::measure(&readers, SECONDS)
+        })
+    };
+    let runs = [(1, SHIM_PORT), (4, SHIM_PORT), (1, BACKEND_PORT), (4, BACKEND_PORT)]
+        .map(|(clients, port)| (clients, port, run(clients, port)));
+    if vm::inside() {
+        return;
+    }
+    let mut report = heading("Four greedy readers of files tagged 2.4 : 1.8 : 1.2 : 0.6 Mbit/s");
+    for (clients, port, got) in runs {
+        let error = |(one, kbit): (&Measured, u64)| {
+            (one.rate / load::total(&got) / (kbit as f64 / 6000.0) - 1.0).abs()
+        };
+        let worst = 100.0 * got.iter().zip(PAPER_KBIT).map(error).fold(0.0, f64::max);
+        let rates: Vec<_> = got.iter().map(|one| format!("{:.2}", one.rate / 1e6)).collect();
+        let name = format!("{clients} client(s), {}: {} MB/s; worst error", way(port), rates.join(" "));
+        match port {
+            SHIM_PORT => report.figure(&name, worst, "%", Target::AtMost(5.0)),
+            _ => report.note(&name, worst, "%"),
+        }
+    }
+}
+
+fn way(port: u16) -> &'static str {
+    if port == SHIM_PORT { "shim" } else { "no shim" }
+}
+
+/// Who runs a load, and what it does.
+#[derive(Clone, Copy, PartialEq)]
+enum Actor {
+    RemoteReader,
+    RemoteWriter,
+    LocalReader,
+}
+
+/// Sets one stream of 3 MB/s against eight greedy loads. reservd runs either way.
+///
+/// Returns the stream's rate, the others' total, and how many of the stream's reads were late.
+fn duel(guest: &Guest, stream: Actor, hogs: Actor, port: u16) -> (f64, f64, u64) {
+    let actors = || (0..=8).map(|index| (index, if index == 0 { stream } else { hogs }));
+    let local = |index: u8| guest.disk().join(index.to_string());
+    for (index, actor) in actors() {
+        let mebibytes = if index == 0 { 96 } else { 32 };
+        guest.file(&index.to_string(), if actor == Actor::RemoteWriter { 0 } else { mebibytes });
+    }
+    tag(&local(0), STREAM / 125);
+    let site = Site::start(guest, &[]);
+    let mount =
+        |(index, actor)| (actor != Actor::LocalReader).then(|| Mount::new(guest.disk(), index + 1, port));
+    let mounts: Vec<_> = actors().map(mount).collect();
+    let (mut readers, mut writers) = (Vec::new(), Vec::new());
+    for (index, actor) in actors().rev() {
+        let file =
+            mounts[usize::from(index)].as_ref().map_or(local(index), |mount| mount.join(index.to_string()));
+        let mut command = site.daemon.tool("reserv-load");
+        match (actor, index) {
+            (Actor::RemoteWriter, _) => {
+                let append = format!(
+                    "dd if=/dev/zero of={} bs=1M count=8 oflag=append conv=notrunc,fsync status=none",
+                    quoted(file)
+                );
+                writers.push((
+                    index,
+                    site.daemon.command("sh").args(["-c", &format!("while {append}; do :; done")]).start(),
+                ));
+            }
+            (_, 0) => {
+                readers.push((index, Load::player(command.env("LD_PRELOAD", preload()), &file, STREAM)))
+            }
+            _ => readers.push((index, Load::reader(&mut command, &file))),
+        }
+    }
+    // A writer's progress is its file's size on the server.
+    let sample = || {
+        let (mut bytes, mut late) = ([0; 9], [0; 9]);
+        for (index, reader) in &readers {
+            let progress = reader.progress();
+            (bytes[usize::from(*index)], late[usize::from(*index)]) = (progress.bytes, progress.late);
+        }
+        for (index, _) in &writers {
+            bytes[usize::from(*index)] = local(*index).metadata().unwrap().len();
+        }
+        (Instant::now(), bytes[0], bytes[1..].iter().sum::<u64>(), late[0])
+    };
+    std::thread::sleep(SETTLE);
+    let before = sample();
+    std::thread::sleep(Duration::from_secs(SECONDS.into()));
+    let after = sample();
+    guest.throttle(vm::Throttle::NONE);
+    let seconds = (after.0 - before.0).as_secs_f64();
+    ((after.1 - before.1) as f64 / seconds, (after.2 - before.2) as f64 / seconds, after.3 - before.3)
+}
+
+fn compare(title: &str, duels: &[(&str, Actor, Actor)]) {
+    let run = |stream, hogs| {
+        [SHIM_PORT, BACKEND_PORT].map(|port| (port, vm::run(|guest| duel(guest, stream, hogs, port))))
+    };
+    let results: Vec<_> = duels.iter().map(|&(name, stream, hogs)| (name, run(stream, hogs))).collect();
+    if vm::inside() {
+        return;
+    }
+    let mut report = heading(title);
+    for (name, runs) in results {
+        for (port, (rate, others, late)) in runs {
+            let (name, percent) = (format!("{name}, {}", way(port)), 100.0 * rate / STREAM as f64);
+            match port {
+                SHIM_PORT => report.figure(&name, percent, "%", Target::AtLeast(99.0)),
+                _ => report.note(&name, percent, "%"),
+            }
+            report.note("  its reads over 1 s late", late as f64, "");
+            report.note("  the eight together", others / 1e6, "MB/s");
+        }
+    }
+}
+
+pub fn paced() {
+    compare(
+        "A paced 3 MB/s NFS reader",
+        &[("against eight greedy clients", Actor::RemoteReader, Actor::RemoteReader)],
+    );
+}
+
+pub fn local() {
+    compare(
+        "3 MB/s streams between local and remote",
+        &[
+            ("NFS reader against eight local hogs", Actor::RemoteReader, Actor::LocalReader),
+            ("local player against eight greedy clients", Actor::LocalReader, Actor::RemoteReader),
+        ],
+    );
+}
+
+pub fn writes() {
+    compare(
+        "3 MB/s streams and NFS writers",
+        &[
+            ("local player against eight writing clients", Actor::LocalReader, Actor::RemoteWriter),
+            ("NFS reader against eight writing clients", Actor::RemoteReader, Actor::RemoteWriter),
+            ("NFS writer against eight greedy clients", Actor::RemoteWriter, Actor::RemoteReader),
+            ("NFS writer against eight local hogs", Actor::RemoteWriter, Actor::LocalReader),
+        ],
+    );
+}

@@ -1,0 +1,108 @@
+//! The kernel's NFS server and client, for the VM.
+
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::{BACKEND_PORT, MOUNT_PORT, Shim};
+use crate::{Daemon, Process, Run, Scratch, Undo, eventually, quoted, sh, vm};
+
+/// The network of the clients that [`Mount`] makes. Its addresses exist only on the VM's loopback.
+pub const CLIENTS: &str = "10.9.0.0/24";
+
+/// Exports a folder to 127.0.0.1, and for comparison to [`CLIENTS`].
+pub struct KernelServer {
+    _stop: Undo,
+    _helpers: [Process; 2],
+}
+
+impl KernelServer {
+    pub fn start(folder: &Path) -> Self {
+        assert!(vm::inside(), "the kernel's NFS server may run only in the VM");
+        sh("modprobe -a nfsd nfsv3; mountpoint -q /proc/fs/nfsd || mount -t nfsd nfsd /proc/fs/nfsd");
+        let listening = |port| {
+            eventually("a helper of nfsd listens", || {
+                std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()
+            })
+        };
+        let rpcbind = Command::new("rpcbind").arg("-f").start();
+        listening(111);
+        let folder = quoted(folder);
+        sh(format!(
+            "exportfs -i -o rw,no_root_squash,no_subtree_check 127.0.0.1:{folder} {CLIENTS}:{folder}"
+        ));
+        let mountd = Command::new("rpc.mountd").args(["-F", "-p", &MOUNT_PORT.to_string()]).start();
+        listening(MOUNT_PORT);
+        let server =
+            Self { _stop: Undo::new("rpc.nfsd 0; exportfs -ua; exportfs -f"), _helpers: [rpcbind, mountd] };
+        server.resume();
+        server
+    }
+
+    /// Ends its threads, which closes every connection.
+    pub fn stop(&self) {
+        sh("rpc.nfsd 0");
+    }
+
+    pub fn resume(&self) {
+        sh("rpc.nfsd -N 4 8");
+    }
+}
+
+/// A file server: reservd managing the slow disk, the kernel's server exporting it, and the shim.
+pub struct Site {
+    pub shim: Shim,
+    pub server: KernelServer,
+    pub daemon: Daemon,
+}
+
+impl Site {
+    /// `args` are more arguments for the shim.
+    pub fn start(guest: &vm::Guest, args: &[&str]) -> Self {
+        Self::around(Daemon::options().disk(guest.disk(), "8MB/s").start(), guest.disk(), args)
+    }
+
+    /// The same, with a daemon of the caller's.
+    pub fn around(daemon: Daemon, folder: &Path, args: &[&str]) -> Self {
+        let server = KernelServer::start(folder);
+        let mut command = daemon.tool("reserv-nfs");
+        command.arg("--export").arg(folder).arg(format!("--allow={CLIENTS}(rw,no_root_squash)"));
+        Self { shim: Shim::start(command, args), server, daemon }
+    }
+}
+
+/// A hard NFSv3 mount, by the command in the manual. Use it as a `Path`.
+pub struct Mount {
+    path: PathBuf,
+    _unmount: Undo,
+    _scratch: Scratch,
+}
+
+impl Mount {
+    /// Mounts `folder` from the shim's port or the backend's, as the client 10.9.0.`client`.
+    pub fn new(folder: &Path, client: u8, port: u16) -> Self {
+        // A connection to one of this machine's addresses comes from that address.
+        sh(format!("ip address replace 10.9.0.{client}/32 dev lo"));
+        Self::from(&format!("10.9.0.{client}"), folder, port, "")
+    }
+
+    /// `enter` is a command that runs another in the client's network namespace.
+    pub fn from(server: &str, folder: &Path, port: u16, enter: &str) -> Self {
+        let scratch = Scratch::new();
+        let path = scratch.join("mount");
+        std::fs::create_dir(&path).unwrap();
+        let mount_port = if port == BACKEND_PORT { MOUNT_PORT } else { port };
+        let options = format!("vers=3,proto=tcp,port={port},mountport={mount_port},nolock");
+        let _unmount = Undo::new(format!("umount -ifl {}", quoted(&path)));
+        sh(format!("{enter} mount -t nfs -o {options} {server}:{} {}", quoted(folder), quoted(&path)));
+        Self { path, _unmount, _scratch: scratch }
+    }
+}
+
+impl Deref for Mount {
+    type Target = Path;
+
+    fn deref(&self) -> &Path {
+        &self.path
+    }
+}
