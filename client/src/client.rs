@@ -94,7 +94,7 @@ impl Client {
     }
 
     fn exchange(&self, request: &Request, descriptors: &[BorrowedFd]) -> io::Result<Reply> {
-        let waits = matches!(request, Request::ShareWait { .. } | Request::Open { wait: true, .. });
+        let waits = request.waits();
         let seconds = if waits { 0 } else { PATIENCE.as_secs() as _ };
         socket::setsockopt(&self.socket, sockopt::ReceiveTimeout, &TimeVal::new(seconds, 0))?;
         let bytes = serde_json::to_vec(&Versioned { v: VERSION, body: request })?;
@@ -127,7 +127,8 @@ impl Client {
     /// Makes a queue of the file's requirement and binds the descriptor to it, until its last copy is closed.
     /// Returns the queue's path. With `wait`, stands in line for room.
     pub fn queue_create_and_set(&mut self, file: impl AsFd, wait: bool) -> Result<String> {
-        self.path_from(&Request::Open { fd: file.as_fd().as_raw_fd(), wait }, &[file.as_fd()])
+        let (fd, program, extension) = (file.as_fd().as_raw_fd(), String::new(), String::new());
+        self.path_from(&Request::Open { fd, wait, program, extension }, &[file.as_fd()])
     }
 
     /// The path of the queue that the descriptor uses.

@@ -5,6 +5,7 @@
 
 use reserv_model::{Kind, ResourceKind, Share};
 use serde::{Deserialize, Serialize};
+use std::net::SocketAddr;
 
 pub const VERSION: u32 = 1;
 pub const DEFAULT_SOCKET: &str = "/run/reserv/socket";
@@ -29,7 +30,40 @@ pub enum Request {
         /// Wait in line for room. Closing the connection gives the place up.
         #[serde(default)]
         wait: bool,
+        /// The name that the configuration's rules know the program by.
+        #[serde(default)]
+        program: String,
+        /// That of the name by which the file was opened. Left out, it is the file's own.
+        #[serde(default)]
+        extension: String,
     },
+    /// Reserves the program's static template until the process exits.
+    Start {
+        program: String,
+        #[serde(default)]
+        wait: bool,
+    },
+    /// Gives the socket at `fd` the queues of the connect rule for `to`. Send it before connecting and again after.
+    Connect {
+        fd: i32,
+        to: SocketAddr,
+        #[serde(default)]
+        program: String,
+        #[serde(default)]
+        wait: bool,
+    },
+    /// Gives the socket at `fd` a queue of the rate of `file`, for as long as it carries that file.
+    Transfer {
+        fd: i32,
+        file: i32,
+        direction: Direction,
+        #[serde(default)]
+        program: String,
+        #[serde(default)]
+        wait: bool,
+    },
+    /// Has the daemon reserve for the files that this process and its descendants open, until it exits.
+    Watch,
     /// Says that `fd` was closed. The daemon checks for itself, so this only makes it sooner.
     Release {
         fd: i32,
@@ -89,6 +123,28 @@ pub enum Request {
         #[serde(default)]
         from: usize,
     },
+}
+
+impl Request {
+    /// Whether its reply may be a long time coming.
+    pub fn waits(&self) -> bool {
+        match *self {
+            Self::Open { wait, .. }
+            | Self::Start { wait, .. }
+            | Self::Connect { wait, .. }
+            | Self::Transfer { wait, .. } => wait,
+            Self::ShareWait { .. } => true,
+            _ => false,
+        }
+    }
+}
+
+/// Which way a file crosses a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Direction {
+    Out,
+    In,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

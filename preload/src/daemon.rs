@@ -9,10 +9,14 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// How long the daemon has to answer before the program carries on without it.
 const PATIENCE: Nanos = 2 * SECOND;
-/// After such a silence, requests are sent but not waited for during this long.
+/// After such a silence, nothing is sent for this long: a descriptor in an unread request stays open.
 const DISTRUST: Nanos = 10 * SECOND;
 
 static DISTRUSTED_UNTIL: AtomicU64 = AtomicU64::new(0);
+
+fn is_distrusted() -> bool {
+    sys::now() < DISTRUSTED_UNTIL.load(Relaxed)
+}
 
 pub struct Request<'a> {
     /// The members of the JSON object, other than `v`, `program` and `wait`.
@@ -35,30 +39,28 @@ pub enum Answer {
 
 impl Settings {
     /// Asks for a reservation. An error is for the program, whose call must fail with it.
-    pub fn reserve(&self, request: &Request, on_refusal: OnRefusal) -> Result<Answer, Errno> {
-        match (self.ask(request), on_refusal) {
-            (Answer::Refused(errno), OnRefusal::Fail) => Err(errno),
-            (Answer::Refused(_), OnRefusal::Wait) => self.wait_in_line(request),
-            (answer, _) => Ok(answer),
+    pub fn reserve(&self, request: &Request) -> Result<Answer, Errno> {
+        match self.on_refusal {
+            // Trying first without waiting would jump the line.
+            OnRefusal::Wait if !is_distrusted() => self.wait_in_line(request),
+            choice => match self.ask(request) {
+                Answer::Refused(errno) if choice == OnRefusal::Fail => Err(errno),
+                answer => Ok(answer),
+            },
         }
     }
 
-    /// Says that a descriptor was closed.
+    /// Says that a descriptor was closed, and does not wait for the reply.
     pub fn release(&self, fd: c_int) {
-        self.tell(&Request { members: format_args!(r#""op":"release","fd":{fd}"#), descriptors: &[] });
-    }
-
-    /// Sends a request whose reply does not matter.
-    pub fn tell(&self, request: &Request) {
-        let _ = self.send(request, false);
+        let request = Request { members: format_args!(r#""op":"release","fd":{fd}"#), descriptors: &[] };
+        let _ = self.send(&request, false);
     }
 
     pub fn ask(&self, request: &Request) -> Answer {
-        let start = sys::now();
-        if start < DISTRUSTED_UNTIL.load(Relaxed) {
-            self.tell(request);
+        if is_distrusted() {
             return Answer::Silence;
         }
+        let start = sys::now();
         let mut connection = self.send(request, false);
         while let Some(left) = (start + PATIENCE).checked_sub(sys::now()) {
             match &connection {

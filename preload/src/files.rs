@@ -33,7 +33,7 @@ unsafe fn broker(fd: c_int, path: *const c_char) -> Result<(), Errno> {
 fn reserve(settings: &Settings, fd: c_int, extension: &str) -> Result<(), Errno> {
     let Some(Object::File { device }) = sys::examine(fd) else { return Ok(()) };
     let members = format_args!(r#""op":"open","fd":{fd},"extension":"{extension}""#);
-    let answer = settings.reserve(&Request { members, descriptors: &[fd] }, settings.on_refusal)?;
+    let answer = settings.reserve(&Request { members, descriptors: &[fd] })?;
     // Even a file whose disk is not managed may be sent over a link that is.
     if answer != Answer::Silence
         && let Some(stream) = descriptors::add(fd, Role::Stream, device)

@@ -38,7 +38,7 @@ extern "C" fn start() {
     let Some(settings) = settings::get() else { return };
     if rules::fresh(settings).has(rules::START) {
         let request = daemon::Request { members: format_args!(r#""op":"start""#), descriptors: &[] };
-        if settings.reserve(&request, settings.on_refusal).is_err() {
+        if settings.reserve(&request).is_err() {
             sys::exit(3, b"reserv: no room for the CPU and memory that this program's template asks for\n");
         }
     }

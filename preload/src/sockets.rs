@@ -45,7 +45,7 @@ fn connect_reserved(settings: &Settings, fd: c_int, to: SocketAddr, call: impl F
     let errno = KeptErrno::new();
     let request =
         Request { members: format_args!(r#""op":"connect","fd":{fd},"to":"{to}""#), descriptors: &[fd] };
-    let answer = settings.reserve(&request, settings.on_refusal);
+    let answer = settings.reserve(&request);
     drop(errno);
     match answer {
         Ok(Answer::Granted { .. }) => {}

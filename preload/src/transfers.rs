@@ -22,6 +22,8 @@ pub struct End {
     serial: AtomicU32,
     /// For a socket: the serials of the streams that the daemon was asked about, newest first.
     carried: [AtomicU32; 4],
+    /// When that list was last empty.
+    carried_since: AtomicU64,
     last_used: AtomicU64,
 }
 
@@ -135,8 +137,11 @@ fn carry(file: c_int, stream: &Entry, fd: c_int, direction: &str) -> Result<(), 
     let Some(socket) = descriptors::identify(fd).filter(|entry| entry.is(Role::Socket)) else {
         return Ok(());
     };
-    let carried = &socket.transfer.carried;
-    if socket.transfer.is_quiet(sys::roughly_now()) {
+    let (End { carried, carried_since, .. }, now) = (&socket.transfer, sys::roughly_now());
+    // Of several streams, the daemon keeps those that it goes on hearing of.
+    let is_due = carried[1].load(Relaxed) != 0 && now > carried_since.load(Relaxed) + QUIET;
+    if is_due || socket.transfer.is_quiet(now) {
+        carried_since.store(now, Relaxed);
         carried.iter().for_each(|serial| serial.store(0, Relaxed));
     }
     if !knows(socket, stream)
@@ -144,7 +149,7 @@ fn carry(file: c_int, stream: &Entry, fd: c_int, direction: &str) -> Result<(), 
     {
         let _errno = KeptErrno::new();
         let members = format_args!(r#""op":"transfer","fd":{fd},"file":{file},"direction":"{direction}""#);
-        let answer = settings.reserve(&Request { members, descriptors: &[fd, file] }, settings.on_refusal)?;
+        let answer = settings.reserve(&Request { members, descriptors: &[fd, file] })?;
         if let Answer::Granted { .. } = answer {
             socket.reserved.store(true, Relaxed);
             stream.reserved.store(true, Relaxed);

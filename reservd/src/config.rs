@@ -1,5 +1,6 @@
 //! The daemon's settings: its configuration file, and the flags that override it.
 
+use crate::broker::config as broker;
 use crate::link;
 use anyhow::{Context, Result, bail, ensure};
 use reserv_model::units::Written;
@@ -64,6 +65,10 @@ pub struct Config {
     pub net: Vec<link::Settings>,
     pub net_in: Vec<link::Settings>,
     pub reservation: Vec<ReservationSettings>,
+    extensions: broker::Defaults,
+    connect: Vec<broker::Connect>,
+    template: Vec<broker::Template>,
+    mark: Vec<broker::Mark>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -156,6 +161,10 @@ impl Default for Config {
             net: Vec::new(),
             net_in: Vec::new(),
             reservation: Vec::new(),
+            extensions: BTreeMap::new(),
+            connect: Vec::new(),
+            template: Vec::new(),
+            mark: Vec::new(),
         }
     }
 }
@@ -194,6 +203,15 @@ impl Config {
             "message-size must be from 1024 to 65536"
         );
         Ok(config)
+    }
+
+    pub fn broker_rules(&self) -> broker::Rules {
+        broker::Rules {
+            extensions: self.extensions.clone(),
+            connect: self.connect.clone(),
+            template: self.template.clone(),
+            mark: self.mark.clone(),
+        }
     }
 
     pub fn model_limits(&self) -> reserv_model::Limits {

@@ -1,5 +1,6 @@
 //! The daemon's life: start, tick, stop.
 
+use crate::broker::{Brokers, publish::publish};
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Groups, HOME_SCOPE, Hierarchy, Home};
 use crate::config::{Args, Config};
@@ -140,7 +141,10 @@ fn serve(config: &Config, site: &Site, engine: &Shared, signals: &SignalFd) -> R
             stores.iter().for_each(|store| store.maintain().unwrap_or_else(|error| warn!("{error:#}")));
         }
     })?;
-    server::serve(server::listen(&config.socket)?, engine.clone(), config.limits)?;
+    let rules = config.broker_rules();
+    publish(&config.socket, &rules, !config.net.is_empty() || !config.net_in.is_empty())?;
+    let brokers = Brokers::new(engine.clone(), rules);
+    server::serve(server::listen(&config.socket)?, brokers.clone(), config.limits)?;
     let mount = reservfs::mount(engine.clone(), &site.mount);
     let mount = mount.with_context(|| format!("cannot mount {}", site.mount.display()))?;
     info!("ready: {} is mounted, and clients connect to {}", site.mount.display(), config.socket.display());
@@ -151,6 +155,7 @@ fn serve(config: &Config, site: &Site, engine: &Shared, signals: &SignalFd) -> R
             break;
         }
         if count % IDLE_TICKS == 0 || !engine.lock().is_idle() {
+            brokers.tick();
             if count % 2 == 0 {
                 engine.sweep();
             }

@@ -107,6 +107,7 @@ impl Site {
             let _ = umount2(&self.mount, MntFlags::MNT_DETACH);
         }
         crate::server::remove_socket(&self.socket);
+        let _ = fs::remove_file(crate::broker::publish::path_beside(&self.socket));
     }
 }
 

@@ -137,6 +137,27 @@ impl Daemon {
         names
     }
 
+    /// The sorted minimums of a reservation's children, without `q0`.
+    pub fn minimums(&self, reservation: &str) -> Vec<u64> {
+        let listed = reserv_client::Client::connect_to(&self.socket()).and_then(|mut client| client.list());
+        let suffix = format!("/{reservation}");
+        let is_child = |path: &str| {
+            let parent = format!("/{}", path.rsplit_once('/').map_or("", |(parent, _)| parent));
+            parent.ends_with(&suffix) && !path.ends_with("/q0")
+        };
+        let children = listed.expect("cannot list").0.into_iter().filter(|stat| is_child(&stat.path));
+        let mut minimums: Vec<u64> = children.map(|stat| stat.min).collect();
+        minimums.sort();
+        minimums
+    }
+
+    /// Waits until [`Daemon::minimums`] are these.
+    #[track_caller]
+    pub fn settles_at(&self, reservation: &str, minimums: &[u64]) {
+        within(patience() / 3, || self.minimums(reservation) == minimums);
+        assert_eq!(self.minimums(reservation), minimums, "the minimums under {reservation}");
+    }
+
     /// A command that finds this daemon, and starts in the group `apps` of its cgroup parent.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = self.in_its_netns(program);

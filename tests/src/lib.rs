@@ -15,6 +15,7 @@ mod netns;
 pub mod placement;
 pub mod nfs;
 mod process;
+mod puppet;
 mod report;
 mod scratch;
 #[allow(unsafe_code)]
@@ -31,6 +32,7 @@ pub use disk::{LoopDisk, fill, tag};
 pub use load::Load;
 pub use netns::Netns;
 pub use process::{NOBODY, Process, Run, sh};
+pub use puppet::{Puppet, compile};
 pub use report::{Report, Target};
 pub use scratch::Scratch;
 pub use undo::{Undo, quoted};

@@ -2,6 +2,7 @@
 
 pub mod aqm;
 pub mod chrreq;
+mod linkage;
 pub mod ls;
 pub mod newreserv;
 pub mod plan;

@@ -1,10 +1,12 @@
 //! `reserv run`: becomes a command, in a domain and under the broker.
 
-use anyhow::{Context, Result};
-use reserv_client::Client;
-use std::ffi::OsString;
+use crate::Usage;
+use crate::linkage::out_of_reach;
+use anyhow::{Context, Result, bail};
+use reserv_client::{Client, protocol::Request};
+use std::ffi::{OsStr, OsString};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 const BROKER: &str = "libreserv_preload.so";
 
@@ -16,6 +18,9 @@ pub struct Args {
     /// What an open does when there is no room for its file
     #[arg(long, env = "RESERV_ON_REFUSAL", default_value = "best-effort", value_parser = ["best-effort", "wait", "fail"])]
     on_refusal: String,
+    /// Also have reservd watch for opens, to cover static and Go programs that the command starts
+    #[arg(long)]
+    watch: bool,
     #[arg(required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
 }
@@ -25,13 +30,53 @@ pub fn run(args: Args) -> Result<()> {
         let paths: Vec<String> = args.domain.iter().map(|path| reservation_path(path)).collect();
         Client::connect()?.enter(&paths)?;
     }
-    let mut preload = broker().with_context(|| format!("cannot find {BROKER}"))?.into_os_string();
-    if let Some(others) = std::env::var_os("LD_PRELOAD") {
-        preload.extend([":".into(), others]);
-    }
     let mut command = std::process::Command::new(&args.command[0]);
-    command.args(&args.command[1..]).env("LD_PRELOAD", preload).env("RESERV_ON_REFUSAL", args.on_refusal);
+    command.args(&args.command[1..]).env("RESERV_ON_REFUSAL", &args.on_refusal);
+    let library = broker();
+    if let Some(library) = &library {
+        let mut preload = library.clone().into_os_string();
+        if let Some(others) = std::env::var_os("LD_PRELOAD") {
+            preload.extend([":".into(), others]);
+        }
+        command.env("LD_PRELOAD", preload);
+    }
+    let obstacle = match &library {
+        None => Some(format!("cannot find {BROKER} beside this program, in ../lib or in ../lib/reserv")),
+        // The loader splits its list there, and has no way to quote.
+        Some(path) if path.to_string_lossy().contains([' ', ':']) => {
+            Some(format!("cannot preload {}: its path holds a space or a colon", path.display()))
+        }
+        Some(_) => out_of_reach(&args.command[0])
+            .map(|why| format!("{} {why}, so no preloaded library reaches it", args.command[0].display())),
+    };
+    if let Some(obstacle) = &obstacle {
+        if args.on_refusal != "best-effort" {
+            let choice = &args.on_refusal;
+            bail!(Usage(format!("{obstacle}; reservd sees its opens only afterwards, too late to {choice}")));
+        }
+        warn(format!("{obstacle}; asking reservd to reserve for its files (not its sockets)"));
+    }
+    if (args.watch || obstacle.is_some())
+        && let Err(error) = watch(&args.command[0])
+    {
+        warn(format!("{error}; carrying on without"));
+    }
     Err(command.exec()).with_context(|| format!("cannot run {}", args.command[0].display()))
+}
+
+/// Has the daemon reserve for the files that this process and its descendants open.
+fn watch(program: &OsStr) -> reserv_client::Result<()> {
+    let program = Path::new(program).file_name().unwrap_or_default().to_string_lossy().into();
+    let mut client = Client::connect()?;
+    client.request(&Request::Watch, &[])?;
+    match client.request(&Request::Start { program, wait: false }, &[]) {
+        Err(refusal) if refusal.is_refusal() => Err(refusal),
+        _ => Ok(()),
+    }
+}
+
+fn warn(message: String) {
+    eprintln!("reserv: {}", reserv_text::inert(message));
 }
 
 /// Spells out `.`, `../r1` and the like for someone whose shell is inside /reserv.

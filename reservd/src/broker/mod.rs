@@ -2,130 +2,136 @@
 //!
 //! Descriptors are examined with the engine unlocked, since their filesystem may be slow or hostile.
 
-use crate::engine::{Anchor, Ask, Need};
-use crate::process::FileId;
+pub mod config;
+mod connect;
+mod file;
+mod flow;
+mod passed;
+pub mod publish;
+mod queue;
+mod transfer;
+mod watch;
+
+use crate::engine::{Anchor, Ask, Engine, Need, Peer, Shared};
 use crate::server::Session;
+use config::Rules;
+use passed::Passed;
 use reserv_client::protocol::{Reply, Request};
-use reserv_client::requirement;
-use reserv_disk::Device;
-use reserv_model::{Error, ErrorKind, Id, ResourceKind, Result};
-use std::fs::{self, File};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::os::unix::fs::FileTypeExt;
+use reserv_model::{ErrorKind, ResourceKind, Result};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
 
-/// A descriptor that a client passed, and its number there.
-struct Passed {
-    file: File,
-    fd: i32,
-    id: FileId,
-    is_socket: bool,
+pub struct Brokers {
+    pub engine: Shared,
+    rules: Rules,
+    transfers: transfer::Transfers,
+    watched: watch::Watched,
 }
 
-fn unusable(error: std::io::Error) -> Error {
-    ErrorKind::Invalid.because(format!("the descriptor cannot be used: {error}"))
+/// Who asks for a reservation, and how patiently.
+struct Asker<'a> {
+    peer: Peer,
+    /// The name that rules know it by. It may lie, and gains nothing that it could not ask for outright.
+    program: &'a str,
+    /// Its connection, if it would wait for room.
+    waits_on: Option<&'a Session<'a>>,
 }
 
-impl Passed {
-    fn new(fd: i32, descriptor: Option<OwnedFd>) -> Result<Self> {
-        let file = File::from(
-            descriptor.ok_or_else(|| ErrorKind::Invalid.because("the request lacks its descriptor"))?,
-        );
-        let (id, kind) =
-            (FileId::of(file.as_fd()).map_err(unusable)?, file.metadata().map_err(unusable)?.file_type());
-        Ok(Self { file, fd, id, is_socket: kind.is_socket() })
+impl Brokers {
+    pub fn new(engine: Shared, rules: Rules) -> Arc<Self> {
+        Arc::new(Self { engine, rules, transfers: Default::default(), watched: Default::default() })
     }
 
-    fn ask(&self, session: &Session) -> Ask<'_> {
-        let name = fs::read_link(format!("/proc/self/fd/{}", self.file.as_raw_fd())).ok();
-        Ask {
-            peer: session.peer,
-            anchor: Anchor::Descriptor { fd: self.fd, file: self.id },
-            label: name.map(|name| name.to_string_lossy().into()),
-            socket: self.is_socket.then(|| self.file.as_fd()),
+    /// Ends the transfers that are over. Call it a few times a second.
+    pub fn tick(&self) {
+        self.review_transfers(|_| true);
+    }
+
+    /// Answers the requests that concern a descriptor.
+    pub fn answer(
+        self: &Arc<Self>,
+        session: &Session,
+        request: Request,
+        descriptors: Vec<OwnedFd>,
+    ) -> Result<Reply> {
+        let (peer, mut descriptors) = (session.peer, descriptors.into_iter());
+        let mut passed = |fd| Passed::new(fd, descriptors.next());
+        let asker = |program, wait: bool| Asker { peer, program, waits_on: wait.then_some(session) };
+        let done = |()| Reply::default();
+        match &request {
+            Request::Open { fd, wait, program, extension } => {
+                let file = passed(*fd)?;
+                let (rate, first) = self.open(&asker(program, *wait), &file, extension)?;
+                Ok(Reply { rate: Some(rate.0), ..queue::named(session, &file, first) })
+            }
+            Request::Start { program, wait } => self.start(&asker(program, *wait)).map(done),
+            Request::Connect { fd, to, program, wait } => {
+                self.connect(&asker(program, *wait), &passed(*fd)?, *to).map(done)
+            }
+            Request::Transfer { fd, file, direction, program, wait } => {
+                self.transfer(&asker(program, *wait), &passed(*fd)?, &passed(*file)?, *direction).map(done)
+            }
+            Request::Watch => self.watch(peer).map(done),
+            Request::QueueGet { fd } => queue::get(session, &passed(*fd)?),
+            Request::QueueSet { fd, path } => queue::set(session, &passed(*fd)?, path),
+            Request::Release { .. } => {
+                self.review_transfers(|holder| holder == peer.process);
+                self.engine.sweep_process(peer.process);
+                Ok(Reply::default())
+            }
+            _ => Err(ErrorKind::Invalid.because("this daemon does not know that request")),
         }
     }
 
-    /// The root of the disk that a file is on, or of the link that a socket sends through.
-    fn resource(&self, session: &Session) -> Result<Id> {
-        let unmanaged = |why: String| ErrorKind::Unenforceable.because(why);
-        if self.is_socket {
-            let link = session.engine.lock().shaper.link_of(self.file.as_fd(), ResourceKind::LinkOut);
-            return link.ok_or_else(|| unmanaged("the socket sends through no managed link".into()));
+    /// Gives a process its static template, in place of that of the program it ran before.
+    fn start(&self, asker: &Asker) -> Result<()> {
+        let needs = self.engine.change(|engine| {
+            let needs = enforceable(engine, self.rules.template_needs(asker.program, None));
+            let outdated = engine.bindings().filter(|(_, binding)| {
+                binding.holder == asker.peer.process
+                    && binding.anchor == Anchor::Process
+                    && binding.needs != needs
+            });
+            let outdated: Vec<u64> = outdated.map(|(number, _)| number).collect();
+            outdated.into_iter().for_each(|number| engine.unbind(number));
+            needs
+        });
+        let ask = Ask { peer: asker.peer, anchor: Anchor::Process, label: None, socket: None };
+        self.admit(asker, &ask, &needs).map(drop)
+    }
+
+    /// Binds all of `needs` or none, and returns the binding's number.
+    fn admit(&self, asker: &Asker, ask: &Ask, needs: &[Need]) -> Result<u64> {
+        if needs.is_empty() {
+            return Err(ErrorKind::NoRequirement.because("nothing that reservd manages is needed"));
         }
-        let device = Device::of_file(&self.file, session.peer.process.pid);
-        let device =
-            device.map_err(|error| unmanaged(format!("the file is on no managed disk: {error:#}")))?;
-        let disk = session.engine.lock().enforcer.disks.get(&device.number).copied();
-        disk.ok_or_else(|| {
-            unmanaged(format!("the file is on {}, which reservd was not told to manage", device.name))
-        })
+        let engine = self.engine.lock();
+        let domain = std::cell::LazyCell::new(|| engine.rdom(asker.peer.process));
+        let could_fit = |need: &Need| need.min <= engine.tree.admissible(domain.root(need.resource));
+        let waits_on = asker.waits_on.filter(|_| needs.iter().all(could_fit));
+        let is_link = |need: &&Need| engine.tree.resource(need.resource).kind.is_link();
+        let link_is_full = needs
+            .iter()
+            .filter(is_link)
+            .any(|need| need.min > engine.tree.available(domain.root(need.resource)));
+        drop(domain);
+        drop(engine);
+        if link_is_full {
+            self.tick();
+        }
+        match waits_on {
+            Some(session) => self.engine.bind_in_line(ask, needs, || session.has_hung_up()),
+            None => self.engine.bind(ask, needs),
+        }
     }
 }
 
-/// Answers the requests that concern a descriptor.
-pub fn answer(session: &Session, request: Request, descriptors: Vec<OwnedFd>) -> Result<Reply> {
-    let mut descriptors = descriptors.into_iter();
-    let mut passed = |fd| Passed::new(fd, descriptors.next());
-    match request {
-        Request::Open { fd, wait } => open(session, &passed(fd)?, wait),
-        Request::QueueGet { fd } => queue_get(session, &passed(fd)?),
-        Request::QueueSet { fd, path } => queue_set(session, &passed(fd)?, &path),
-        Request::Release { .. } => {
-            session.engine.sweep_process(session.peer.process);
-            Ok(Reply::default())
-        }
-        _ => Err(ErrorKind::Invalid.because("this daemon does not know that request")),
-    }
-}
-
-fn open(session: &Session, passed: &Passed, wait: bool) -> Result<Reply> {
-    let rate = requirement::get_open(&passed.file).map_err(unusable)?;
-    let rate = rate.ok_or_else(|| {
-        ErrorKind::NoRequirement.because("the file has no requirement; set one with chrreq")
-    })?;
-    let (ask, needs) = (passed.ask(session), [Need { resource: passed.resource(session)?, min: rate.0 }]);
-    match wait {
-        true => session.engine.bind_in_line(&ask, &needs, || session.has_hung_up()),
-        false => session.engine.bind(&ask, &needs),
-    }?;
-    Ok(Reply { rate: Some(rate.0), ..reply_with_queue(session, passed, needs[0].resource) })
-}
-
-fn queue_get(session: &Session, passed: &Passed) -> Result<Reply> {
-    let bound = bound_queues(session, passed).first().map(|&(_, resource)| resource);
-    Ok(reply_with_queue(session, passed, passed.resource(session).or_else(|error| bound.ok_or(error))?))
-}
-
-/// The descriptor's queues, each with the root of its resource.
-fn bound_queues(session: &Session, passed: &Passed) -> Vec<(String, Id)> {
-    let engine = session.engine.lock();
-    let numbers = engine.bindings_of(session.peer.process, passed.fd, passed.id);
-    let queues = engine
-        .bindings()
-        .filter(|(number, _)| numbers.contains(number))
-        .flat_map(|(_, binding)| binding.queues());
-    queues.map(|queue| (engine.full_path(queue), engine.tree[queue].root)).collect()
-}
-
-/// Names the descriptor's queue on a resource: its own, or else the default queue of the process's domain.
-fn reply_with_queue(session: &Session, passed: &Passed, resource: Id) -> Reply {
-    let own = bound_queues(session, passed).into_iter().find(|&(_, root)| root == resource);
-    let default = || {
-        let engine = session.engine.lock();
-        engine.full_path(engine.tree.default_queue(engine.rdom(session.peer.process).root(resource)))
+/// A template's needs, less those on a resource that this host cannot enforce at all.
+fn enforceable(engine: &Engine, amounts: Vec<(ResourceKind, u64)>) -> Vec<Need> {
+    let need = |(kind, min)| {
+        let mut roots = engine.tree.roots().values().copied();
+        let resource = roots.find(|&root| engine.tree.resource(root).kind == kind)?;
+        engine.tree.resource(resource).unenforceable.is_none().then_some(Need { resource, min })
     };
-    Reply { path: Some(own.map_or_else(default, |(path, _)| path)), ..Reply::default() }
-}
-
-fn queue_set(session: &Session, passed: &Passed, path: &str) -> Result<Reply> {
-    let (ask, disk) =
-        (passed.ask(session), (!passed.is_socket).then(|| passed.resource(session)).transpose()?);
-    session.engine.change(|engine| {
-        let queue = engine.find(path)?;
-        if !disk.map_or(engine.tree.resource(queue).kind.is_link(), |disk| disk == engine.tree[queue].root) {
-            let wanted = disk.map_or("a link", |disk| &engine.tree[disk].name);
-            return Err(ErrorKind::Invalid.because(format!("this descriptor needs a queue of {wanted}")));
-        }
-        engine.bind_to(&ask, queue).map(|()| Reply::default())
-    })
+    amounts.into_iter().filter_map(need).collect()
 }

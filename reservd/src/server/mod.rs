@@ -6,8 +6,9 @@ mod session;
 
 pub use session::Session;
 
+use crate::broker::Brokers;
 use crate::config::Limits;
-use crate::engine::{Peer, Shared};
+use crate::engine::Peer;
 use crate::process::Process;
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -51,13 +52,13 @@ pub fn remove_socket(path: &Path) {
     }
 }
 
-pub fn serve(listener: UnixListener, engine: Shared, limits: Limits) -> io::Result<()> {
+pub fn serve(listener: UnixListener, brokers: Arc<Brokers>, limits: Limits) -> io::Result<()> {
     let accept = move || {
         // Each connection holds a clone of its user's token, whose count is thus that user's connections.
         let mut tokens: HashMap<u32, Arc<()>> = HashMap::new();
         loop {
             let accepted = listener.accept().and_then(|(stream, _)| {
-                let (socket, engine) = (OwnedFd::from(stream), engine.clone());
+                let (socket, brokers) = (OwnedFd::from(stream), brokers.clone());
                 let credentials = socket::getsockopt(&socket, sockopt::PeerCredentials)?;
                 let (pid, uid, most) = (credentials.pid(), credentials.uid(), limits.connections_per_user);
                 tokens.retain(|_, token| Arc::strong_count(token) > 1);
@@ -69,7 +70,7 @@ pub fn serve(listener: UnixListener, engine: Shared, limits: Limits) -> io::Resu
                     return Ok(());
                 }
                 let converse =
-                    move || (converse(&socket, engine, pid, uid, limits.message_size), drop(token)).0;
+                    move || (converse(&socket, brokers, pid, uid, limits.message_size), drop(token)).0;
                 thread::Builder::new().name("client".into()).stack_size(STACK).spawn(converse).map(drop)
             });
             if let Err(error) = accepted {
@@ -94,14 +95,20 @@ fn identify(socket: &OwnedFd, pid: i32, uid: u32) -> Option<Peer> {
     is_the_one.then_some(Peer { process, uid })
 }
 
-fn converse(socket: &OwnedFd, engine: Shared, pid: i32, uid: u32, message_size: usize) -> io::Result<()> {
+fn converse(
+    socket: &OwnedFd,
+    brokers: Arc<Brokers>,
+    pid: i32,
+    uid: u32,
+    message_size: usize,
+) -> io::Result<()> {
     socket::setsockopt(socket, sockopt::SendTimeout, &TimeVal::new(SEND_PATIENCE, 0))?;
     let gone = || {
         ErrorKind::NotYours
             .because("the process that connected has ended, or is outside the daemon's pid namespace")
     };
     let Some(peer) = identify(socket, pid, uid) else { return reply(socket.as_fd(), Err(gone())) };
-    let mut session = Session::new(engine, peer, socket.as_fd());
+    let mut session = Session::new(brokers, peer, socket.as_fd());
     let mut buffer = vec![0; message_size];
     loop {
         let (length, descriptors) = packet::receive(socket.as_fd(), &mut buffer)?;

@@ -1,23 +1,25 @@
 //! One connection's requests, and the reservations that it holds.
 
-use crate::broker;
+use crate::broker::Brokers;
 use crate::engine::{Hold, New, Peer, Shared};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use reserv_client::protocol::{MAX_REPLY, Reply, Request};
 use reserv_model::{Caller, ErrorKind, Id, Result, Share};
 use std::collections::HashMap;
 use std::os::fd::{BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 pub struct Session<'a> {
     pub engine: Shared,
     pub peer: Peer,
+    brokers: Arc<Brokers>,
     socket: BorrowedFd<'a>,
     holds: HashMap<Id, Hold>,
 }
 
 impl<'a> Session<'a> {
-    pub fn new(engine: Shared, peer: Peer, socket: BorrowedFd<'a>) -> Self {
-        Self { engine, peer, socket, holds: HashMap::new() }
+    pub fn new(brokers: Arc<Brokers>, peer: Peer, socket: BorrowedFd<'a>) -> Self {
+        Self { engine: brokers.engine.clone(), peer, brokers, socket, holds: HashMap::new() }
     }
 
     pub fn has_hung_up(&self) -> bool {
@@ -87,7 +89,7 @@ impl<'a> Session<'a> {
                 })
             }
             Request::List { from } => self.list(from),
-            request => broker::answer(self, request, descriptors),
+            request => self.brokers.answer(self, request, descriptors),
         }
     }
 

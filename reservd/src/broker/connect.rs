@@ -1,0 +1,28 @@
+//! Queues for a socket that a connect rule covers.
+
+use super::passed::Passed;
+use super::{Asker, Brokers};
+use crate::engine::{Ask, Need};
+use reserv_model::{ErrorKind, ResourceKind, Result};
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+
+impl Brokers {
+    /// The broker asks before it connects, and again afterwards, when the links can learn the socket's port.
+    pub(super) fn connect(&self, asker: &Asker, socket: &Passed, to: SocketAddr) -> Result<()> {
+        if !socket.is_socket {
+            return Err(ErrorKind::Invalid.because("only a socket connects"));
+        }
+        let rule = self.rules.connection(asker.program, to);
+        let rule =
+            rule.ok_or_else(|| ErrorKind::NoRequirement.because(format!("no connect rule covers {to}")))?;
+        let rates = [(ResourceKind::LinkOut, rule.outward), (ResourceKind::LinkIn, rule.inward)];
+        let needs = rates.into_iter().filter(|(_, rate)| rate.0 > 0).filter_map(|(direction, rate)| {
+            let shaper = &mut self.engine.lock().shaper;
+            let link = shaper.link_of(socket.file.as_fd(), direction);
+            Some(Need { resource: link.or_else(|| shaper.link_towards(to.ip(), direction))?, min: rate.0 })
+        });
+        let ask = Ask { label: Some(to.to_string()), ..socket.ask(asker.peer) };
+        self.admit(asker, &ask, &needs.collect::<Vec<_>>()).map(drop)
+    }
+}

@@ -1,0 +1,63 @@
+//! A descriptor that a client passed.
+
+use crate::engine::{Anchor, Ask, Peer, Shared};
+use crate::process::FileId;
+use reserv_disk::Device;
+use reserv_model::{Error, ErrorKind, Id, ResourceKind, Result};
+use std::fs::{self, File};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::fs::FileTypeExt;
+
+pub struct Passed {
+    pub file: File,
+    /// Its number in the client.
+    pub fd: i32,
+    pub id: FileId,
+    pub is_socket: bool,
+    pub name: String,
+}
+
+pub fn unusable(error: std::io::Error) -> Error {
+    ErrorKind::Invalid.because(format!("the descriptor cannot be used: {error}"))
+}
+
+impl Passed {
+    pub fn new(fd: i32, descriptor: Option<OwnedFd>) -> Result<Self> {
+        let file = File::from(
+            descriptor.ok_or_else(|| ErrorKind::Invalid.because("the request lacks its descriptor"))?,
+        );
+        let (id, kind) =
+            (FileId::of(file.as_fd()).map_err(unusable)?, file.metadata().map_err(unusable)?.file_type());
+        let name = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).unwrap_or_default();
+        Ok(Self { file, fd, id, is_socket: kind.is_socket(), name: name.to_string_lossy().into() })
+    }
+
+    pub fn extension(&self) -> &str {
+        self.name.rsplit_once('.').map_or("", |(_, extension)| extension)
+    }
+
+    pub fn ask(&self, peer: Peer) -> Ask<'_> {
+        Ask {
+            peer,
+            anchor: Anchor::Descriptor { fd: self.fd, file: self.id },
+            label: Some(self.name.clone()),
+            socket: self.is_socket.then(|| self.file.as_fd()),
+        }
+    }
+
+    /// The root of the disk that a file is on, or of the link that a socket sends through.
+    pub fn resource(&self, engine: &Shared, peer: Peer) -> Result<Id> {
+        let unmanaged = |why: String| ErrorKind::Unenforceable.because(why);
+        if self.is_socket {
+            let link = engine.lock().shaper.link_of(self.file.as_fd(), ResourceKind::LinkOut);
+            return link.ok_or_else(|| unmanaged("the socket sends through no managed link".into()));
+        }
+        let device = Device::of_file(&self.file, peer.process.pid);
+        let device =
+            device.map_err(|error| unmanaged(format!("the file is on no managed disk: {error:#}")))?;
+        let disk = engine.lock().enforcer.disks.get(&device.number).copied();
+        disk.ok_or_else(|| {
+            unmanaged(format!("the file is on {}, which reservd was not told to manage", device.name))
+        })
+    }
+}
