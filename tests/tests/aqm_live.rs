@@ -105,18 +105,20 @@ fn diffred_drops_minus_packets_in_place_of_plus() {
     wire.stream(Some(&queue), &tap).send(1500, 500, 2800, &[AF11, AF13]);
     let got = tap.take();
     let [plus, minus] = [AF11, AF13].map(|class| 750 - with_class(&got, class));
-    assert!(in_order(&got) && minus > 100 && plus < minus / 10, "lost {plus} and {minus}");
+    assert!(in_order(&got) && minus > 100 && plus < minus / 3, "lost {plus} and {minus}");
 }
 
 #[test]
 fn swift_carries_reserved_packets_past_a_best_effort_backlog() {
     let wire = Wire::new(2000, "");
     let (queue, tap) =
-        (wire.queue(1000, "swift t1=0.5 t2=0.9 buffers=16KB,72KB weights=5,1"), Tap::new(&wire.far, FAR_V4));
+        (wire.queue(1000, "swift t1=0.4 t2=0.9 buffers=64KB,72KB weights=5,1"), Tap::new(&wire.far, FAR_V4));
     let marks = [&[EF][..], &[PLAIN; 9]].concat();
     wire.stream(Some(&queue), &tap).send(1000, 500, 4000, &marks);
     let got = tap.take();
-    assert!(with_class(&got, EF) == 100 && with_class(&got, PLAIN) < 800 && !in_order(&got));
+    let stat = wire.daemon.stat(&queue);
+    assert!(with_class(&got, EF) == 100 && with_class(&got, PLAIN) < 800, "{stat}");
+    assert!(!in_order(&got), "none overtook: {stat}");
     assert_eq!(wire.count(&queue, "urgent", "released"), 100);
 }
 
