@@ -107,9 +107,16 @@ impl Process {
 
     pub fn maps(self, file: FileId) -> bool {
         let maps = fs::read(format!("/proc/{}/maps", self.pid)).unwrap_or_default();
-        // Only the inode is compared: for btrfs this list shows another device than stat does.
+        // For btrfs, whose major is 0, this list shows another minor than stat does.
+        let device = match (libc::major(file.0), libc::minor(file.0)) {
+            (0, _) => "00:".into(),
+            (major, minor) => format!("{major:02x}:{minor:02x}"),
+        };
         let inode = file.1.to_string();
-        String::from_utf8_lossy(&maps).lines().any(|line| line.split(' ').nth(4) == Some(&inode))
+        String::from_utf8_lossy(&maps).lines().any(|line| {
+            let mut fields = line.split(' ').skip(3);
+            fields.next().is_some_and(|found| found.starts_with(&device)) && fields.next() == Some(&inode)
+        })
     }
 
     /// A copy of its descriptor `fd`, if that is still open on `file`.

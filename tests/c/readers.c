@@ -26,7 +26,7 @@ static void *read_on(void *argument) {
 
 int main(int count, char **arguments) {
     int seconds = atoi(arguments[1]);
-    struct reader readers[count];
+    struct reader *readers = calloc(count, sizeof *readers);
     long before[count];
     pthread_t thread;
     for (int i = 2; i < count; i++)
