@@ -89,6 +89,11 @@ impl Shared {
             standing.extend(successor.map(|(holder, anchor)| Seen { holder, anchor, ..seen }));
             self.change(|engine| match successor {
                 _ if engine.bindings.get(&seen.number).is_none_or(|now| now.version != seen.version) => {}
+                // Another thread has opened the file meanwhile. The next sweep will not mistake that for a copy.
+                Some((holder, Anchor::Descriptor { fd, file }))
+                    if !seen.is_socket
+                        && engine.bindings_of(holder, fd, file).iter().any(|&other| other != seen.number) => {
+                }
                 Some((holder, anchor)) => engine.reanchor(seen.number, holder, anchor),
                 None => engine.unbind(seen.number),
             });
