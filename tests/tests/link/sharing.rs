@@ -1,0 +1,222 @@
+//! What bound sockets and domains get, against floods and hogs.
+
+use crate::{Network, bind, connect, enforcement_becomes, reserve, settles_at};
+use nix::sys::socket::{getsockopt, setsockopt, sockopt};
+use reserv_model::Kind;
+use reserv_tests::traffic::{Transfer, rates, rates_during};
+use reserv_tests::{Daemon, Process, Run, eventually};
+use std::net::{TcpListener, UdpSocket};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+/// The payload that TCP gets through 10 Mbit/s.
+const WHOLE_LINK: f64 = 9400.0;
+
+#[test]
+fn tcp_and_udp_over_both_ip_versions_keep_their_minimums_after_ip_tos() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net", "eth0=10M"]).start();
+    let (mut client, far6) = (connect(&daemon), (&network.there, "fd00::2"));
+    let transfers = [
+        network.upload(),
+        Transfer::tcp(&network.here, far6),
+        Transfer::udp(&network.here, network.far(), 4000),
+        Transfer::udp(&network.here, far6, 4000),
+    ];
+    let minimums = [3000.0, 2000.0, 1500.0, 1000.0];
+    let _hogs = [network.upload(), network.upload(), network.flood_out()];
+    let mut queues = Vec::new();
+    for (transfer, min) in transfers.iter().zip(minimums) {
+        queues.push(bind(&mut client, transfer.sending(), "eth0", &min.to_string()));
+        setsockopt(transfer.sending(), sockopt::Ipv4Tos, &0x10).unwrap();
+        assert!(
+            getsockopt(transfer.sending(), sockopt::Priority).unwrap() < 16,
+            "IP_TOS resets the priority"
+        );
+    }
+    settles_at(&transfers.iter().zip(minimums).collect::<Vec<_>>());
+    eventually("stat shows the payload", || {
+        let stat = daemon.stat(&queues[0]);
+        let (rate, wire) = (stat["rate"].as_u64().unwrap(), stat["wire_rate"].as_u64().unwrap());
+        (2800..3400).contains(&rate) && wire > rate && stat["shortfall"] == 0 && stat["enforcement"] == "full"
+    });
+}
+
+#[test]
+fn incoming_streams_keep_their_minimums_against_downloads() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net-in", "eth0=10M"]).start();
+    let (mut client, near6) = (connect(&daemon), (&network.here, "fd00::1"));
+    let transfers = [
+        Transfer::tcp(&network.there, network.near()),
+        Transfer::tcp(&network.there, near6),
+        Transfer::udp(&network.there, network.near(), 4000),
+        Transfer::udp(&network.there, near6, 4000),
+    ];
+    let minimums = [3000.0, 2000.0, 1500.0, 1000.0];
+    let _hogs = [Transfer::tcp(&network.there, network.near()), network.flood_in()];
+    for (transfer, min) in transfers.iter().zip(minimums) {
+        bind(&mut client, &transfer.receiver, "eth0.in", &min.to_string());
+    }
+    settles_at(&transfers.iter().zip(minimums).collect::<Vec<_>>());
+}
+
+#[test]
+fn an_idle_share_goes_to_siblings_first_and_a_minimum_is_no_cap() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net", "eth0=10M"]).start();
+    let mut client = connect(&daemon);
+    let family = reserve(&mut client, "eth0", Kind::Internal, "6M");
+    reserve(&mut client, &family, Kind::Queue, "3M");
+    let (elder, younger) = (network.upload(), network.upload());
+    bind(&mut client, elder.sending(), &family, "2M");
+    bind(&mut client, younger.sending(), &family, "1M");
+    let flood = network.flood_out();
+    settles_at(&[(&elder, 4000.0), (&younger, 2000.0)]);
+    drop((flood, elder));
+    settles_at(&[(&younger, WHOLE_LINK)]);
+}
+
+#[test]
+fn a_raised_share_takes_effect_at_once() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net", "eth0=10M"]).start();
+    let mut client = connect(&daemon);
+    let (stream, _flood) = (network.flood_out(), network.flood_out());
+    let queue = bind(&mut client, stream.sending(), "eth0", "0");
+    // It has now sent a packet at 1 kbit/s, which HTB would make it wait twelve seconds for.
+    assert!(rates([&stream], Duration::from_millis(500))[0] < 4000.0);
+    client.share_set(&queue, "8M").unwrap();
+    assert!(rates([&stream], Duration::from_secs(2))[0] > 5000.0);
+}
+
+#[test]
+fn changing_shares_leaves_no_unshaped_moment() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net", "eth0=10M"]).start();
+    let mut client = connect(&daemon);
+    let (stream, flood) = (network.upload(), Transfer::udp(&network.here, network.far(), 50_000));
+    let queue = bind(&mut client, stream.sending(), "eth0", "5M");
+    let unshaped = || network.here.sh("tc qdisc show dev eth0 root | grep -o 'direct_packets_stat [0-9]*'");
+    let before = unshaped();
+    let measured = rates_during([&stream, &flood], || {
+        for step in 0..200 {
+            client.share_set(&queue, ["5M", "6M"][step % 2]).unwrap();
+            let passing = reserve(&mut client, "eth0", Kind::Internal, "1M");
+            client.collect_set(&passing, true).unwrap();
+            client.release(&passing).unwrap();
+            std::thread::sleep(Duration::from_millis(8));
+        }
+    });
+    assert!(measured[0] > 3500.0 && measured[0] + measured[1] < 10_500.0, "{measured:?}");
+    assert_eq!(unshaped(), before);
+    assert_eq!(
+        network.here.sh("tc class show dev eth0 | grep -c htb").trim(),
+        "5",
+        "a class was left behind"
+    );
+}
+
+/// Runs a script in a new domain of 6 Mbit/s.
+fn in_domain(daemon: &Daemon, link: &str, script: &str) -> Process {
+    let domain = reserve(&mut connect(daemon), link, Kind::Internal, "6M");
+    daemon.tool("reserv").args(["run", "--in", &domain, "--", "bash", "-c", script]).start()
+}
+
+#[test]
+fn the_sockets_of_a_domain_use_its_default_queue() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net", "eth0=10M"]).start();
+    let listener = network.there.enter(|| TcpListener::bind("10.0.0.2:80")).unwrap();
+    let _program = in_domain(&daemon, "eth0", "cat /dev/zero > /dev/tcp/10.0.0.2/80");
+    let stream = Transfer::counting(listener.accept().unwrap().0);
+    let _flood = network.flood_out();
+    settles_at(&[(&stream, 6000.0)]);
+}
+
+#[test]
+fn a_domain_receives_through_its_default_queue() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net-in", "eth0=10M"]).start();
+    let listener = network.there.enter(|| TcpListener::bind("[fd00::2]:80")).unwrap();
+    let _program = in_domain(&daemon, "eth0.in", "cat < /dev/tcp/fd00::2/80 > /dev/null");
+    let mut connection = listener.accept().unwrap().0;
+    std::thread::spawn(move || std::io::copy(&mut std::io::repeat(0), &mut connection));
+    let _flood = network.flood_in();
+    let is_served = || (5500..6900).contains(&daemon.stat("eth0.in/r1/q0")["rate"].as_u64().unwrap());
+    eventually("the download has the domain's rate", is_served);
+}
+
+#[test]
+fn a_domain_that_only_listens_for_udp_receives_through_its_default_queue() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net-in", "eth0=10M"]).start();
+    let listen = "import socket, time; s = socket.socket(2, 2); s.bind((\"\", 5004)); time.sleep(60)";
+    let _program = in_domain(&daemon, "eth0.in", &format!("python3 -c '{listen}'"));
+    let camera = network.there.enter(|| UdpSocket::bind("10.0.0.2:0")).unwrap();
+    eventually("its datagrams are counted in the domain", || {
+        camera.send_to(&[0; 1000], "10.0.0.1:5004").unwrap();
+        daemon.stat("eth0.in/r1/q0")["rate"] != 0
+    });
+}
+
+#[test]
+fn a_reserved_transfer_survives_floods_both_ways_and_a_forgotten_neighbour() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net", "eth0=10M", "--net-in", "eth0=10M"]).start();
+    let stream = network.upload();
+    bind(&mut connect(&daemon), stream.sending(), "eth0", "6M");
+    let _floods = [network.flood_out(), network.flood_in()];
+    network.here.sh("ip neighbour flush dev eth0");
+    settles_at(&[(&stream, 6000.0)]);
+    for device in ["eth0", "$(ip -br link show type ifb | cut -d' ' -f1)"] {
+        let neighbours = network.here.sh(format!("tc -s class show dev {device} classid 7265:30"));
+        assert!(!neighbours.contains("Sent 0 bytes") && neighbours.contains("dropped 0,"), "{neighbours}");
+    }
+    let acknowledgements =
+        "tc -s class show dev $(ip -br link show type ifb | cut -d' ' -f1) classid 7265:40";
+    assert!(!network.here.sh(acknowledgements).contains("Sent 0 bytes"));
+}
+
+#[test]
+fn a_socket_bound_before_it_has_a_port_keeps_its_queue() {
+    use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
+    let network = Network::new();
+    let daemon = network.daemon(&["--net", "eth0=10M"]).start();
+    let fresh = || socket(AddressFamily::Inet, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None);
+    let sender = UdpSocket::from(network.here.enter(fresh).unwrap());
+    let queue = bind(&mut connect(&daemon), &sender, "eth0", "1M");
+    setsockopt(&sender, sockopt::Ipv4Tos, &0x10).unwrap();
+    eventually("its datagrams are counted in the queue", || {
+        sender.send_to(&[0; 1000], "10.0.0.2:9").unwrap();
+        daemon.stat(&queue)["rate"] != 0
+    });
+}
+
+#[test]
+fn only_this_namespaces_tcp_and_udp_sockets_can_be_bound() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net", "eth0=10M"]).start();
+    let mut client = connect(&daemon);
+    let queue = reserve(&mut client, "eth0", Kind::Queue, "1M");
+    let refusal = client.queue_set(UnixStream::pair().unwrap().0, &queue).unwrap_err();
+    assert_eq!(refusal.errno(), libc::EINVAL, "{refusal}");
+    let foreign = network.there.enter(|| UdpSocket::bind("10.0.0.2:0")).unwrap();
+    let refusal = client.queue_set(foreign, &queue).unwrap_err();
+    assert!(refusal.to_string().contains("another network namespace"), "{refusal}");
+}
+
+#[test]
+fn a_queue_that_is_held_below_its_minimum_reports_the_shortfall() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net", "eth0=10M"]).start();
+    let stream = network.flood_out();
+    let queue = bind(&mut connect(&daemon), stream.sending(), "eth0", "6M");
+    // A veth never pushes back as a slow card would, so slow the class down behind the daemon's back.
+    let class = daemon.stat(&queue)["class"].as_str().unwrap().to_owned();
+    network.here.sh(format!("tc class change dev eth0 classid {class} htb rate 2mbit"));
+    enforcement_becomes(&daemon, "eth0", "partial", "delivers less");
+    eventually("the shortfall is 4M", || {
+        (3800..5000).contains(&daemon.stat(&queue)["shortfall"].as_u64().unwrap())
+    });
+}
