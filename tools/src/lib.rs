@@ -2,6 +2,7 @@
 
 pub mod aqm;
 pub mod chrreq;
+pub mod doctor;
 mod linkage;
 pub mod ls;
 pub mod newreserv;

@@ -10,6 +10,8 @@ pub enum Args {
     Ls(crate::ls::Args),
     /// Watch the reservations and what they get
     Top(crate::top::Args),
+    /// Say what this host can enforce, and how to mend the rest
+    Doctor(crate::doctor::Args),
     /// Lay video out on a zoned disk
     Plan(crate::plan::Args),
     /// Simulate queue disciplines
@@ -21,6 +23,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Args::Run(args) => crate::run::run(args),
         Args::Ls(args) => crate::ls::run(args),
         Args::Top(args) => crate::top::run(args),
+        Args::Doctor(args) => crate::doctor::run(args),
         Args::Plan(args) => crate::plan::run(args),
         Args::Aqm(args) => crate::aqm::run(args),
     }

@@ -87,7 +87,8 @@ pub fn reservation_path(path: &str) -> String {
     }
 }
 
-fn broker() -> Option<PathBuf> {
+/// The preloaded library that belongs with this program, if it is installed.
+pub fn broker() -> Option<PathBuf> {
     let folder = std::env::current_exe().ok()?.parent()?.to_owned();
     [".", "../lib", "../lib/reserv"]
         .iter()
