@@ -38,6 +38,12 @@ pub struct Args {
     /// Undo what a killed daemon left in the kernel, and exit
     #[arg(long)]
     pub cleanup: bool,
+    /// With --cleanup: keep the record of who held what, so that the next daemon takes them back
+    #[arg(long, requires = "cleanup")]
+    pub keep_records: bool,
+    /// Serve Prometheus metrics, on loopback unless ADDR is given
+    #[arg(long, value_name = "[ADDR:]PORT")]
+    pub metrics: Option<crate::metrics::Address>,
     /// Manage the disk that PATH is on; without RATE, use what `reserv calibrate` measured
     #[arg(long, value_name = "PATH[=RATE]")]
     pub disk: Vec<DiskSettings>,
@@ -57,6 +63,7 @@ pub struct Config {
     pub socket: PathBuf,
     pub state_dir: PathBuf,
     pub cgroup_parent: String,
+    pub metrics: Option<crate::metrics::Address>,
     headroom: Percent,
     quota: Percent,
     quotas: BTreeMap<User, Percent>,
@@ -153,6 +160,7 @@ impl Default for Config {
             socket: reserv_client::socket_path(),
             state_dir: DEFAULT_STATE_DIR.into(),
             cgroup_parent: "/".into(),
+            metrics: None,
             headroom: Percent(headroom),
             quota: Percent(quota),
             quotas: BTreeMap::new(),
@@ -179,6 +187,7 @@ impl Config {
         config.socket = std::path::absolute(args.socket.unwrap_or(config.socket))?;
         config.state_dir = args.state_dir.unwrap_or(config.state_dir);
         config.cgroup_parent = cgroup_path(&args.cgroup_parent.unwrap_or(config.cgroup_parent))?;
+        config.metrics = args.metrics.or(config.metrics);
         // Flags for one kind of device replace the file's list of that kind.
         config.disk = if args.disk.is_empty() { config.disk } else { args.disk };
         config.net = if args.net.is_empty() { config.net } else { args.net };

@@ -2,14 +2,14 @@
 
 use crate::broker::{Brokers, publish::publish};
 use crate::cgroup::undo::Undo;
-use crate::cgroup::{Groups, HOME_SCOPE, Hierarchy, Home};
+use crate::cgroup::{Groups, HOME_SCOPE, Hierarchy, Home, Steward};
 use crate::config::{Args, Config};
 use crate::enforce::Enforcer;
 use crate::enforce::disk::Disk;
 use crate::engine::{Engine, Records, Shared, retire};
 use crate::site::Site;
 use crate::store::Store;
-use crate::{link, preset, server, sys};
+use crate::{link, metrics, preset, server, sys, systemd};
 use anyhow::{Context, Result, ensure};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -30,18 +30,27 @@ pub fn run(args: Args) -> Result<()> {
     // Before any thread starts, so that none of them takes the signal.
     let signals: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP].into_iter().collect();
     signals.thread_block()?;
-    let (cleanup, config) = (args.cleanup, Config::load(args)?);
+    let (cleanup, keep_records, config) = (args.cleanup, args.keep_records, Config::load(args)?);
     let site = Site::claim(&config)?;
     let (home, hierarchies) = (Home::under(&config.cgroup_parent), hierarchies(&config)?);
     if cleanup {
-        return clean_up(&site, home, hierarchies);
+        clean_up(&site, home, hierarchies)?;
+        site.live.clear(if keep_records { "probe/" } else { "" });
+        return Ok(());
     }
+    let (home, steward) = match systemd::delegation(&hierarchies)? {
+        Some((delegated, steward)) => {
+            ensure!(home.parent == delegated.parent, "a cgroup parent cannot be chosen for the systemd unit");
+            (delegated, Some(steward))
+        }
+        None => (home, None),
+    };
     site.prepare_mount()?;
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     sys::stay_responsive();
 
-    let engine = Shared::new(start(&config, &site, home, hierarchies)?);
+    let engine = Shared::new(start(&config, &site, home, steward, hierarchies)?);
     let outcome = serve(&config, &site, &engine, &SignalFd::new(&signals)?);
     site.withdraw();
     // The lock is never given back: no request may change the kernel after this.
@@ -86,13 +95,17 @@ fn clean_up(site: &Site, home: Home, mut hierarchies: Vec<Hierarchy>) -> Result<
     // Groups can outlive the record of them.
     hierarchies.retain(|hierarchy| hierarchy.dir(&home.base).exists());
     retire(&Groups::open(hierarchies, home, None, site.live.clone())?);
-    link::cleanup(&site.live)?;
-    site.live.clear("");
-    Ok(())
+    link::cleanup(&site.live)
 }
 
 /// Sets the kernel up. On an error it is left as it was before any daemon.
-fn start(config: &Config, site: &Site, home: Home, hierarchies: Vec<Hierarchy>) -> Result<Engine> {
+fn start(
+    config: &Config,
+    site: &Site,
+    home: Home,
+    steward: Option<Box<dyn Steward>>,
+    hierarchies: Vec<Hierarchy>,
+) -> Result<Engine> {
     let mut disks: Vec<Disk> = Vec::new();
     for settings in &config.disk {
         let disk = Disk::prepare(settings, &config.state_dir, &site.live)
@@ -111,7 +124,7 @@ fn start(config: &Config, site: &Site, home: Home, hierarchies: Vec<Hierarchy>) 
     site.live.put("hierarchies", &mounts(&hierarchies))?;
 
     let mut tree = Tree::new(config.model_limits());
-    let mut enforcer = Enforcer::new(Groups::open(hierarchies, home, None, site.live.clone())?);
+    let mut enforcer = Enforcer::new(Groups::open(hierarchies, home, steward, site.live.clone())?);
     let shaper = enforcer
         .start(&mut tree, disks)
         .and_then(|()| link::start(&config.net, &config.net_in, &mut tree, site.live.clone()));
@@ -145,9 +158,11 @@ fn serve(config: &Config, site: &Site, engine: &Shared, signals: &SignalFd) -> R
     publish(&config.socket, &rules, !config.net.is_empty() || !config.net_in.is_empty())?;
     let brokers = Brokers::new(engine.clone(), rules);
     server::serve(server::listen(&config.socket)?, brokers.clone(), config.limits)?;
+    config.metrics.map_or(Ok(()), |address| metrics::serve(address, engine.clone()))?;
     let mount = reservfs::mount(engine.clone(), &site.mount);
     let mount = mount.with_context(|| format!("cannot mount {}", site.mount.display()))?;
     info!("ready: {} is mounted, and clients connect to {}", site.mount.display(), config.socket.display());
+    systemd::notify("READY=1");
 
     for count in 1u64.. {
         if poll(&mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)], TICK) == Ok(1) || mount.is_finished()
@@ -163,6 +178,7 @@ fn serve(config: &Config, site: &Site, engine: &Shared, signals: &SignalFd) -> R
         }
     }
     info!("stopping");
+    systemd::notify("STOPPING=1");
     engine.sweep();
     Ok(())
 }

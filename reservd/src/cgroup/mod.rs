@@ -13,6 +13,7 @@ pub use limits::V1_THROTTLES;
 
 use crate::process::Process;
 use crate::store::Store;
+use crate::systemd::stand_in::{self, Arrival};
 use anyhow::{Context, Result, bail, ensure};
 use hierarchy::{descent, join, parent, within};
 use limits::Limits;
@@ -37,6 +38,8 @@ pub enum TopSetting {
 /// A service manager that owns the top group and has to be asked for its settings. It must not block.
 pub trait Steward: Send {
     fn set(&self, setting: TopSetting);
+    /// Why the last setting was not made, if it was not.
+    fn failure(&self) -> Option<String>;
 }
 
 /// Where the daemon's groups go, as paths inside each hierarchy.
@@ -222,17 +225,24 @@ impl Groups {
     }
 
     /// Follows changes to the limits of a leaf's origins. That can move the leaf.
-    pub fn refresh(&self, name: &str, places: &mut [Place]) -> Result<()> {
+    pub fn refresh(&self, name: &str, uid: u32, places: &mut [Place]) -> Result<()> {
         for (hierarchy, place) in self.hierarchies.iter().zip(places) {
             if hierarchy.dir(&place.origin).exists() {
                 let path = self.make_place(hierarchy, name, &place.origin)?;
                 if path != place.path {
+                    let _arrival = stand_in::post(hierarchy, &path, &place.origin, uid);
                     drain(hierarchy, &place.path, &path);
                     self.prune(hierarchy, &std::mem::replace(&mut place.path, path));
                 }
             }
         }
         Ok(())
+    }
+
+    /// Keeps a new leaf's place in the systemd unit that it comes from. Hold the result until it has a process.
+    pub fn keep_place(&self, places: &[Place], uid: u32) -> Option<Arrival> {
+        let mut each = self.hierarchies.iter().zip(places);
+        each.find_map(|(hierarchy, place)| stand_in::post(hierarchy, &place.path, &place.origin, uid))
     }
 
     /// Moves a process with all its threads. If that fails it is put back at `from`.

@@ -217,6 +217,7 @@ impl Enforcer {
         let reason = control
             .failure
             .clone()
+            .or(self.groups.steward.as_ref().and_then(|steward| steward.failure()))
             .or(control.mechanism.doubt())
             .or((shortfall >= 1.0).then(short).flatten());
         let enforcement = if reason.is_some() { Enforcement::Partial } else { Enforcement::Full };

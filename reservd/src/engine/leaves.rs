@@ -145,6 +145,7 @@ impl Engine {
         let number = self.number();
         let name = format!("p{}-{number}", peer.process.pid);
         let places = self.enforcer.groups.make_leaf(&name, origins).map_err(cannot)?;
+        let _arrival = self.enforcer.groups.keep_place(&places, peer.uid);
         let (uid, leader) = (peer.uid, Some(peer.process));
         let record = LeafRecord { name, uid, leader, domain: self.paths(domain), places, evacuated: None };
         self.add_leaf(number, peer, record, domain.clone());
@@ -315,7 +316,8 @@ impl Engine {
 
     fn refresh_leaf(&mut self, number: u64, members: &[i32]) {
         let Some(leaf) = self.leaves.get_mut(&number) else { return };
-        let refreshed = self.enforcer.groups.refresh(&leaf.record.name, &mut leaf.record.places);
+        let refreshed =
+            self.enforcer.groups.refresh(&leaf.record.name, leaf.record.uid, &mut leaf.record.places);
         for hold in &leaf.holds {
             let stale =
                 self.holders.get_mut(&(hold.id, hold.key)).filter(|holder| !members.contains(&holder.pid));

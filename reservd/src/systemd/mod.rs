@@ -1,0 +1,57 @@
+//! Life under systemd: telling it how the daemon is, keeping to the tree it delegates, and keeping its units whole.
+
+mod slice;
+pub mod stand_in;
+
+use crate::cgroup::hierarchy::{descent, join};
+use crate::cgroup::{Hierarchy, Home, Steward, file};
+use anyhow::{Context, Result};
+use std::fs;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::path::Path;
+use tracing::warn;
+
+/// The top-level slice that holds nothing but the daemon's unit.
+const SLICE: &str = "reserv.slice";
+
+/// Whether systemd manages this machine.
+pub fn is_booted() -> bool {
+    Path::new("/run/systemd/system").is_dir()
+}
+
+/// Sends a state such as `READY=1` to the service manager, if one is listening.
+pub fn notify(state: &str) {
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    let address = match socket.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(&socket),
+    };
+    if let Err(error) =
+        address.and_then(|address| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address))
+    {
+        warn!("cannot notify systemd at {}: {error}", socket.display());
+    }
+}
+
+/// If the daemon runs as a unit in [`SLICE`], says where its groups go, and who sets their weight at the top.
+///
+/// A group with processes cannot give controllers to its children, so the daemon steps into a child of its own.
+pub fn delegation(hierarchies: &[Hierarchy]) -> Result<Option<(Home, Box<dyn Steward>)>> {
+    let membership = fs::read_to_string("/proc/self/cgroup").context("cannot read /proc/self/cgroup")?;
+    let top = join("/", SLICE);
+    let unit_of =
+        |hierarchy: &Hierarchy| match descent(&hierarchy.path_in(&membership)?).collect::<Vec<_>>()[..] {
+            [slice, unit, ..] if slice == top && unit.ends_with(".service") => Some(unit.to_owned()),
+            _ => None,
+        };
+    let Some(unit) = hierarchies.iter().find_map(unit_of).filter(|_| is_booted()) else { return Ok(None) };
+    for hierarchy in hierarchies.iter().filter(|hierarchy| hierarchy.is_unified()) {
+        let own = join(&unit, "daemon");
+        fs::create_dir_all(hierarchy.dir(&own)).with_context(|| format!("cannot make the cgroup {own}"))?;
+        file::write(&hierarchy.file(&own, "cgroup.procs"), "0")?;
+    }
+    let home = Home { parent: "/".into(), top, base: join(&unit, "reserv") };
+    Ok(Some((home, Box::new(slice::Slice::start(SLICE)?))))
+}
