@@ -9,13 +9,24 @@ BENCH ?= $(sort $(patsubst tests/src/bin/bench-%,%,$(basename $(wildcard tests/s
 
 BUILT := $(or $(CARGO_TARGET_DIR),target)/$(patsubst dev,debug,$(PROFILE))
 
-.PHONY: build help demo vm test bench vm-packages test-packages
+.PHONY: build help install uninstall deb demo vm test bench vm-packages test-packages
 
 build: ## Build the programs and libraries
 	cargo build --profile $(PROFILE) --workspace --exclude reserv-tests
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 11
+
+# Under sudo there is often no cargo, and then what `make` built is installed.
+install: $(if $(shell cargo --version 2>/dev/null),build) ## Install below PREFIX, inside DESTDIR if that is set
+	packaging/install '$(BUILT)' '$(DESTDIR)' '$(PREFIX)'
+
+uninstall: ## Stop the daemon and remove those files
+	packaging/uninstall '$(DESTDIR)' '$(PREFIX)'
+
+deb: build ## Make a Debian package in target/debian
+	@tests/scripts/install-packages packaging/packages.txt
+	@packaging/deb '$(BUILT)' '$(dir $(BUILT))debian'
 
 demo: vm-packages build ## Play a clip against hogs in a VM, without reserv and with it
 	cargo build --profile $(PROFILE) --workspace --bin reserv-demo --bin reserv-load
@@ -38,4 +49,4 @@ vm-packages:
 	@tests/scripts/install-packages tests/packages/base.txt
 
 test-packages:
-	@tests/scripts/install-packages tests/packages/*.txt
+	@tests/scripts/install-packages tests/packages/*.txt packaging/packages.txt
