@@ -3,9 +3,9 @@
 use crate::network::{CLIENT, Network};
 use crate::servers::{Protocol, Server};
 use reserv_tests::traffic::{Transfer, rates};
-use reserv_tests::{Daemon, Report, Scratch, Target, tag};
+use reserv_tests::{Daemon, Report, Scratch, Target, eventually, tag};
 use std::fs::File;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The tags, in kbit/s for each Mbit/s of the link.
 const FILES: [(&str, u64); 3] = [("a", 360), ("b", 240), ("c", 120)];
@@ -29,6 +29,10 @@ struct Outcome {
     shares: Vec<f64>,
     /// All payload, in kbit/s.
     total: f64,
+    /// From the first connection to the first byte of every file.
+    start_up: Duration,
+    /// The slowest hog, in percent of their mean.
+    least_hog: f64,
 }
 
 impl Outcome {
@@ -60,6 +64,11 @@ pub fn measure(megabits: u64, offloads: bool, span: Duration) {
             report.note(&format!("{name}: all payload, under FIFO"), fifo.total / 1000.0, "Mbit/s");
             let fullness = 100.0 * reserved.total / fifo.total;
             report.figure(&format!("{name}: all payload, of FIFO's"), fullness, "%", Target::AtLeast(95.0));
+            report.note(&format!("{name}: time to start"), reserved.start_up.as_secs_f64(), "s");
+            if let Load::Hogs = load {
+                let hogs = format!("{:.0} % ({:.0} %)", reserved.least_hog, fifo.least_hog);
+                report.text(&format!("{name}: slowest hog, of the mean (FIFO)"), hogs);
+            }
         }
     }
 }
@@ -69,18 +78,30 @@ impl Experiment {
         let network = &self.network;
         let server = &Server::start(protocol, network, &self.files, daemon);
         let client = (&network.client, CLIENT);
-        // The downloads have to start on a link that is full already.
-        let load: Vec<_> = match load {
+        let start_load = || match load {
             Load::Hogs => (0..8).map(|_| Transfer::tcp(&network.server, client)).collect(),
             Load::Flood => vec![Transfer::udp(&network.server, client, self.megabits * 1200)],
         };
+        // With reserv the downloads start on a link that is full already. Under FIFO that can take minutes.
+        let early = daemon.map(|_| start_load()).inspect(|_| std::thread::sleep(SETTLING / 2));
+        let asked = Instant::now();
         let downloads = std::thread::scope(|scope| {
             let fetch = |(name, _)| scope.spawn(move || server.fetch(network, name));
             FILES.map(fetch).map(|fetching| fetching.join().unwrap())
         });
+        eventually("the downloads have begun", || downloads.iter().all(|it| it.transfer.received() > 0));
+        let (start_up, load) = (asked.elapsed(), early.unwrap_or_else(start_load));
         std::thread::sleep(SETTLING);
         let measured = rates(downloads.iter().map(|download| &download.transfer).chain(&load), self.span);
         let share = |((_, part), rate): (&(&str, u64), &f64)| 100.0 * rate / (part * self.megabits) as f64;
-        Outcome { shares: FILES.iter().zip(&measured).map(share).collect(), total: measured.iter().sum() }
+        let hogs = &measured[FILES.len()..];
+        let least_hog = 100.0 * hogs.iter().copied().fold(f64::MAX, f64::min) * hogs.len() as f64
+            / hogs.iter().sum::<f64>();
+        Outcome {
+            shares: FILES.iter().zip(&measured).map(share).collect(),
+            total: measured.iter().sum(),
+            start_up,
+            least_hog,
+        }
     }
 }
