@@ -18,6 +18,7 @@ pub struct DaemonOptions {
     config: Option<String>,
     netns: Option<File>,
     parent: Option<Cgroup>,
+    program: Option<PathBuf>,
 }
 
 impl DaemonOptions {
@@ -49,6 +50,12 @@ impl DaemonOptions {
         self
     }
 
+    /// Runs an installed copy of `reservd`.
+    pub fn program(mut self, path: impl Into<PathBuf>) -> Self {
+        self.program = Some(path.into());
+        self
+    }
+
     /// Prepares everything but does not run it: see [`Daemon::reservd`] and [`Daemon::restart`].
     pub fn prepare(self) -> Daemon {
         let parent = self.parent.unwrap_or_else(if vm::inside() { Cgroup::root } else { Cgroup::new });
@@ -56,7 +63,8 @@ impl DaemonOptions {
         fs::write(scratch.join("config.toml"), self.config.unwrap_or_default()).unwrap();
         fs::create_dir(scratch.join("reserv")).unwrap();
         let _unmount = Undo::new(format!("umount -l {}", quoted(scratch.join("reserv"))));
-        Daemon { process: None, args: self.args, netns: self.netns, _unmount, scratch, parent }
+        let program = self.program.unwrap_or_else(|| binary("reservd"));
+        Daemon { program, process: None, args: self.args, netns: self.netns, _unmount, scratch, parent }
     }
 
     /// Starts it and waits for the mount.
@@ -70,6 +78,7 @@ impl DaemonOptions {
 
 /// Dropping it stops the daemon, and prints its log if the test is failing.
 pub struct Daemon {
+    program: PathBuf,
     process: Option<Process>,
     args: Vec<OsString>,
     netns: Option<File>,
@@ -179,7 +188,7 @@ impl Daemon {
 
     /// The daemon's own command line, to run by hand: with `--cleanup`, or to see it refuse to start.
     pub fn reservd(&self) -> Command {
-        let mut command = self.in_its_netns(binary("reservd"));
+        let mut command = self.in_its_netns(&self.program);
         command.arg("--mount").arg(self.mount()).arg("--socket").arg(self.socket());
         command.arg("--state-dir").arg(self.state_dir()).args(["--cgroup-parent", self.parent.path()]);
         command.arg("--config").arg(self.config_file()).args(&self.args).env_remove("NOTIFY_SOCKET");

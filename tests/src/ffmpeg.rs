@@ -42,12 +42,16 @@ impl Playback {
         Self { clip: clip.into(), reports: folder.join("progress"), _undo: undo }
     }
 
-    /// The command that plays the clip, starting with `ffmpeg`.
+    /// The command that plays the clip round and round, starting with `ffmpeg`.
     pub fn words(&self) -> Vec<OsString> {
         let split = |text: &'static str| text.split(' ').map(OsString::from);
         let start =
             split("ffmpeg -nostdin -v error -stats_period 0.02 -progress").chain([(&self.reports).into()]);
-        start.chain(split("-re -i")).chain([(&self.clip).into()]).chain(split("-f null -")).collect()
+        start
+            .chain(split("-re -stream_loop -1 -i"))
+            .chain([(&self.clip).into()])
+            .chain(split("-f null -"))
+            .collect()
     }
 
     /// How many seconds of the clip have been played.

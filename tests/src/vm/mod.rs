@@ -5,7 +5,7 @@
 //! turns in one boot; after a failure the next gets a new one.
 //!
 //! What a test or benchmark does *before* a call of [`run`] is done again in the guest, where earlier
-//! calls only return their results. So keep set-up inside the closure.
+//! calls only return their results. So keep set-up inside the closure, or in [`on_host`].
 
 mod guest;
 mod host;
@@ -46,6 +46,22 @@ pub fn run<T: Serialize + DeserializeOwned>(scenario: impl FnOnce(&Guest) -> T) 
     Machine::default().run(scenario)
 }
 
+/// Runs `work` on the host only. In the guest the call returns the same result, for later scenarios to use.
+pub fn on_host<T: Serialize + DeserializeOwned>(work: impl FnOnce() -> T) -> T {
+    remember(replayed().unwrap_or_else(|| serde_json::to_value(work()).unwrap()))
+}
+
+fn remember<T: DeserializeOwned>(result: Value) -> T {
+    RESULTS.with_borrow_mut(|results| results.push(result.clone()));
+    serde_json::from_value(result).expect("the result does not survive JSON")
+}
+
+/// In the guest, what the present call returned on the host, if it has been made there.
+fn replayed() -> Option<Value> {
+    let earlier: Vec<Value> = serde_json::from_str(&std::env::var(EARLIER).ok()?).unwrap();
+    earlier.into_iter().nth(RESULTS.with_borrow(Vec::len))
+}
+
 /// The guest's kernel and how it is run, for a benchmark's heading. Call it on the host.
 pub fn description() -> String {
     let kernel = kernel::Kernel::get();
@@ -73,9 +89,7 @@ impl Machine {
     /// Runs `scenario` in such a VM, and returns its result. Panics if it does.
     #[track_caller]
     pub fn run<T: Serialize + DeserializeOwned>(&self, scenario: impl FnOnce(&Guest) -> T) -> T {
-        let result = if inside() { replay_or_run(scenario) } else { self.send() };
-        RESULTS.with_borrow_mut(|results| results.push(result.clone()));
-        serde_json::from_value(result).expect("the scenario's result does not survive JSON")
+        remember(if inside() { replayed().unwrap_or_else(|| run_and_exit(scenario)) } else { self.send() })
     }
 
     #[track_caller]
@@ -117,12 +131,7 @@ fn this_program_again() -> String {
     format!("cd {}; {EARLIER}={} exec {} {}", quoted(dir), quoted(earlier), quoted(program), words.join(" "))
 }
 
-fn replay_or_run<T: Serialize>(scenario: impl FnOnce(&Guest) -> T) -> Value {
-    let earlier: Vec<Value> =
-        std::env::var(EARLIER).map_or(Vec::new(), |json| serde_json::from_str(&json).unwrap());
-    if let Some(result) = earlier.into_iter().nth(RESULTS.with_borrow(Vec::len)) {
-        return result;
-    }
+fn run_and_exit<T: Serialize>(scenario: impl FnOnce(&Guest) -> T) -> ! {
     println!("{MARK}start now");
     let result = scenario(&Guest::fresh());
     println!("{MARK}result {}", serde_json::to_string(&result).unwrap());
