@@ -1,6 +1,8 @@
 //! Hooks for reading and writing. Until the process opens a tagged file, each costs one test of a flag.
 
-use crate::{descriptors, files, next, pacing, rules, sys, transfers};
+use crate::pacing::{self, Turn};
+use crate::sys::{self, Errno};
+use crate::{descriptors, files, next, rules, transfers};
 use core::ffi::{c_int, c_uint, c_void};
 use libc::{FILE, iovec, off_t, off64_t, sockaddr, socklen_t};
 
@@ -12,87 +14,78 @@ fn follows_transfers() -> bool {
     rules::known().has(rules::TRANSFER)
 }
 
-#[inline(always)]
-fn paced(fd: c_int, call: impl FnOnce() -> isize) -> isize {
-    let turn = pacing::take_turn(fd);
-    let result = call();
-    if let Some(turn) = turn {
-        turn.finish(result.max(0) as usize);
-    }
-    result
-}
-
-/// Runs the quick path inline and the rest apart, so that the quick one is a jump with no frame.
-#[inline(always)]
-fn either<T, C: FnOnce() -> T>(call: C, watched: impl FnOnce(C) -> T) -> T {
-    #[inline(never)]
-    fn apart<T>(work: impl FnOnce() -> T) -> T {
-        work()
-    }
-    if descriptors::in_use() { apart(move || watched(call)) } else { call() }
-}
+// On a descriptor that is no stream, a hook does all its work first and then jumps to libc. A return that
+// follows a system call is mispredicted, and costs more than the work.
 
 #[inline(always)]
 fn reading(fd: c_int, buffer: impl FnOnce() -> usize, call: impl FnOnce() -> isize) -> isize {
-    either(call, move |call| {
-        let result = paced(fd, call);
-        if result > 0 && follows_transfers() {
-            transfers::after_read(fd, buffer(), result as usize);
+    if descriptors::in_use() {
+        pacing::give_way(fd);
+        if let Some(stream) = descriptors::stream(fd) {
+            let (turn, buffer) = (Turn::begin(stream, fd), buffer());
+            return after_stream_read(turn, fd, buffer, call());
+        } else if follows_transfers() {
+            transfers::note_read(fd, buffer(), 0);
         }
-        result
-    })
+    }
+    call()
 }
 
-/// `parts` yields the address and length of each buffer.
+#[inline(never)]
+fn after_stream_read(turn: Turn, fd: c_int, buffer: usize, result: isize) -> isize {
+    if result > 0 && follows_transfers() {
+        transfers::note_read(fd, buffer, result as usize);
+    }
+    turn.finish(result)
+}
+
+/// `before` tells the server broker what is about to be written.
 #[inline(always)]
-pub fn writing<P: Iterator<Item = (usize, usize)>>(
-    fd: c_int,
-    parts: impl FnOnce() -> P,
-    call: impl FnOnce() -> isize,
-) -> isize {
-    either(call, move |call| {
+pub fn writing(fd: c_int, before: impl FnOnce() -> Result<(), Errno>, call: impl FnOnce() -> isize) -> isize {
+    if descriptors::in_use() {
         if follows_transfers()
-            && let Err(errno) = transfers::before_write(fd, parts())
+            && let Err(errno) = before()
         {
             return sys::fail(errno) as isize;
         }
-        paced(fd, call)
-    })
+        pacing::give_way(fd);
+        if let Some(stream) = descriptors::stream(fd) {
+            return Turn::begin(stream, fd).finish(call());
+        }
+    }
+    call()
 }
 
 #[inline(always)]
-fn copying(
-    (source, sink): (c_int, c_int),
-    before: fn(c_int, c_int) -> Result<(), sys::Errno>,
-    call: impl FnOnce() -> isize,
-) -> isize {
-    either(call, move |call| {
+fn copying(source: c_int, before: impl FnOnce() -> Result<(), Errno>, call: impl FnOnce() -> isize) -> isize {
+    if descriptors::in_use() {
         if follows_transfers()
-            && let Err(errno) = before(source, sink)
+            && let Err(errno) = before()
         {
             return sys::fail(errno) as isize;
         }
-        // Such a call may be waiting for its socket, and then has no claim on the disk. It only gives way.
+        // Such a call may be waiting for its socket, so a stream can make no claim on the disk for it.
         if descriptors::stream(source).is_none() {
-            pacing::take_turn(source);
+            pacing::give_way(source);
         }
-        call()
-    })
+    }
+    call()
 }
 
-pub fn one(buffer: *const c_void, length: usize) -> impl Iterator<Item = (usize, usize)> {
-    core::iter::once((buffer as usize, length))
+#[inline(never)]
+pub fn one(fd: c_int, buffer: *const c_void, length: usize) -> Result<(), Errno> {
+    transfers::before_write(fd, core::iter::once((buffer as usize, length)))
 }
 
 /// # Safety
 /// `vector` is null or has `count` parts.
-pub unsafe fn several(vector: *const iovec, count: usize) -> impl Iterator<Item = (usize, usize)> {
+#[inline(never)]
+pub unsafe fn several(fd: c_int, vector: *const iovec, count: usize) -> Result<(), Errno> {
     let count =
         if vector.is_null() || count > libc::UIO_MAXIOV as usize { 0 } else { count.min(PARTS_EXAMINED) };
     // SAFETY: the caller's promise.
-    (0..count)
-        .map(move |index| unsafe { *vector.add(index) })
-        .map(|part| (part.iov_base as usize, part.iov_len))
+    let parts = (0..count).map(|index| unsafe { *vector.add(index) });
+    transfers::before_write(fd, parts.map(|part| (part.iov_base as usize, part.iov_len)))
 }
 
 macro_rules! buffer_hooks {
@@ -108,7 +101,7 @@ macro_rules! buffer_hooks {
     (@write ($($more:tt)*)) => {};
     (@write $name:ident($($more:ident: $type:ty),*)) => { hook! {
         fn $name(fd: c_int, buffer: *const c_void, length: usize $(, $more: $type)*) -> isize {
-            writing(fd, move || one(buffer, length), move || next::$name()(fd, buffer, length $(, $more)*))
+            writing(fd, move || one(fd, buffer, length), move || next::$name()(fd, buffer, length $(, $more)*))
         }
     }};
 }
@@ -125,12 +118,12 @@ buffer_hooks! {
 macro_rules! vector_hooks {
     ($($read:ident / $write:ident($($more:ident: $type:ty),*);)*) => {$(hook! {
         fn $read(fd: c_int, vector: *const iovec, count: c_int $(, $more: $type)*) -> isize {
-            let first = move || (*vector).iov_base as usize;
+            let first = move || if count > 0 { vector.as_ref().map_or(0, |part| part.iov_base as usize) } else { 0 };
             reading(fd, first, move || next::$read()(fd, vector, count $(, $more)*))
         }
 
         fn $write(fd: c_int, vector: *const iovec, count: c_int $(, $more: $type)*) -> isize {
-            let parts = move || several(vector, count as usize);
+            let parts = move || several(fd, vector, count as usize);
             writing(fd, parts, move || next::$write()(fd, vector, count $(, $more)*))
         }
     })*};
@@ -146,37 +139,32 @@ vector_hooks! {
 // Streams reach the kernel inside libc, past every other hook.
 hook! {
     fn fread(buffer: *const c_void, size: usize, count: usize, file: *mut FILE) -> usize {
-        either(move || next::fread()(buffer, size, count, file), move |call| {
-            let mut items = 0;
-            reading(files::number_of(file), || buffer as usize, || {
-                items = call();
-                (items * size) as isize
-            });
-            items
-        })
+        let call = move || next::fread()(buffer, size, count, file);
+        if !descriptors::in_use() {
+            return call();
+        }
+        reading(files::number_of(file), || buffer as usize, || (call() * size) as isize) as usize / size.max(1)
     }
 
     fn fwrite(buffer: *const c_void, size: usize, count: usize, file: *mut FILE) -> usize {
-        either(move || next::fwrite()(buffer, size, count, file), move |call| {
-            let mut items = 0;
-            writing(files::number_of(file), || one(buffer, size.wrapping_mul(count)), || {
-                items = call();
-                (items * size) as isize
-            });
-            items
-        })
+        let call = move || next::fwrite()(buffer, size, count, file);
+        if !descriptors::in_use() || size == 0 {
+            return call();
+        }
+        let fd = files::number_of(file);
+        writing(fd, || one(fd, buffer, size.wrapping_mul(count)), || (call() * size) as isize).max(0) as usize / size
     }
 
     fn sendfile(sink: c_int, source: c_int, offset: *mut off_t, length: usize) -> isize {
-        copying((source, sink), transfers::before_copy, move || next::sendfile()(sink, source, offset, length))
+        copying(source, || transfers::before_copy(source, sink), || next::sendfile()(sink, source, offset, length))
     }
 
     fn sendfile64(sink: c_int, source: c_int, offset: *mut off64_t, length: usize) -> isize {
-        copying((source, sink), transfers::before_copy, move || next::sendfile64()(sink, source, offset, length))
+        copying(source, || transfers::before_copy(source, sink), || next::sendfile64()(sink, source, offset, length))
     }
 
     fn splice(source: c_int, from: *mut off64_t, sink: c_int, to: *mut off64_t, length: usize, flags: c_uint) -> isize {
-        let call = move || next::splice()(source, from, sink, to, length, flags);
-        copying((source, sink), transfers::before_splice, call)
+        let call = || next::splice()(source, from, sink, to, length, flags);
+        copying(source, || transfers::before_splice(source, sink), call)
     }
 }

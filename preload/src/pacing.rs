@@ -26,6 +26,8 @@ pub struct Pace {
     /// When its next call is due.
     due: AtomicU64,
     last_slow: AtomicU64,
+    /// Which of the claims it uses.
+    claim: AtomicUsize,
 }
 
 impl Pace {
@@ -65,33 +67,24 @@ static CLAIMED: AtomicU64 = AtomicU64::new(0);
 /// A stream's call in progress.
 pub struct Turn {
     stream: &'static Entry,
-    index: usize,
     start: Nanos,
-}
-
-/// Call before I/O on `fd`. It may sleep.
-#[inline(always)]
-pub fn take_turn(fd: c_int) -> Option<Turn> {
-    let stream = descriptors::stream(fd).filter(|stream| stream.pace.rate() != 0);
-    if CLAIMED.load(Relaxed) != 0 {
-        give_way(fd);
-    }
-    stream.map(|stream| Turn::begin(stream, fd as usize % CLAIMS.len()))
 }
 
 impl Turn {
     #[inline(never)]
-    fn begin(stream: &'static Entry, index: usize) -> Self {
-        let turn = Self { stream, index, start: sys::now() };
+    pub fn begin(stream: &'static Entry, fd: c_int) -> Self {
+        let turn = Self { stream, start: sys::now() };
+        stream.pace.claim.store(fd as usize % CLAIMS.len(), Relaxed);
         if stream.pace.needs_help(turn.start) {
             turn.claim(turn.start + LONGEST);
         }
         turn
     }
 
+    /// Takes the call's result, and returns it.
     #[inline(never)]
-    pub fn finish(self, bytes: usize) {
-        let (pace, now) = (&self.stream.pace, sys::now());
+    pub fn finish(self, result: isize) -> isize {
+        let (pace, now, bytes) = (&self.stream.pace, sys::now(), result.max(0));
         let earned = (bytes as u64).saturating_mul(8 * MILLISECOND) / pace.rate().max(1);
         let due = pace.due.load(Relaxed).max(now.saturating_sub(ARREARS)).saturating_add(earned);
         pace.due.store(due.min(now.saturating_add(earned).saturating_add(ADVANCE)), Relaxed);
@@ -102,22 +95,36 @@ impl Turn {
         // Quick calls renew the grace only just after a slow one, or a steady reader would shut everyone out.
         if pace.is_owed(now) && now < pace.last_slow.load(Relaxed) + 10 * GRACE {
             self.claim(now + GRACE);
-        } else if CLAIMED.load(Relaxed) & 1 << self.index != 0 {
-            CLAIMED.fetch_and(!(1 << self.index), Relaxed);
+        } else if CLAIMED.load(Relaxed) & 1 << self.index() != 0 {
+            CLAIMED.fetch_and(!(1 << self.index()), Relaxed);
         }
+        result
+    }
+
+    fn index(&self) -> usize {
+        self.stream.pace.claim.load(Relaxed)
     }
 
     fn claim(&self, until: Nanos) {
-        let claim = &CLAIMS[self.index];
+        let claim = &CLAIMS[self.index()];
         claim.device.store(self.stream.device.load(Relaxed), Relaxed);
         claim.thread.store(sys::thread(), Relaxed);
         claim.until.store(until, Relaxed);
-        CLAIMED.fetch_or(1 << self.index, Relaxed);
+        CLAIMED.fetch_or(1 << self.index(), Relaxed);
     }
 }
 
+/// Call before I/O on `fd`. It may sleep.
+#[inline(always)]
+pub fn give_way(fd: c_int) {
+    if CLAIMED.load(Relaxed) != 0 {
+        wait_for_claims(fd);
+    }
+}
+
+#[cold]
 #[inline(never)]
-fn give_way(fd: c_int) {
+fn wait_for_claims(fd: c_int) {
     let is_file = |entry: &&Entry| entry.is(Role::File) || entry.is(Role::Stream);
     let Some(entry) = descriptors::identify(fd).filter(is_file) else { return };
     let device = entry.device.load(Relaxed);

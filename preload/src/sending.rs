@@ -56,7 +56,7 @@ unsafe fn send_buffer_marked(
 
 hook! {
     fn send(fd: c_int, buffer: *const c_void, length: usize, flags: c_int) -> isize {
-        writing(fd, move || one(buffer, length), move || {
+        writing(fd, move || one(fd, buffer, length), move || {
             let part = iovec { iov_base: buffer.cast_mut(), iov_len: length };
             let marked = marks().then(|| send_buffer_marked(fd, part, flags, (core::ptr::null(), 0)));
             marked.flatten().unwrap_or_else(|| next::send()(fd, buffer, length, flags))
@@ -64,7 +64,7 @@ hook! {
     }
 
     fn sendto(fd: c_int, buffer: *const c_void, length: usize, flags: c_int, to: *const sockaddr, to_length: socklen_t) -> isize {
-        writing(fd, move || one(buffer, length), move || {
+        writing(fd, move || one(fd, buffer, length), move || {
             let part = iovec { iov_base: buffer.cast_mut(), iov_len: length };
             let marked = marks().then(|| send_buffer_marked(fd, part, flags, (to, to_length)));
             marked.flatten().unwrap_or_else(|| next::sendto()(fd, buffer, length, flags, to, to_length))
@@ -72,7 +72,7 @@ hook! {
     }
 
     fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> isize {
-        let parts = move || message.as_ref().into_iter().flat_map(|it| several(it.msg_iov, it.msg_iovlen));
+        let parts = move || message.as_ref().map_or(Ok(()), |it| several(fd, it.msg_iov, it.msg_iovlen));
         writing(fd, parts, move || {
             let marked = marks().then(|| send_marked(fd, message, flags));
             marked.flatten().unwrap_or_else(|| next::sendmsg()(fd, message, flags))

@@ -70,6 +70,17 @@ pub fn process() -> u32 {
     unsafe { syscall!(SYS_getpid) }.unwrap_or(0) as u32
 }
 
+/// Tells threads apart, with no call where the processor allows.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub fn thread() -> usize {
+    let block;
+    // SAFETY: the ABI keeps the address of each thread's control block in its first word.
+    unsafe { core::arch::asm!("mov {}, fs:0", out(reg) block, options(nostack, readonly, preserves_flags)) };
+    block
+}
+
+#[cfg(not(target_arch = "x86_64"))]
 pub fn thread() -> usize {
     // SAFETY: it has no arguments, and only reads a register.
     unsafe { libc::pthread_self() as usize }

@@ -70,15 +70,16 @@ impl Note {
         if note.key.load(Relaxed) != key || key == 0 {
             return None;
         }
-        (length >= BULK || length as u32 == note.length.load(Relaxed)).then(|| {
+        (length >= BULK || (length > 0 && length as u32 == note.length.load(Relaxed))).then(|| {
             note.key.store(0, Relaxed);
             note.source.load(Relaxed)
         })
     }
 }
 
+/// `length` is 0 if it is not known yet.
 #[inline(always)]
-pub fn after_read(source: c_int, buffer: usize, length: usize) {
+pub fn note_read(source: c_int, buffer: usize, length: usize) {
     Note::leave(buffer, source, length);
     Note::leave(sys::thread(), source, length);
 }
