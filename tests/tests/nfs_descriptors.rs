@@ -1,0 +1,160 @@
+//! Ephemeral descriptors, with nfs-ganesha and a real daemon.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use reserv_client::nfs::{rpc::User, status};
+use reserv_tests::nfs::{Ganesha, SHIM_PORT, Session, Shim, reservations};
+use reserv_tests::{Daemon, LoopDisk, Netns, eventually, tag};
+
+const SERVER: &str = "10.9.1.1";
+
+/// A server whose disk and link are managed, and a client at the link's other end.
+struct Site {
+    shim: Shim,
+    _ganesha: Ganesha,
+    daemon: Daemon,
+    disk: LoopDisk,
+    client: Netns,
+    _server: Netns,
+}
+
+impl Site {
+    fn new(idle: &str) -> Self {
+        let (server, client, disk) = (Netns::new(), Netns::new(), LoopDisk::new(128));
+        server.link("eth0", "10.9.1.1/24", &client, "10.9.1.2/24");
+        let links = ["--net=eth0=1000M", "--net-in=eth0=1000M"];
+        let daemon = Daemon::options().netns(&server).disk(disk.path(), "400M").args(links).start();
+        let _ganesha = Ganesha::start(&server, &[(disk.path(), "")]);
+        let mut command = daemon.tool("reserv-nfs");
+        command.arg("--export").arg(disk.path());
+        let shim = Shim::start(command, ["--allow=10.9.1.2(rw,no_root_squash)", "--idle", idle]);
+        Self { shim, _ganesha, daemon, disk, client, _server: server }
+    }
+
+    fn session(&self) -> Session {
+        Session::new(&self.client, SERVER, SHIM_PORT)
+    }
+
+    fn film(&self, name: &str, kbit: u64) -> PathBuf {
+        let path = self.disk.path().join(name);
+        fs::write(&path, [7; 4096]).unwrap();
+        tag(&path, kbit);
+        path
+    }
+
+    fn disk_minimums(&self) -> Vec<u64> {
+        let queues = reservations(&self.daemon, self.disk.name());
+        queues.into_iter().map(|(_, min)| min).filter(|&min| min > 0).collect()
+    }
+
+    fn is_as_it_was(&self) -> bool {
+        [self.disk.name(), "eth0", "eth0.in"].iter().all(|root| self.daemon.children(root).is_empty())
+    }
+
+    /// Keeps reading `file` until the disk's queues have these minimums.
+    #[track_caller]
+    fn read_until(&self, session: &mut Session, file: &[u8], minimums: &[u64]) {
+        eventually("the disk has the expected queues", || session.read(file, 0, 512).is_ok() && self.disk_minimums() == minimums);
+    }
+}
+
+#[test]
+fn a_descriptor_holds_a_disk_queue_and_a_network_queue_until_its_client_falls_silent() {
+    let site = Site::new("3");
+    let (film, mut session) = (site.film("film", 1500), site.session());
+    site.film("plain", 0);
+    let (file, plain) = (session.open(site.disk.path(), "film"), session.open(site.disk.path(), "plain"));
+    session.read(&plain, 0, 512).unwrap();
+    assert!(site.is_as_it_was(), "a lookup or an untagged file reserved something");
+
+    site.read_until(&mut session, &file, &[1500]);
+    let queue = |uid| (format!("NFS 10.9.1.2 uid {uid}: {}", film.display()), 1500);
+    let on_link = |link: &str| site.daemon.children(link).iter().flat_map(|client| reservations(&site.daemon, &format!("{link}/{client}"))).collect::<Vec<_>>();
+    assert_eq!(reservations(&site.daemon, site.disk.name()), [queue(0)]);
+    eventually("the link has its queue", || on_link("eth0") == [queue(0)]);
+    assert_eq!(on_link("eth0.in"), []);
+    eventually("writing reserves the way in", || session.write(&file, 0, b"x").is_ok() && on_link("eth0.in") == [queue(0)]);
+
+    // Another user has a descriptor of its own, and keeps it past the idle time by reading.
+    session.caller.user = User { uid: 5, ..User::default() };
+    eventually("both users have queues", || session.read(&file, 0, 512).is_ok() && on_link("eth0") == [queue(0), queue(5)]);
+    site.read_until(&mut session, &file, &[1500]);
+    assert_eq!(reservations(&site.daemon, site.disk.name()), [queue(5)]);
+
+    let silent = Instant::now();
+    session.read(&file, 0, 512).unwrap();
+    eventually("/reserv is as it was", || site.is_as_it_was());
+    assert!(silent.elapsed() >= Duration::from_secs(3));
+}
+
+#[test]
+fn the_requirement_is_found_after_a_rename_a_restart_of_either_program_and_a_new_tag() {
+    let mut site = Site::new("60");
+    let film = site.film("film", 1500);
+    let file = site.session().open(site.disk.path(), "film");
+    let renamed = film.with_file_name("renamed");
+    fs::rename(film, &renamed).unwrap();
+    site.shim.restart();
+    let mut session = site.session();
+    site.read_until(&mut session, &file, &[1500]);
+
+    tag(&renamed, 2500);
+    site.read_until(&mut session, &file, &[2500]);
+
+    site.daemon.kill();
+    assert_eq!(session.read(&file, 0, 4).unwrap(), [7; 4]);
+    site.daemon.restart();
+    let restored = |root: &str, label: &str| matches!(&reservations(&site.daemon, root)[..], [(found, 2500)] if found.ends_with(label));
+    eventually("the queues are back, once", || {
+        site.shim.log().matches("connected to reservd").count() == 3 && restored(site.disk.name(), "/renamed") && restored("eth0", "10.9.1.2")
+    });
+
+    tag(&renamed, 0);
+    eventually("/reserv is as it was", || site.is_as_it_was());
+}
+
+#[test]
+fn a_refused_client_is_served_as_best_effort_and_admitted_once_there_is_room() {
+    let site = Site::new("60");
+    let (first, mut session) = (site.film("first", 250_000), site.session());
+    site.film("second", 200_000);
+    let files = ["first", "second"].map(|name| session.open(site.disk.path(), name));
+    site.read_until(&mut session, &files[0], &[250_000]);
+    assert_eq!(session.read(&files[1], 0, 4).unwrap(), [7; 4]);
+    eventually("the refusal is logged", || site.shim.log().contains("best effort for NFS 10.9.1.2"));
+    assert_eq!(site.disk_minimums(), [250_000]);
+
+    fs::remove_file(first).unwrap();
+    site.read_until(&mut session, &files[1], &[200_000]);
+    assert_eq!(site.shim.log().matches("best effort for").count(), 1);
+}
+
+#[test]
+fn a_user_who_may_not_read_a_file_holds_no_reservation_for_it() {
+    let site = Site::new("600");
+    fs::set_permissions(site.film("film", 1500), fs::Permissions::from_mode(0o600)).unwrap();
+    let mut session = site.session();
+    let file = session.open(site.disk.path(), "film");
+    session.caller.user = User { uid: 5, gid: 5, groups: vec![] };
+    assert_eq!(session.read(&file, 0, 4), Err(status::ACCES));
+    eventually("/reserv is as it was", || site.is_as_it_was());
+}
+
+#[test]
+fn a_thousand_descriptors_fit_in_64_megabytes() {
+    let mut site = Site::new("600");
+    // The shim keeps all the same records without the daemon, whose debug build would take long.
+    site.daemon.terminate();
+    let mut session = site.session();
+    let root = session.mount(site.disk.path()).unwrap();
+    for name in (0..1000).map(|number| number.to_string()) {
+        site.film(&name, 100);
+        let file = session.lookup(&root, &name).unwrap();
+        session.read(&file, 0, 4096).unwrap();
+    }
+    assert!(fs::read_dir(format!("/proc/{}/fd", site.shim.pid())).unwrap().count() > 1000);
+    assert!(site.shim.peak_memory() < 64_000_000, "{} bytes", site.shim.peak_memory());
+}
