@@ -64,6 +64,13 @@ pub enum Request {
     },
     /// Has the daemon reserve for the files that this process and its descendants open, until it exits.
     Watch,
+    /// Asks the NFS server of the file at `fd` for its requirement, in the client's name but from a privileged
+    /// port. With `set`, changes it first; 0 clears it. Replies `rate`.
+    RemoteRequirement {
+        fd: i32,
+        #[serde(default)]
+        set: Option<u64>,
+    },
     /// Says that `fd` was closed. The daemon checks for itself, so this only makes it sooner.
     Release {
         fd: i32,

@@ -72,6 +72,11 @@ impl Process {
         status(self.pid, "Uid:").unwrap_or_default()
     }
 
+    /// Its real group id, and its supplementary groups.
+    pub fn groups(self) -> Option<(u32, Vec<u32>)> {
+        Some((*status(self.pid, "Gid:")?.first()?, status(self.pid, "Groups:")?))
+    }
+
     pub fn program(self) -> String {
         let name = fs::read(format!("/proc/{}/comm", self.pid)).unwrap_or_default();
         String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into()

@@ -4,7 +4,7 @@
 
 use reserv_client::protocol::Enforcement;
 use reserv_model::{Change, Id, ResourceKind, Tree};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::BorrowedFd;
 
 /// What enforcement knows about one reservation, for its `stat`. Amounts are in base units.
@@ -35,6 +35,9 @@ pub trait Shaper: Send {
 
     /// Ends a binding, before its queue is released. `socket` is given if it is still open.
     fn unbind(&mut self, tree: &Tree, socket: Option<BorrowedFd>, inode: u64, queue: Id);
+
+    /// All the queues that stand for the kernel's own connections to a server. They apply from the next tick.
+    fn carry(&mut self, tree: &Tree, queues: &[(SocketAddr, Id)]);
 
     /// All the groups of the unified cgroup tree, by path, whose other sockets use a domain's default queue.
     fn set_domains(&mut self, tree: &Tree, domains: &[(String, Id)]) -> anyhow::Result<()>;

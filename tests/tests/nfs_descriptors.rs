@@ -57,7 +57,9 @@ impl Site {
     /// Keeps reading `file` until the disk's queues have these minimums.
     #[track_caller]
     fn read_until(&self, session: &mut Session, file: &[u8], minimums: &[u64]) {
-        eventually("the disk has the expected queues", || session.read(file, 0, 512).is_ok() && self.disk_minimums() == minimums);
+        eventually("the disk has the expected queues", || {
+            session.read(file, 0, 512).is_ok() && self.disk_minimums() == minimums
+        });
     }
 }
 
@@ -72,15 +74,25 @@ fn a_descriptor_holds_a_disk_queue_and_a_network_queue_until_its_client_falls_si
 
     site.read_until(&mut session, &file, &[1500]);
     let queue = |uid| (format!("NFS 10.9.1.2 uid {uid}: {}", film.display()), 1500);
-    let on_link = |link: &str| site.daemon.children(link).iter().flat_map(|client| reservations(&site.daemon, &format!("{link}/{client}"))).collect::<Vec<_>>();
+    let on_link = |link: &str| {
+        site.daemon
+            .children(link)
+            .iter()
+            .flat_map(|client| reservations(&site.daemon, &format!("{link}/{client}")))
+            .collect::<Vec<_>>()
+    };
     assert_eq!(reservations(&site.daemon, site.disk.name()), [queue(0)]);
     eventually("the link has its queue", || on_link("eth0") == [queue(0)]);
     assert_eq!(on_link("eth0.in"), []);
-    eventually("writing reserves the way in", || session.write(&file, 0, b"x").is_ok() && on_link("eth0.in") == [queue(0)]);
+    eventually("writing reserves the way in", || {
+        session.write(&file, 0, b"x").is_ok() && on_link("eth0.in") == [queue(0)]
+    });
 
     // Another user has a descriptor of its own, and keeps it past the idle time by reading.
     session.caller.user = User { uid: 5, ..User::default() };
-    eventually("both users have queues", || session.read(&file, 0, 512).is_ok() && on_link("eth0") == [queue(0), queue(5)]);
+    eventually("both users have queues", || {
+        session.read(&file, 0, 512).is_ok() && on_link("eth0") == [queue(0), queue(5)]
+    });
     site.read_until(&mut session, &file, &[1500]);
     assert_eq!(reservations(&site.daemon, site.disk.name()), [queue(5)]);
 
@@ -109,7 +121,9 @@ fn the_requirement_is_found_after_a_rename_a_restart_of_either_program_and_a_new
     site.daemon.restart();
     let restored = |root: &str, label: &str| matches!(&reservations(&site.daemon, root)[..], [(found, 2500)] if found.ends_with(label));
     eventually("the queues are back, once", || {
-        site.shim.log().matches("connected to reservd").count() == 3 && restored(site.disk.name(), "/renamed") && restored("eth0", "10.9.1.2")
+        site.shim.log().matches("connected to reservd").count() == 3
+            && restored(site.disk.name(), "/renamed")
+            && restored("eth0", "10.9.1.2")
     });
 
     tag(&renamed, 0);

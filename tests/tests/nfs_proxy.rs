@@ -276,6 +276,7 @@ fn requirements_are_got_and_set_under_the_files_own_permissions() {
     let at = |address: &str, port| Remote {
         server: format!("{address}:{port}").parse().unwrap(),
         handle: handle.clone(),
+        read_only: false,
     };
     let (shim, patience, rate) = (at(LOOPBACK, SHIM_PORT), Duration::from_secs(30), Some(Rate(1500)));
     let (owner, member, stranger) = (user(5, &[]), user(6, &[77]), user(7, &[]));

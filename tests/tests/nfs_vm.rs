@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use reserv_tests::nfs::{BACKEND_PORT, Mount, SHIM_PORT, Site, reservations};
 use reserv_tests::vm::{self, Guest, Throttle};
-use reserv_tests::{Load, Run, eventually, load, quoted, sh, tag};
+use reserv_tests::{Load, NOBODY, Run, eventually, load, quoted, sh, tag};
 
 #[test]
 fn a_hard_mount_loses_nothing_when_the_shim_the_backend_and_the_daemon_die() {
@@ -17,7 +17,11 @@ fn a_hard_mount_loses_nothing_when_the_shim_the_backend_and_the_daemon_die() {
         let file = guest.file("verified", 0);
         tag(&file, 8000);
         let job = "--name=verify --size=12M --bs=256k --rw=write --rate=,2M --direct=1 --verify=crc32c --verify_state_save=0";
-        let mut fio = Command::new("fio").args(job.split(' ')).args(["--fallocate=none", "--create_on_open=1", "--output=/dev/null", "--filename"]).arg(mount.join("verified")).start();
+        let mut fio = Command::new("fio")
+            .args(job.split(' '))
+            .args(["--fallocate=none", "--create_on_open=1", "--output=/dev/null", "--filename"])
+            .arg(mount.join("verified"))
+            .start();
         let mut after = |mebibytes: u64| {
             eventually("fio has made progress", || file.metadata().unwrap().len() > mebibytes << 20);
             assert!(fio.is_running());
@@ -39,7 +43,8 @@ fn a_tree_and_a_large_folder_pass_unchanged_and_chrreq_works_on_the_mount() {
     vm::run(|guest| {
         let site = Site::start(guest, &["--idle=1"]);
         guest.throttle(Throttle::NONE);
-        let (mount, plain) = (Mount::new(guest.disk(), 1, SHIM_PORT), Mount::new(guest.disk(), 2, BACKEND_PORT));
+        let (mount, plain) =
+            (Mount::new(guest.disk(), 1, SHIM_PORT), Mount::new(guest.disk(), 2, BACKEND_PORT));
         sh(format!(
             "cd $(mktemp -d); mkdir -p tree/a/b; for size in 0 1 4097 3000001; do head -c $size /bin/busybox >tree/a/$size; done
              ln -s ../1 tree/a/b/link; cp -a tree {0}; echo 1 >/proc/sys/vm/drop_caches; cp -a {0}/tree back; diff -r tree back",
@@ -53,18 +58,35 @@ fn a_tree_and_a_large_folder_pass_unchanged_and_chrreq_works_on_the_mount() {
             fs::write(many.join(&group[0]), "").unwrap();
             group[1..].iter().for_each(|name| fs::hard_link(many.join(&group[0]), many.join(name)).unwrap());
         }
-        let mut listed: Vec<_> = fs::read_dir(mount.join("many")).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        let mut listed: Vec<_> = fs::read_dir(mount.join("many"))
+            .unwrap()
+            .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+            .collect();
         listed.sort();
         assert!(listed == names, "{} entries were listed", listed.len());
 
         let (film, remote) = (guest.file("film", 1), mount.join("film"));
         let chrreq = || site.daemon.tool("chrreq");
         chrreq().arg("1.5M").arg(&remote).succeeds();
-        assert!([&film, &remote].iter().all(|file| chrreq().arg("--get").arg(file).succeeds().starts_with("1500\t")));
+        assert!(
+            [&film, &remote].iter().all(|file| chrreq()
+                .arg("--get")
+                .arg(file)
+                .succeeds()
+                .starts_with("1500\t"))
+        );
         assert!(chrreq().arg("--get").arg(plain.join("film")).fails_with(1).contains("plain NFS server"));
 
+        // An ordinary user has no privileged port, so the daemon asks for it.
+        assert!(
+            chrreq().arg("--clear").arg(&remote).as_user(NOBODY).fails_with(1).contains("Permission denied")
+        );
+        assert!(chrreq().arg("--get").arg(&remote).as_user(NOBODY).succeeds().starts_with("1500\t"));
+
         let player = Load::player(&mut load::command(), &remote, 200_000);
-        eventually("the descriptor appears", || reservations(&site.daemon, Guest::DISK).iter().any(|queue| queue.1 == 1500));
+        eventually("the descriptor appears", || {
+            reservations(&site.daemon, Guest::DISK).iter().any(|queue| queue.1 == 1500)
+        });
         drop(player);
         eventually("/reserv is as it was", || site.daemon.children(Guest::DISK).is_empty());
     });

@@ -3,11 +3,12 @@
 use crate::Usage;
 use anyhow::{Context, Result, bail};
 use reserv_client::nfs::{Remote, rpc::User};
-use reserv_client::requirement;
+use reserv_client::{Client, protocol::Request, requirement};
 use reserv_model::Rate;
 use reserv_text::inert;
 use std::fs::File;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -106,22 +107,34 @@ fn apply(action: &Action, path: &Path) -> Result<()> {
 }
 
 fn get(path: &Path) -> Result<Option<Rate>> {
-    match on_nfs(path)? {
-        Some(remote) => Ok(remote.get(&User::current(), NFS_PATIENCE)?),
-        None => Ok(requirement::get(path)?),
-    }
+    on_nfs(path, None)?.map_or_else(|| Ok(requirement::get(path)?), |rate| Ok(Some(rate)))
 }
 
 fn set(path: &Path, rate: Option<Rate>) -> Result<()> {
-    match on_nfs(path)? {
-        Some(remote) => Ok(remote.set(rate, &User::current(), NFS_PATIENCE)?),
-        None => Ok(requirement::set(path, rate)?),
+    if on_nfs(path, Some(rate.unwrap_or_default()))?.is_none() {
+        requirement::set(path, rate)?;
     }
+    Ok(())
 }
 
-/// NFSv3 has no extended attributes, so its server must be asked.
-fn on_nfs(path: &Path) -> std::io::Result<Option<Remote>> {
-    Remote::of(&File::options().read(true).custom_flags(libc::O_PATH).open(path)?)
+/// Gets the requirement from the file's server, or sets it there. `None` unless the file is on an NFSv3 mount.
+fn on_nfs(path: &Path, new: Option<Rate>) -> Result<Option<Rate>> {
+    let file = File::options().read(true).custom_flags(libc::O_PATH).open(path)?;
+    let Some(remote) = Remote::of(&file)? else { return Ok(None) };
+    let outcome = match new {
+        Some(rate) => remote.set(new, &User::current(), NFS_PATIENCE).map(|()| rate),
+        None => remote.get(&User::current(), NFS_PATIENCE).map(Option::unwrap_or_default),
+    };
+    match outcome {
+        // The daemon has a privileged port, and knows who is asking.
+        Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
+            let mut daemon =
+                Client::connect().context(format!("{error}; run chrreq as root, or start reservd here"))?;
+            let request = Request::RemoteRequirement { fd: file.as_raw_fd(), set: new.map(|rate| rate.0) };
+            Ok(Some(Rate(daemon.request(&request, &[file.as_fd()])?.rate.unwrap_or(0))))
+        }
+        outcome => Ok(Some(outcome?)),
+    }
 }
 
 /// The files and folders in `folder`, last name first.

@@ -6,6 +6,7 @@ mod mounted;
 pub mod rpc;
 pub mod xdr;
 
+use nix::sys::statvfs::{FsFlags, fstatvfs};
 use reserv_model::{Rate, units::MAX_QUANTITY};
 use rpc::{Caller, Program, Rejection, User};
 use std::io::{self, ErrorKind};
@@ -65,19 +66,22 @@ pub mod status {
 pub struct Remote {
     pub server: SocketAddr,
     pub handle: Vec<u8>,
+    /// Whether this client mounted it so.
+    pub read_only: bool,
 }
 
 impl Remote {
     /// `None` unless `file`, which may be an `O_PATH` descriptor, is on an NFSv3 mount.
     pub fn of(file: &File) -> io::Result<Option<Self>> {
         let Some(server) = mounted::server(file)? else { return Ok(None) };
-        Ok(Some(Self { server, handle: mounted::handle(file)? }))
+        let read_only = fstatvfs(file)?.flags().contains(FsFlags::ST_RDONLY);
+        Ok(Some(Self { server, handle: mounted::handle(file)?, read_only }))
     }
 
     /// The file's requirement, if `user` may read the file.
     ///
-    /// Fails with `Unsupported` against a plain server, and with `ConnectionRefused` if the export wants a
-    /// privileged port and this process has none.
+    /// Fails with `Unsupported` against a plain server, `NotConnected` if the server does not answer, and
+    /// `ConnectionRefused` if the export wants a privileged port and this process has none.
     pub fn get(&self, user: &User, patience: Duration) -> io::Result<Option<Rate>> {
         let results = self.call(GET, Writer::new().opaque(&self.handle), user, patience)?;
         match Reader::new(&results).hyper()? {
@@ -89,6 +93,9 @@ impl Remote {
 
     /// Sets or clears the requirement, if `user` may write the file. Fails as [`Remote::get`] does.
     pub fn set(&self, rate: Option<Rate>, user: &User, patience: Duration) -> io::Result<()> {
+        if self.read_only {
+            return Err(io::Error::from_raw_os_error(libc::EROFS));
+        }
         let arguments = Writer::new().opaque(&self.handle).hyper(rate.unwrap_or_default().0);
         self.call(SET, arguments, user, patience).map(drop)
     }
@@ -132,7 +139,10 @@ impl Remote {
                 ErrorKind::ConnectionRefused,
                 format!("{server} takes calls for this export only from privileged ports"),
             ),
-            _ => io::Error::other(format!("cannot ask the NFS server {server}: {error}")),
+            _ => io::Error::new(
+                ErrorKind::NotConnected,
+                format!("cannot ask the NFS server {server}: {error}"),
+            ),
         }
     }
 }

@@ -7,7 +7,8 @@
 use super::descriptor::Direction;
 use reserv_client::{Client, Kind, NewReservation, Rate, Result};
 use std::collections::HashMap;
-use std::{net::IpAddr, os::fd::OwnedFd, sync::Arc};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::{os::fd::OwnedFd, sync::Arc};
 
 /// A connection that carries file data.
 pub struct Peer {
@@ -35,11 +36,17 @@ impl Route {
     }
 }
 
-/// The interface that has the address a client called.
+/// The interface that leads to a client which called the address `local`.
 pub fn interface_of(local: IpAddr, client: IpAddr) -> Option<Arc<str>> {
     if local == client || local.is_loopback() {
         return Some("lo".into());
     }
+    // Connecting a datagram socket sends nothing, and picks an address of the interface that the route uses.
+    let any: IpAddr =
+        if client.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let routed = UdpSocket::bind((any, 0))
+        .and_then(|probe| probe.connect((client, 9)).and_then(|()| probe.local_addr()));
+    let local = routed.map_or(local, |address| address.ip());
     let found = nix::ifaddrs::getifaddrs().ok()?.find(|interface| {
         interface.address.is_some_and(|address| match local {
             IpAddr::V4(local) => address.as_sockaddr_in().is_some_and(|address| address.ip() == local),

@@ -105,7 +105,10 @@ impl Call {
             (AUTH_NONE, (AUTH_NONE, 0)) if credentials.is_empty() => None,
             (AUTH_SYS, (AUTH_NONE, 0)) => Some(identity(credentials, start)?),
             _ => {
-                return reject(Rejection::Credentials, "Kerberos and TLS are not carried; mount with sec=sys");
+                return reject(
+                    Rejection::Credentials,
+                    "Kerberos and TLS are not carried; mount with sec=sys",
+                );
             }
         };
         let mut call =

@@ -1,9 +1,9 @@
-//! What an open file needs: its rate from its disk, and the CPU and memory of a dynamic template.
+//! What an open file needs: its rate from its disk or NFS link, and the CPU and memory of a dynamic template.
 
 use super::passed::{Passed, unusable};
-use super::{Asker, Brokers, enforceable};
+use super::{Asker, Brokers, enforceable, remote};
 use crate::engine::Need;
-use reserv_client::requirement;
+use reserv_client::{nfs::Remote, requirement};
 use reserv_model::{Error, ErrorKind, Id, Rate, Result};
 
 pub fn no_requirement() -> Error {
@@ -21,18 +21,25 @@ impl Brokers {
     /// which a symbolic link can make another than its own.
     pub(super) fn open(&self, asker: &Asker, file: &Passed, extension: &str) -> Result<(Rate, Id)> {
         let extension = if extension.is_empty() { file.extension() } else { extension };
-        let rate = self.requirement(file, extension)?;
-        let disk = rate
-            .ok_or_else(no_requirement)
-            .and_then(|Rate(min)| Ok(Need { resource: file.resource(&self.engine, asker.peer)?, min }));
+        let remote = Remote::of(&file.file).ok().flatten();
+        let rate = match remote.as_ref().and_then(|remote| self.remote_tag(asker.peer, remote)) {
+            None => self.requirement(file, extension)?,
+            tag => tag,
+        };
+        let carriers = rate.ok_or_else(no_requirement).and_then(|rate| match &remote {
+            Some(remote) => self.remote_needs(file, remote, rate),
+            None => Ok(vec![Need { resource: file.resource(&self.engine, asker.peer)?, min: rate.0 }]),
+        });
         let rate = rate.unwrap_or(Rate(0));
         let template = self.rules.template_needs(asker.program, Some((extension, rate)));
         let mut needs = enforceable(&self.engine.lock(), template);
-        match disk {
-            Ok(disk) => needs.insert(0, disk),
+        match carriers {
+            Ok(carriers) => needs = [carriers, needs].concat(),
             Err(error) if needs.is_empty() => return Err(error),
             Err(_) => {}
         }
-        self.admit(asker, &file.ask(asker.peer), &needs).map(|_| (rate, needs[0].resource))
+        let mut ask = file.ask(asker.peer);
+        ask.label = remote.map(|remote| remote::label(file, &remote)).or(ask.label);
+        self.admit(asker, &ask, &needs).map(|_| (rate, needs[0].resource))
     }
 }

@@ -9,6 +9,7 @@ mod flow;
 mod passed;
 pub mod publish;
 mod queue;
+mod remote;
 mod transfer;
 mod watch;
 
@@ -24,6 +25,7 @@ use std::sync::Arc;
 pub struct Brokers {
     pub engine: Shared,
     rules: Rules,
+    resting: remote::Resting,
     transfers: transfer::Transfers,
     watched: watch::Watched,
 }
@@ -39,12 +41,19 @@ struct Asker<'a> {
 
 impl Brokers {
     pub fn new(engine: Shared, rules: Rules) -> Arc<Self> {
-        Arc::new(Self { engine, rules, transfers: Default::default(), watched: Default::default() })
+        Arc::new(Self {
+            engine,
+            rules,
+            resting: Default::default(),
+            transfers: Default::default(),
+            watched: Default::default(),
+        })
     }
 
-    /// Ends the transfers that are over. Call it a few times a second.
+    /// Ends the transfers that are over, and follows NFS connections. Call it a few times a second.
     pub fn tick(&self) {
         self.review_transfers(|_| true);
+        self.carry_remote_files();
     }
 
     /// Answers the requests that concern a descriptor.
@@ -72,6 +81,10 @@ impl Brokers {
                 self.transfer(&asker(program, *wait), &passed(*fd)?, &passed(*file)?, *direction).map(done)
             }
             Request::Watch => self.watch(peer).map(done),
+            Request::RemoteRequirement { fd, set } => Ok(Reply {
+                rate: Some(remote::requirement(peer, &passed(*fd)?, *set)?.0),
+                ..Reply::default()
+            }),
             Request::QueueGet { fd } => queue::get(session, &passed(*fd)?),
             Request::QueueSet { fd, path } => queue::set(session, &passed(*fd)?, path),
             Request::Release { .. } => {

@@ -49,6 +49,8 @@ pub struct Classes {
     /// The classes found in the kernel that no reservation has claimed, with their parents.
     strays: HashMap<u32, u32>,
     lacks_fq_codel: bool,
+    /// The idle queues whose rate a sibling has as well as its own.
+    pub loans: HashMap<Id, Id>,
 }
 
 impl Classes {
@@ -56,7 +58,8 @@ impl Classes {
         // The last two would give their leaves the handles of this qdisc and of the ingress one.
         let taken = (0..FIRST_FREE_SLOT).map(class).chain([HANDLE | HANDLE >> 16, HANDLE | 0xffff]).collect();
         let (classes, strays) = (HashMap::new(), HashMap::new());
-        let mut new = Self { root, wire, classes, taken, strays, lacks_fq_codel: false };
+        let mut new =
+            Self { root, wire, classes, taken, strays, lacks_fq_codel: false, loans: HashMap::new() };
         new.admit(tree, root)?;
         Ok(new)
     }
@@ -173,7 +176,16 @@ impl Classes {
                 stale.push(id);
             }
             if tree[id].kind == Kind::Internal {
-                pending.extend(self.wire.divide(tree, id, rate));
+                let rates = self.wire.divide(tree, id, rate);
+                let mut lent: HashMap<Id, f64> = HashMap::new();
+                for (carrier, rate) in
+                    rates.iter().filter_map(|(child, rate)| Some((self.loans.get(child)?, rate)))
+                {
+                    *lent.entry(*carrier).or_default() += rate;
+                }
+                pending.extend(
+                    rates.into_iter().map(|(child, rate)| (child, rate + lent.get(&child).unwrap_or(&0.0))),
+                );
             }
         }
         stale

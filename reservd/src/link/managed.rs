@@ -130,6 +130,11 @@ impl Link {
         self.classes.handle(id)
     }
 
+    /// Gives each queue's rate to the sibling named for it, from the next tick.
+    pub fn lend(&mut self, loans: HashMap<Id, Id>) {
+        self.classes.loans = loans;
+    }
+
     /// The class of a queue, which the engine may use before it has applied the queue's making.
     pub fn class_for(&mut self, kernel: &mut Kernel, tree: &Tree, queue: Id) -> Result<u32> {
         if self.class(queue).is_none() {

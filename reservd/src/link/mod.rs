@@ -3,6 +3,7 @@
 //! `managed` keeps one link shaped: `claim` takes its device, `classes` mirrors its tree, and `classifier` sends
 //! packets to the classes. This module knows which sockets and domains use which queues.
 
+mod carried;
 mod claim;
 pub(crate) mod classes;
 mod classifier;
@@ -23,6 +24,7 @@ use crate::netlink::Socket;
 use crate::shaper::{Observed, Shaper};
 use crate::store::Store;
 use anyhow::{Context, Result, ensure};
+use carried::Carried;
 use classifier::{Classification, Group, Match};
 use device::Journey;
 use flow::Flow;
@@ -32,7 +34,7 @@ use reserv_model::{Change, ErrorKind, Id, Kind, Rate, ResourceKind, Tree};
 use serde::{Deserialize, Serialize};
 use socket::{Inspected, Marked};
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -148,6 +150,7 @@ struct Links {
     domains: HashMap<Group, Vec<Id>>,
     /// The UDP sockets of domains that have an incoming queue. They may never send anything to learn from.
     receivers: Vec<(Flow, Id)>,
+    carried: Carried,
     unified_tree: Option<PathBuf>,
 }
 
@@ -181,9 +184,15 @@ impl Links {
         wanted
             .flows
             .extend(receivers.filter_map(|&(flow, queue)| Some((Match::all_of(flow), link.class(queue)?))));
-        for (&(_, bound), binding) in &self.bindings {
-            let flows = binding.socket.flows.iter().copied();
-            if let Some(class) = link.class(binding.queue) {
+        let carried = self
+            .carried
+            .flows
+            .iter()
+            .map(|(flow, bound, queue)| (std::slice::from_ref(flow), *bound, *queue));
+        let sockets = self.bindings.iter().map(|(&(_, bound), it)| (&it.socket.flows[..], bound, it.queue));
+        for (flows, bound, queue) in carried.chain(sockets) {
+            let flows = flows.iter().copied();
+            if let Some(class) = link.class(queue) {
                 wanted.flows.extend(flows.map(|flow| (Match::all_of(flow), class)));
             } else if Some(bound) == counterpart {
                 let acknowledgements = flows.filter(Flow::is_tcp_connection).map(Match::acknowledgements_of);
@@ -207,6 +216,7 @@ impl Links {
 
     /// Follows the sockets that can still get a port or a peer, and finds the UDP sockets of domains.
     fn survey(&mut self) -> Result<()> {
+        self.carried.survey()?;
         let incoming = self.links.values().filter(|link| link.direction == Direction::In);
         let is_incoming = |&queue: &Id| incoming.clone().any(|link| link.class(queue).is_some());
         let queues = self.domains.iter().map(|(group, queues)| (group.id, queues.iter().copied()));
@@ -305,6 +315,11 @@ impl Shaper for Links {
         if let Err(error) = self.reclassify_interface(root) {
             warn!("{error:#}");
         }
+    }
+
+    fn carry(&mut self, tree: &Tree, queues: &[(SocketAddr, Id)]) {
+        let loans = self.carried.choose(tree, queues);
+        self.links.values_mut().for_each(|link| link.lend(loans.clone()));
     }
 
     fn set_domains(&mut self, tree: &Tree, domains: &[(String, Id)]) -> Result<()> {

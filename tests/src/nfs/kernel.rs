@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use super::{BACKEND_PORT, MOUNT_PORT, Shim};
 use crate::{Daemon, Process, Run, Scratch, Undo, eventually, quoted, sh, vm};
@@ -31,7 +31,10 @@ impl KernelServer {
         sh(format!(
             "exportfs -i -o rw,no_root_squash,no_subtree_check 127.0.0.1:{folder} {CLIENTS}:{folder}"
         ));
-        let mountd = Command::new("rpc.mountd").args(["-F", "-p", &MOUNT_PORT.to_string()]).start();
+        let mountd = Command::new("rpc.mountd")
+            .args(["-F", "-p", &MOUNT_PORT.to_string()])
+            .stderr(Stdio::null())
+            .start();
         listening(MOUNT_PORT);
         let server =
             Self { _stop: Undo::new("rpc.nfsd 0; exportfs -ua; exportfs -f"), _helpers: [rpcbind, mountd] };

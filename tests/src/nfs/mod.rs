@@ -5,11 +5,13 @@
 
 mod ganesha;
 mod kernel;
+mod linked;
 mod session;
 mod shim;
 
 pub use ganesha::{Ganesha, url};
 pub use kernel::{CLIENTS, KernelServer, Mount, Site};
+pub use linked::LinkedClient;
 pub use session::Session;
 pub use shim::Shim;
 

@@ -2,13 +2,15 @@
 
 mod contention;
 mod cost;
+mod link;
 
 fn main() {
-    let parts: [(&str, fn()); 7] = [
+    let parts: [(&str, fn()); 8] = [
         ("ratio", contention::ratio),
         ("paced", contention::paced),
         ("local", contention::local),
         ("writes", contention::writes),
+        ("link", link::both_ends),
         ("kernel", cost::kernel),
         ("ganesha", cost::ganesha),
         ("memory", cost::memory),
