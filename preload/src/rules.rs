@@ -35,6 +35,7 @@ const NAMES: [(&[u8], Kinds); 6] = [
 #[repr(C)]
 struct Snapshot {
     generation: u64,
+    kinds: Kinds,
     /// By hash, so that few opens have to search the text.
     extensions: [bool; 1024],
     length: usize,
@@ -75,7 +76,8 @@ fn refresh(settings: &Settings) -> Option<()> {
     let mut head = [0; 64];
     let head = sys::read_file(path.c_str(), &mut head)?;
     let generation = text::number(head.strip_prefix(HEADER)?)?;
-    if snapshot().is_some_and(|old| old.generation == generation) {
+    if let Some(old) = snapshot().filter(|old| old.generation == generation) {
+        KINDS.store(old.kinds, Relaxed);
         return None;
     }
     let program = settings.program().as_bytes();
@@ -97,7 +99,7 @@ fn refresh(settings: &Settings) -> Option<()> {
         kinds |= kind;
         new.extensions[hash(rest)] |= kind == EXTENSION;
     }
-    (new.generation, new.length) = (generation, text.len());
+    (new.generation, new.kinds, new.length) = (generation, kinds, text.len());
     SNAPSHOT.store(new, Release);
     KINDS.store(kinds, Relaxed);
     Some(())

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -100,10 +100,41 @@ fn what_is_not_a_stream_is_opened_as_ever_and_reserves_nothing() {
     assert_eq!(puppet.tries("fopen /no/such/file"), -libc::ENOENT);
     assert_eq!(puppet.tries("close 99"), -libc::EBADF);
     assert_eq!(stage.queues(), [0; 0]);
+}
 
-    let mut off = Puppet::start(stage.command().env("AUTO_FILE_RESERV", "0"));
-    off.does(format!("open {film}"));
-    assert_eq!(stage.queues(), [0; 0]);
+#[test]
+fn the_environment_turns_the_broker_on_and_off() {
+    let stage = Stage::new();
+    let film = stage.file("film", 1000);
+    let maps = fs::read_to_string("/proc/self/maps").unwrap();
+    let loader = maps.split_whitespace().find(|word| word.contains("/ld-linux")).unwrap();
+    // Loaded with no word in LD_PRELOAD, as from /etc/ld.so.preload.
+    let system_wide = || {
+        let mut command = stage.daemon.command(loader);
+        command.arg("--preload").arg(preload()).arg(Puppet::program());
+        command
+    };
+    for (mut command, switch, queues) in
+        [(stage.command(), "0", &[][..]), (system_wide(), "", &[]), (system_wide(), "1", &[1000])]
+    {
+        let mut puppet = Puppet::start(command.env("AUTO_FILE_RESERV", switch));
+        puppet.does(format!("open {film}"));
+        assert_eq!(stage.queues(), queues, "{command:?}");
+    }
+}
+
+#[test]
+fn reserv_run_reserves_for_a_go_program() {
+    let stage = Stage::new();
+    let (film, key) = (stage.disk.file("film", 1), stage.disk.path().join("key"));
+    tag(&film, 1000);
+    Command::new("age-keygen").arg("-o").arg(&key).succeeds();
+    // Nobody reads its output, so it stops with the film open.
+    let mut run = stage.daemon.tool("reserv");
+    let age = run.args(["run", "--", "age", "-e", "-i"]).args([key, film]).stdout(Stdio::piped()).start();
+    stage.settles_at(&[1000]);
+    drop(age);
+    stage.settles_at(&[]);
 }
 
 #[test]

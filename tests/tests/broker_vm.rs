@@ -1,4 +1,4 @@
-//! The queue belongs to the descriptor, on a disk that is really slow.
+//! What the brokers do that takes a really slow disk, or cgroup v2.
 
 use reserv_tests::{Daemon, Run, compile, tag, vm};
 
@@ -23,4 +23,19 @@ fn each_file_of_one_process_gets_its_rate_beside_a_greedy_untagged_one() {
     assert!(without[0] < 1.5e6, "the untagged file is no threat: {without:?}");
     assert!(rates[0] > 0.85 * 3e6 && rates[1] > 0.85 * 1.5e6, "{rates:?}");
     assert!(rates[2] > 0.3e6, "the untagged file gets what is left: {rates:?}");
+}
+
+#[test]
+fn templates_reserve_memory_where_the_kernel_can_protect_it() {
+    vm::run(|guest| {
+        let film = guest.file("film.ts", 1);
+        tag(&film, 2500);
+        let config = "[[template]]\nprogram = 'tail'\nmemory = '8MiB'\n\
+                      [[template]]\nprogram = 'tail'\nextension = 'ts'\nmemory = '1MiB'\nmemory-per-mbit = '4MiB'";
+        let daemon = Daemon::options().config(config).start();
+        let tail = daemon.brokered("tail").args(["-n0", "-f"]).arg(film).start();
+        daemon.settles_at("mem", &[8 << 10, 11 << 10]);
+        drop(tail);
+        daemon.settles_at("mem", &[]);
+    });
 }

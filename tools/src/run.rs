@@ -32,22 +32,21 @@ pub fn run(args: Args) -> Result<()> {
     }
     let mut command = std::process::Command::new(&args.command[0]);
     command.args(&args.command[1..]).env("RESERV_ON_REFUSAL", &args.on_refusal);
-    let library = broker();
-    if let Some(library) = &library {
-        let mut preload = library.clone().into_os_string();
-        if let Some(others) = std::env::var_os("LD_PRELOAD") {
-            preload.extend([":".into(), others]);
-        }
-        command.env("LD_PRELOAD", preload);
-    }
-    let obstacle = match &library {
+    let obstacle = match broker() {
         None => Some(format!("cannot find {BROKER} beside this program, in ../lib or in ../lib/reserv")),
         // The loader splits its list there, and has no way to quote.
-        Some(path) if path.to_string_lossy().contains([' ', ':']) => {
-            Some(format!("cannot preload {}: its path holds a space or a colon", path.display()))
+        Some(library) if library.to_string_lossy().contains([' ', ':']) => {
+            Some(format!("cannot preload {}: its path holds a space or a colon", library.display()))
         }
-        Some(_) => out_of_reach(&args.command[0])
-            .map(|why| format!("{} {why}, so no preloaded library reaches it", args.command[0].display())),
+        Some(library) => {
+            let mut preload = library.into_os_string();
+            if let Some(others) = std::env::var_os("LD_PRELOAD") {
+                preload.extend([":".into(), others]);
+            }
+            command.env("LD_PRELOAD", preload);
+            out_of_reach(&args.command[0])
+                .map(|why| format!("{} {why}, so no preloaded library reaches it", args.command[0].display()))
+        }
     };
     if let Some(obstacle) = &obstacle {
         if args.on_refusal != "best-effort" {
@@ -68,10 +67,10 @@ pub fn run(args: Args) -> Result<()> {
 fn watch(program: &OsStr) -> reserv_client::Result<()> {
     let program = Path::new(program).file_name().unwrap_or_default().to_string_lossy().into();
     let mut client = Client::connect()?;
-    client.request(&Request::Watch, &[])?;
+    let watched = client.request(&Request::Watch, &[]);
     match client.request(&Request::Start { program, wait: false }, &[]) {
         Err(refusal) if refusal.is_refusal() => Err(refusal),
-        _ => Ok(()),
+        _ => watched.map(drop),
     }
 }
 

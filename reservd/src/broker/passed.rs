@@ -14,6 +14,7 @@ pub struct Passed {
     pub fd: i32,
     pub id: FileId,
     pub is_socket: bool,
+    is_regular: bool,
     pub name: String,
 }
 
@@ -29,7 +30,14 @@ impl Passed {
         let (id, kind) =
             (FileId::of(file.as_fd()).map_err(unusable)?, file.metadata().map_err(unusable)?.file_type());
         let name = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).unwrap_or_default();
-        Ok(Self { file, fd, id, is_socket: kind.is_socket(), name: name.to_string_lossy().into() })
+        Ok(Self {
+            file,
+            fd,
+            id,
+            is_socket: kind.is_socket(),
+            is_regular: kind.is_file(),
+            name: name.to_string_lossy().into(),
+        })
     }
 
     pub fn extension(&self) -> &str {
@@ -51,6 +59,11 @@ impl Passed {
         if self.is_socket {
             let link = engine.lock().shaper.link_of(self.file.as_fd(), ResourceKind::LinkOut);
             return link.ok_or_else(|| unmanaged("the socket sends through no managed link".into()));
+        }
+        // A filesystem that fills a whole disk needs no search of sysfs.
+        let number = format!("{}:{}", libc::major(self.id.0), libc::minor(self.id.0));
+        if let Some(&disk) = engine.lock().enforcer.disks.get(&number).filter(|_| self.is_regular) {
+            return Ok(disk);
         }
         let device = Device::of_file(&self.file, peer.process.pid);
         let device =

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 use reserv_tests::Target::AtMost;
-use reserv_tests::{Daemon, LoopDisk, Netns, Puppet, Report, Scratch, compile, preload, tag};
+use reserv_tests::{Daemon, LoopDisk, Netns, Puppet, Report, Scratch, compile, eventually, preload, tag};
 
 /// The contenders take turns this often, so that drift in the machine's speed falls on all alike.
 const TURNS: usize = 201;
@@ -150,4 +150,19 @@ fn main() {
         report.note(name, time, "us");
         report.figure("  over tc class add", time / tc, "x", AtMost(0.25));
     }
+
+    let mut puppet = Puppet::start(&mut bench.daemon.brokered(Puppet::program()));
+    let lingering = (0..10).map(|_| {
+        puppet.does(format!("open {}", bench.files[1].display()));
+        puppet.does("close_range");
+        let closed = Instant::now();
+        eventually("the queue is gone", || bench.daemon.minimums(disk.name()).is_empty());
+        closed.elapsed().as_secs_f64()
+    });
+    report.figure(
+        "a queue outlives a close that no hook sees, worst of 10",
+        lingering.fold(0.0, f64::max),
+        "s",
+        AtMost(1.0),
+    );
 }
