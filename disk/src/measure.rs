@@ -40,13 +40,13 @@ impl Pattern {
     pub fn run(&self, file: &File) -> Result<f64> {
         let slots = (self.span.end - self.span.start) / self.size;
         ensure!(slots > 0, "the disk is too small to measure");
-        let (issued, scatter, start) = (AtomicU64::new(0), RandomState::new(), Instant::now());
+        let scatter = RandomState::new();
+        // So that no layer can compress the writes away.
+        let page: Vec<u8> = (0..PAGE / 8).flat_map(|word| scatter.hash_one(word).to_ne_bytes()).collect();
+        let noise = page.repeat((self.size / PAGE + 1) as usize);
+        let (issued, start) = (AtomicU64::new(0), Instant::now());
         let work = || -> std::io::Result<Vec<Duration>> {
-            // Noise, so that no layer can compress the writes away.
-            let mut memory: Vec<u8> = match self.write {
-                true => (0..(self.size + PAGE) / 8).flat_map(|n| scatter.hash_one(n).to_ne_bytes()).collect(),
-                false => vec![0; (self.size + PAGE) as usize],
-            };
+            let mut memory = noise.clone();
             let aligned = memory.as_ptr().align_offset(PAGE as usize);
             let buffer = &mut memory[aligned..][..self.size as usize];
             let mut ends = Vec::new();

@@ -8,6 +8,8 @@ fn main() -> ExitCode {
     let args = reservd::config::Args::parse();
     let log =
         tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let level = std::env::var("RESERV_LOG").ok().and_then(|level| level.parse().ok());
+    let log = log.with_max_level(level.unwrap_or(tracing::Level::INFO));
     // The journal adds the time itself.
     if std::env::var_os("JOURNAL_STREAM").is_some() {
         log.without_time().init()

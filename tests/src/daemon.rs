@@ -246,7 +246,7 @@ impl Drop for Daemon {
             within(patience(), || !process.is_running());
         }
         while umount2(&self.mount(), MntFlags::MNT_DETACH).is_ok() {}
-        if std::thread::panicking() {
+        if std::thread::panicking() || std::env::var_os("RESERV_LOG").is_some() {
             eprintln!("--- log of reservd ---\n{}", self.log());
         }
     }

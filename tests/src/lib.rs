@@ -6,9 +6,11 @@
 
 mod built;
 mod cgroup;
+pub mod contention;
 mod daemon;
 mod disk;
 pub mod ffmpeg;
+pub mod hierarchy;
 pub mod load;
 pub mod media;
 mod netns;
@@ -33,7 +35,7 @@ pub use load::Load;
 pub use netns::Netns;
 pub use process::{NOBODY, Process, Run, sh};
 pub use puppet::{Puppet, compile};
-pub use report::{Report, Target};
+pub use report::{Report, Target, run_parts};
 pub use scratch::Scratch;
 pub use undo::{Undo, quoted};
 pub use wait::{eventually, within};

@@ -81,3 +81,14 @@ fn short(value: f64) -> String {
     let decimals = if value.abs() >= 100.0 { 1 } else { 3 };
     format!("{value:.decimals$}").trim_end_matches('0').trim_end_matches('.').to_owned()
 }
+
+/// Runs the parts of a benchmark that the command line names, or all of them.
+pub fn run_parts(parts: &[(&str, fn())]) {
+    let chosen: Vec<String> = std::env::args().skip(1).collect();
+    let names: Vec<&str> = parts.iter().map(|(name, _)| *name).collect();
+    assert!(chosen.iter().all(|choice| names.contains(&choice.as_str())), "the parts are {names:?}");
+    parts
+        .iter()
+        .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|one| one == name))
+        .for_each(|part| part.1());
+}

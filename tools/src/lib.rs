@@ -1,6 +1,7 @@
 //! The `reserv`, `chrreq` and `newreserv` commands.
 
 pub mod aqm;
+pub mod calibrate;
 pub mod chrreq;
 pub mod doctor;
 mod linkage;

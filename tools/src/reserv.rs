@@ -12,6 +12,8 @@ pub enum Args {
     Top(crate::top::Args),
     /// Say what this host can enforce, and how to mend the rest
     Doctor(crate::doctor::Args),
+    /// Measure what a disk delivers, for reservd --disk
+    Calibrate(crate::calibrate::Args),
     /// Lay video out on a zoned disk
     Plan(crate::plan::Args),
     /// Simulate queue disciplines
@@ -24,6 +26,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Args::Ls(args) => crate::ls::run(args),
         Args::Top(args) => crate::top::run(args),
         Args::Doctor(args) => crate::doctor::run(args),
+        Args::Calibrate(args) => crate::calibrate::run(args),
         Args::Plan(args) => crate::plan::run(args),
         Args::Aqm(args) => crate::aqm::run(args),
     }

@@ -15,6 +15,9 @@ use std::time::{Duration, Instant};
 use tracing::info;
 
 pub const BYTES_PER_KBIT: f64 = 125.0;
+/// Over a guarantee, for the part of the disk that is held back and for rounding.
+const MARGIN: f64 = 1.03;
+const CATCH_UP: f64 = 0.3;
 /// Assumed when a busy disk cannot be probed, until it shows more: an ordinary hard disk's.
 const ASSUMED_IOPS: f64 = 150.0;
 
@@ -139,6 +142,9 @@ impl Gauge {
         let (depth, operations) = (self.waited.over(1.0), self.operations.over(1.0));
         let deep = depth >= if load < 0.85 { 1.8 } else { 3.0 } && self.in_flight >= 2;
         Evidence {
+            slipping: self.waited.over(0.5) > 1.3
+                && depth > 0.005 * operations
+                && watches.values().any(|watch| watch.is_slipping() && !watch.nibbles()),
             starved: watches.values().any(|watch| watch.is_starved() && !watch.nibbles()),
             // A fast device is often deep without anyone waiting long.
             backlog: deep && depth > 0.005 * operations,
@@ -149,7 +155,7 @@ impl Gauge {
 
     /// Tells admission what the disk delivers, and what its streams cost beyond their rates.
     pub fn publish(&mut self, tree: &mut Tree, watches: &Watches) {
-        let dear = watches.values().filter(|watch| watch.cost_ratio() > 1.1);
+        let dear = watches.values().filter(|watch| watch.cost_ratio() > 1.0);
         let overhead = dear.map(|watch| watch.guaranteed * (watch.cost_ratio() - 1.0)).sum::<f64>() as u64;
         let capacity = self.capacity().round() as u64;
         if capacity != self.published.0 {
@@ -169,9 +175,10 @@ impl Gauge {
     }
 }
 
-/// A stream's guarantee with what it costs. One that is behind gets room to catch up.
-pub fn floor(watch: &Watch) -> f64 {
-    watch.guaranteed * watch.cost_ratio() * if watch.is_behind() { 1.3 } else { 1.01 }
+/// A stream's guarantee with what it costs, and the room to catch up that it gets if it is behind.
+pub fn floor(watch: &Watch, cost_ratio: f64) -> (f64, f64) {
+    let floor = MARGIN * watch.guaranteed * cost_ratio;
+    (floor, if watch.is_behind() { CATCH_UP * floor } else { 0.0 })
 }
 
 pub fn shortfall(watch: &Watch) -> f64 {

@@ -9,11 +9,16 @@ use std::time::{Duration, Instant};
 const LOWEST_SCALE: f64 = 0.2;
 /// The part of the model that is let through while the device works off its backlog.
 const DRAINING: f64 = 0.25;
+/// The same while a stream is slipping, and the seconds for which that lasts.
+const EASED: f64 = 0.8;
+const EASE_FOR: f64 = 1.0;
 const FIRST_WAIT: Duration = Duration::from_secs(30);
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Evidence {
+    /// Whether a stream has begun to fall behind while others' requests are at the device.
+    pub slipping: bool,
     pub starved: bool,
     /// Whether requests have been piling up in the device.
     pub backlog: bool,
@@ -27,6 +32,7 @@ pub struct Governor {
     pub scale: f64,
     draining_since: Option<Instant>,
     drained: Option<Instant>,
+    slipped: Option<Instant>,
     /// When the scale last changed, and whether that was a raise.
     changed: (Instant, bool),
     wait: Duration,
@@ -34,12 +40,26 @@ pub struct Governor {
 
 impl Governor {
     pub fn new(now: Instant) -> Self {
-        Self { scale: 1.0, draining_since: None, drained: None, changed: (now, false), wait: FIRST_WAIT }
+        Self {
+            scale: 1.0,
+            draining_since: None,
+            drained: None,
+            slipped: None,
+            changed: (now, false),
+            wait: FIRST_WAIT,
+        }
     }
 
     /// What to multiply the model by now.
     pub fn factor(&self) -> f64 {
-        self.scale * if self.draining_since.is_some() { DRAINING } else { 1.0 }
+        self.scale
+            * if self.draining_since.is_some() {
+                DRAINING
+            } else if self.slipped.is_some() {
+                EASED
+            } else {
+                1.0
+            }
     }
 
     pub fn drain(&mut self, now: Instant) {
@@ -49,6 +69,10 @@ impl Governor {
     pub fn update(&mut self, now: Instant, evidence: Evidence) {
         let seconds_since =
             |then: Option<Instant>| then.map_or(f64::INFINITY, |then| (now - then).as_secs_f64());
+        self.slipped = evidence
+            .slipping
+            .then_some(now)
+            .or(self.slipped.filter(|&then| seconds_since(Some(then)) < EASE_FOR));
         if self.draining_since.is_some() {
             if evidence.in_flight <= 1 || seconds_since(self.draining_since) > 3.0 {
                 (self.draining_since, self.drained) = (None, Some(now));
@@ -81,7 +105,10 @@ mod tests {
         let start = Instant::now();
         let at = |seconds| start + Duration::from_secs(seconds);
         let mut governor = Governor::new(start);
-        governor.update(at(1), Evidence { starved: true, backlog: true, in_flight: 9, load: 0.5 });
+        governor.update(
+            at(1),
+            Evidence { slipping: false, starved: true, backlog: true, in_flight: 9, load: 0.5 },
+        );
         assert_eq!((governor.scale, governor.factor()), (0.475, 0.475 * DRAINING));
         governor.update(at(2), Evidence::default());
         assert_eq!(governor.factor(), 0.475);
@@ -92,7 +119,10 @@ mod tests {
     #[test]
     fn one_hiccup_is_drained_and_costs_no_capacity() {
         let mut governor = Governor::new(Instant::now());
-        governor.update(Instant::now(), Evidence { starved: true, backlog: true, in_flight: 9, load: 0.97 });
+        governor.update(
+            Instant::now(),
+            Evidence { slipping: false, starved: true, backlog: true, in_flight: 9, load: 0.97 },
+        );
         assert_eq!((governor.scale, governor.factor()), (1.0, DRAINING));
     }
 }

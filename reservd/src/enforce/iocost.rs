@@ -15,10 +15,14 @@ use std::path::PathBuf;
 use std::sync::mpsc;
 use std::thread::JoinHandle;
 use std::time::Instant;
-use tracing::warn;
+use tracing::{debug, warn};
 
 /// Just under the disk's speed, so that requests wait in the kernel and not in the device.
 const FILL: f64 = 0.98;
+
+/// A fixed rate, with no latency targets. The latencies only set iocost's period, to its longest: a second. At each
+/// period it lends out what a stream did not use, and with short ones a stream that stumbles never gets it back.
+const QOS: &str = "enable=1 ctrl=user rpct=0 rlat=100000 wpct=0 wlat=100000 min=100 max=100";
 
 pub struct IoCost {
     gauge: Gauge,
@@ -80,7 +84,7 @@ impl IoCost {
         }
         iocost.model = iocost.wanted_model();
         file::write(&model, &iocost.model)?;
-        file::write(&qos, &format!("{number} enable=1 ctrl=user rpct=0 wpct=0 min=100 max=100"))?;
+        file::write(&qos, &format!("{number} {QOS}"))?;
         iocost.writer = Some(spawn_writer(model)?);
         Ok(iocost)
     }
@@ -105,6 +109,13 @@ impl IoCost {
     /// kbit/s that reach the disk from outside the groups that iocost holds.
     fn unheld(&self) -> f64 {
         if self.held.span() < 1.5 { 0.0 } else { self.gauge.moved.over(3.0) - self.held.over(3.0) }
+    }
+
+    /// The part of the model's time that the disk has really worked. iocost charges on issue, not on completion.
+    fn load(&self) -> f64 {
+        let moved = self.gauge.moved.over(3.0);
+        let by_bytes = moved / self.gauge.capacity();
+        by_bytes * (self.charged.over(3.0) * self.gauge.capacity() / self.held.over(3.0).max(1.0)).max(1.0)
     }
 
     fn watch_operations(&mut self, now: Instant) {
@@ -174,10 +185,16 @@ impl Mechanism for IoCost {
         self.charged.record(now, totals.get().1);
 
         self.watch_operations(now);
-        let mut evidence = self.gauge.evidence(watches, self.charged.over(2.0));
+        let mut evidence = self.gauge.evidence(watches, self.load());
         // Nothing can be learnt about the model from a disk that others flood past it.
+        evidence.slipping &= self.unheld() < 0.6 * self.gauge.moved.over(3.0);
         evidence.starved &= self.unheld() < 0.6 * self.gauge.moved.over(3.0) && self.charged.span() > 1.0;
         self.gauge.governor.update(now, evidence);
+        let (rate, operations) = (self.gauge.moved.latest(), self.gauge.operations.latest());
+        let (factor, scarce) = (self.gauge.governor.factor(), self.scarce.is_some());
+        debug!(
+            "{number}: {rate:.0} kbit/s, {operations:.0} IOPS, model × {factor:.2}, scarce {scarce}, {evidence:.2?}"
+        );
         self.gauge.publish(tree, watches);
         let model = self.wanted_model();
         if let Some((writer, _)) = self.writer.as_ref().filter(|_| model != self.model) {
@@ -199,8 +216,15 @@ impl Mechanism for IoCost {
         self.scales.opposition()
     }
 
-    fn floor(&self, watch: &Watch) -> f64 {
-        disk::floor(watch)
+    fn floor(&self, watch: &Watch) -> (f64, f64) {
+        // What operations cost is known at once; what seeks cost shows only in the charges.
+        let Costs { bytes_per_second, sequential_iops, .. } = self.gauge.disk.model.read;
+        let per_operation = (bytes_per_second / sequential_iops - PAGE as f64).max(0.0) / BYTES_PER_KBIT;
+        let known = if self.scarce.is_some() { 1.0 + per_operation / watch.request_size() } else { 1.0 };
+        let (floor, stretch) = disk::floor(watch, watch.cost_ratio().max(known.min(2.0)));
+        // Weights divide the model's time, of which there is less while the governor holds back.
+        let governor = &self.gauge.governor;
+        (floor * governor.scale / governor.factor(), stretch * governor.scale / governor.factor())
     }
 
     fn apply(&mut self, groups: &Groups, plan: &Plan) -> Result<()> {

@@ -24,10 +24,13 @@ use reserv_model::allotment::{Allotment, Claim, allot};
 use reserv_model::{Domain, Id, Resource, ResourceKind, Tree};
 use scales::DEFAULT_WEIGHT;
 use std::collections::{BTreeMap, HashMap};
-use std::time::Instant;
-use tracing::{info, warn};
+use std::time::{Duration, Instant};
+use tracing::{debug, info, warn};
 use watch::{Reading, Waiting, Watch};
 use weights::Want;
+
+/// How often CPU or memory is looked at while nothing is reserved on it.
+const UNRESERVED_TICK: Duration = Duration::from_secs(2);
 
 /// A leaf, as enforcement sees it.
 pub struct Tenant<'a> {
@@ -75,9 +78,9 @@ trait Mechanism: Send {
     fn part(&self, _: &Watch) -> f64 {
         1.0
     }
-    /// What it takes to keep a leaf's guarantee.
-    fn floor(&self, watch: &Watch) -> f64 {
-        watch.guaranteed
+    /// What it takes to keep a leaf's guarantee, and what more it could use to catch up.
+    fn floor(&self, watch: &Watch) -> (f64, f64) {
+        (watch.guaranteed, 0.0)
     }
     fn apply(&mut self, groups: &Groups, plan: &Plan) -> Result<()>;
     /// What the resource gives everyone together.
@@ -108,6 +111,9 @@ struct Control {
     measured: HashMap<Id, (f64, f64)>,
     /// The last write that the kernel refused.
     failure: Option<String>,
+    /// Whether any leaf works under a reservation here.
+    reserved: bool,
+    ticked: Option<Instant>,
 }
 
 pub struct Enforcer {
@@ -159,7 +165,14 @@ impl Enforcer {
     fn add(&mut self, root: Id, mechanism: Box<dyn Mechanism>) {
         self.controls.insert(
             root,
-            Control { mechanism, watches: Watches::new(), measured: HashMap::new(), failure: None },
+            Control {
+                mechanism,
+                watches: Watches::new(),
+                measured: HashMap::new(),
+                failure: None,
+                reserved: false,
+                ticked: None,
+            },
         );
     }
 
@@ -172,6 +185,14 @@ impl Enforcer {
     pub fn tick(&mut self, tree: &mut Tree, tenants: &[Tenant], mut starving: impl FnMut(Id, u64)) {
         let now = Instant::now();
         for (&root, control) in &mut self.controls {
+            let is_disk = tree.resource(root).kind == ResourceKind::Disk;
+            if !is_disk
+                && !control.reserved
+                && control.ticked.is_some_and(|then| now - then < UNRESERVED_TICK)
+            {
+                continue;
+            }
+            control.ticked = Some(now);
             for tenant in tenants {
                 let reading = control.mechanism.read(&self.groups, tenant.places);
                 control.watches.entry(tenant.number).or_default().record(now, reading);
@@ -290,12 +311,8 @@ impl Control {
         let plan = |((tenant, watch), range): ((&'_ Tenant, _), &std::ops::Range<usize>)| {
             let (entitled, allotted) = (sum(&all_busy[range.clone()]), sum(&today[range.clone()]));
             let first = claims[range.start];
-            let want = Want {
-                entitled,
-                allotted,
-                floor: self.mechanism.floor(watch),
-                busy: first.demand.is_infinite(),
-            };
+            let (floor, stretch) = self.mechanism.floor(watch);
+            let want = Want { entitled, allotted, floor, stretch, busy: first.demand.is_infinite() };
             (tenant.number, want, range.len() > 1 || first.queue != claims[0].queue)
         };
         let wants: Vec<_> = tenants.iter().zip(self.watches.values()).zip(&ranges).map(plan).collect();
@@ -306,7 +323,16 @@ impl Control {
             reserved,
         });
         let unreserved = Want::unreserved(all_busy[0].allotted, today[0].allotted, capacity);
-        let outcome = self.mechanism.apply(groups, &Plan { leaves: planned.collect(), unreserved });
+        let plan = Plan { leaves: planned.collect(), unreserved };
+        for leaf in plan.leaves.iter().filter(|leaf| leaf.reserved) {
+            let (rate, waiting) = (leaf.watch.used.latest(), leaf.watch.pressure());
+            debug!(
+                "{} in {}: rate {rate:.0}, waiting {waiting:.2}, {:.0?}",
+                tree[root].name, leaf.places[0].path, leaf.want
+            );
+        }
+        self.reserved = plan.is_reserved();
+        let outcome = self.mechanism.apply(groups, &plan);
         let failure = outcome.as_ref().err().map(|error| format!("{error:#}"));
         failure.iter().filter(|_| self.failure.is_none()).for_each(|failure| warn!("{failure}"));
         self.failure = failure;

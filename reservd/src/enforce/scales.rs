@@ -110,12 +110,13 @@ impl Scales {
         let hierarchy = &groups.hierarchies[self.index];
         let leaves: Vec<_> =
             plan.leaves.iter().map(|leaf| (leaf.places[self.index].path.as_str(), leaf.want)).collect();
+        let weights = weights::weigh(&groups.home.base, &leaves, plan.unreserved);
         let top = match leaves.is_empty() {
             true => DEFAULT_WEIGHT,
-            false => self.opposition() * weights::top_ratio(&leaves, plan.unreserved),
+            false => self.opposition() * weights.top_ratio,
         };
         self.outweighed = top > 1.1 * MAX_WEIGHT && plan.is_reserved();
-        let mut wanted = weights::below(&groups.home.base, &leaves);
+        let mut wanted = weights.below;
         wanted.push((groups.home.top.clone(), top.ceil().clamp(1.0, MAX_WEIGHT) as u64));
 
         let (before, mut outcome) = (std::mem::take(&mut self.written), Ok(()));

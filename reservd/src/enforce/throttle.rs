@@ -6,7 +6,7 @@
 use super::disk::{self, BYTES_PER_KBIT, Disk, Gauge};
 use super::meter::Meter;
 use super::watch::{Reading, Watch};
-use super::weights::{self, Want};
+use super::weights;
 use super::{Mechanism, Plan, Watches, waits_for_disk};
 use crate::cgroup::hierarchy::within;
 use crate::cgroup::undo::Undo;
@@ -152,9 +152,9 @@ impl Mechanism for Throttle {
         self.gauge.publish(tree, watches);
     }
 
-    fn floor(&self, watch: &Watch) -> f64 {
+    fn floor(&self, watch: &Watch) -> (f64, f64) {
         // Room set aside under caps is lost if it goes unused, so only a starving stream gets extra.
-        if watch.is_starved() { disk::floor(watch) } else { 1.01 * watch.guaranteed }
+        if watch.is_starved() { disk::floor(watch, 1.0) } else { (watch.guaranteed, 0.0) }
     }
 
     fn apply(&mut self, groups: &Groups, plan: &Plan) -> Result<()> {
@@ -173,10 +173,7 @@ impl Mechanism for Throttle {
         let mut wants = vec![plan.unreserved];
         others.iter().for_each(|leaf| wants[0].add(&leaf.want));
         wants.extend(reserved.iter().map(|leaf| leaf.want));
-        // A cap is an amount, where a weight is only a proportion.
-        let amounts = weights::level(
-            &wants.iter().map(|want| Want { entitled: want.allotted, ..*want }).collect::<Vec<_>>(),
-        );
+        let amounts = weights::amounts(wants.iter().map(|want| want.allotted).sum(), &wants);
         let draining = self.gauge.governor.factor() / self.gauge.governor.scale;
         let budget = amounts[0] * draining;
 
@@ -198,9 +195,10 @@ impl Mechanism for Throttle {
         for (leaf, amount) in reserved.iter().zip(&amounts[1..]) {
             let alone =
                 busy == 0 && reserved.iter().all(|other| !other.want.busy || std::ptr::eq(*other, *leaf));
+            let (floor, stretch) = disk::floor(leaf.watch, 1.0);
             let cap = (amount + spare * leaf.want.allotted / eager.max(1.0))
                 .max(leaf.want.entitled)
-                .max(disk::floor(leaf.watch));
+                .max(floor + stretch);
             for direction in 0..2 {
                 self.cap(
                     hierarchy,

@@ -29,14 +29,38 @@ pub enum Waiting {
     Now(bool),
 }
 
+/// What a leaf has used and been charged lately, with older amounts fading.
+///
+/// iocost brings its charges up to date only once a period, so the two are compared only then, and over several.
+#[derive(Debug, Default)]
+struct Cost {
+    used: f64,
+    charged: f64,
+    seconds: f64,
+    /// The last update: when, the amount used, and the seconds charged.
+    mark: Option<(Instant, f64, f64)>,
+}
+
+impl Cost {
+    fn record(&mut self, now: Instant, used: f64, (seconds, worth): (f64, f64)) {
+        if seconds > self.mark.map_or(0.0, |mark| mark.2)
+            && let Some((then, used_before, seconds_before)) = self.mark.replace((now, used, seconds))
+        {
+            let elapsed = (now - then).as_secs_f64().min(1.5);
+            let kept = (-elapsed / 8.0).exp();
+            self.used = self.used * kept + used - used_before;
+            self.charged = self.charged * kept + (seconds - seconds_before) * worth;
+            self.seconds += elapsed;
+        }
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Watch {
     pub used: Meter,
     pub level: f64,
     operations: Meter,
-    charged: Meter,
-    /// The last reading of seconds charged, and their worth so far.
-    charged_total: (f64, f64),
+    cost: Cost,
     waited: Meter,
     waited_total: f64,
     last: Option<Instant>,
@@ -62,16 +86,13 @@ impl Watch {
         (self.level, self.settled) = (reading.level, self.settled + elapsed);
         self.used.record(now, reading.used);
         self.operations.record(now, reading.operations);
-        self.charged_total = reading.charged.map_or((0.0, reading.used), |(seconds, worth)| {
-            (seconds, self.charged_total.1 + (seconds - self.charged_total.0).max(0.0) * worth)
-        });
-        self.charged.record(now, self.charged_total.1);
+        reading.charged.into_iter().for_each(|charged| self.cost.record(now, reading.used, charged));
         self.waited.record(now, self.waited_total);
 
         let (wanted, got) = (self.guaranteed, self.used.latest());
         self.credit =
             (self.credit + (1.01 * wanted - got) * elapsed).clamp(-(2.0 * wanted).max(4.0 * LUMP), wanted);
-        let owed = if self.waited.latest() > 0.7 { 0.95 * wanted - got } else { -2.0 * self.tolerance() };
+        let owed = if self.waited.latest() > 0.5 { 0.95 * wanted - got } else { -2.0 * self.tolerance() };
         self.arrears = (self.arrears + owed * elapsed).clamp(0.0, 1.2 * self.tolerance());
     }
 
@@ -105,21 +126,29 @@ impl Watch {
 
     /// How much more of the resource's time it takes than its rate alone would.
     pub fn cost_ratio(&self) -> f64 {
-        if self.used.over(2.0) > 0.0 {
-            (self.charged.over(2.0) / self.used.over(2.0)).clamp(1.0, 2.0)
-        } else {
-            1.0
-        }
+        let ratio = self.cost.charged / self.cost.used;
+        if self.cost.seconds > 3.0 && ratio > 1.2 && ratio.is_finite() { ratio.min(2.0) } else { 1.0 }
+    }
+
+    /// kbit in its average request, or a typical player's until it has made some.
+    pub fn request_size(&self) -> f64 {
+        let operations = self.operations.over(3.0);
+        if operations > 0.0 { self.used.over(3.0) / operations } else { LUMP / 16.0 }
     }
 
     /// Whether it reads in pieces so small that the disk's latency, not its rivals, may be what holds it back.
     pub fn nibbles(&self) -> bool {
-        self.used.over(3.0) < self.operations.over(3.0) * LUMP / 64.0
+        self.request_size() < LUMP / 64.0
     }
 
     /// Whether it has had no more than its guarantee. A paced player then gets room to catch up; a greedy one not.
     pub fn is_behind(&self) -> bool {
         self.credit > 0.0 || self.settled < 0.5
+    }
+
+    /// The first sign of [`Watch::is_starved`].
+    pub fn is_slipping(&self) -> bool {
+        self.arrears > 0.1 * self.guaranteed && self.guaranteed > 0.0 && self.used.over(3.0) > 0.0
     }
 
     /// Whether a disk has kept it waiting and below its guarantee for longer than a hiccup.

@@ -19,70 +19,93 @@ pub struct Want {
     pub entitled: f64,
     /// At today's demands.
     pub allotted: f64,
-    /// Its guarantee, with what that costs in seeks and in catching up.
+    /// Its guarantee, with what that costs in seeks.
     pub floor: f64,
+    /// What it could use on top of that to catch up. It never comes out of another's floor.
+    pub stretch: f64,
     pub busy: bool,
 }
 
 impl Want {
     /// The work outside all leaves, which may always want more.
     pub fn unreserved(entitled: f64, allotted: f64, capacity: f64) -> Self {
-        Self { entitled, allotted, floor: UNRESERVED_FLOOR * capacity, busy: true }
+        Self { entitled, allotted, floor: UNRESERVED_FLOOR * capacity, stretch: 0.0, busy: true }
     }
 
+    /// Counts `other` as a part of this group.
     pub fn add(&mut self, other: &Self) {
         self.entitled += other.entitled;
         self.allotted += other.allotted;
         self.floor += if other.busy { other.floor } else { other.floor.min(other.allotted) };
+        self.stretch += if other.busy { other.stretch } else { 0.0 };
         self.busy |= other.busy;
     }
 }
 
-/// The amounts for one level. Where floors do not all fit, the first ones are met.
-pub fn level(wants: &[Want]) -> Vec<f64> {
-    let busy = wants.iter().filter(|want| want.busy);
-    let shares: Vec<_> = busy.clone().map(|want| (want.floor, want.allotted.max(1e-6))).collect();
-    let entitled: f64 = busy.clone().map(|want| want.entitled).sum();
-    let allotted: f64 = busy.map(|want| want.allotted).sum();
-    // Floors are parts of what the busy ones really get, so divide that, then scale to their entitlements.
-    let mut amounts =
-        entitle(allotted, &shares).into_iter().map(|amount| amount * entitled / allotted.max(1e-6));
-    let amount =
-        |want: &Want| if want.busy { amounts.next().unwrap_or(0.0) } else { want.entitled.max(want.floor) };
-    wants.iter().map(amount).collect()
+/// Divides `total` among one level. Where floors do not all fit, the first ones are met.
+pub fn amounts(total: f64, wants: &[Want]) -> Vec<f64> {
+    let sum = |part: fn(&Want) -> f64| wants.iter().filter(|want| want.busy).map(part).sum::<f64>();
+    let idle: f64 = wants.iter().filter(|want| !want.busy).map(|want| want.allotted).sum();
+    let left = (total - idle).max(0.0);
+    let slack = ((left - sum(|want| want.floor)) / sum(|want| want.stretch).max(1e-6)).clamp(0.0, 1.0);
+    let share = |want: &Want| (want.floor + slack * want.stretch, want.allotted.max(1e-6));
+    let mut busy =
+        entitle(left, &wants.iter().filter(|want| want.busy).map(share).collect::<Vec<_>>()).into_iter();
+    wants.iter().map(|want| if want.busy { busy.next().unwrap_or(0.0) } else { want.allotted }).collect()
 }
 
-/// The weight of the top group over that of the unreserved work.
-pub fn top_ratio(leaves: &[(&str, Want)], unreserved: Want) -> f64 {
+/// Weights, on any scale, that give the busy ones their `amounts` and the idle ones their due when they wake.
+fn proportions(wants: &[Want], amounts: &[f64]) -> Vec<f64> {
+    let busy = wants.iter().zip(amounts).filter(|(want, _)| want.busy);
+    let (entitled, given) =
+        busy.fold((0.0, 1e-6), |sums, (want, amount)| (sums.0 + want.entitled, sums.1 + amount));
+    let weigh = |(want, amount): (&Want, &f64)| match want.busy {
+        true => amount * entitled / given,
+        false => want.entitled.max(want.floor + want.stretch),
+    };
+    wants.iter().zip(amounts).map(weigh).collect()
+}
+
+pub struct Weights {
+    /// The weight of the top group over that of the unreserved work.
+    pub top_ratio: f64,
+    /// For every leaf, and each group between it and the base.
+    pub below: Vec<(String, u64)>,
+}
+
+/// Weighs `leaves`, which are given oldest first and lie below `base`.
+pub fn weigh(base: &str, leaves: &[(&str, Want)], unreserved: Want) -> Weights {
+    let mut families: BTreeMap<&str, (Vec<&str>, Vec<Want>)> = BTreeMap::new();
     let mut top = Want::default();
-    leaves.iter().for_each(|(_, want)| top.add(want));
-    if !top.busy {
-        top.floor = leaves.iter().map(|(_, want)| want.floor).sum();
-    }
-    let amounts = level(&[unreserved, top]);
-    amounts[1] / amounts[0].max(1e-6)
-}
-
-/// A weight for every leaf, oldest first, and for each group between them and `base`.
-pub fn below(base: &str, leaves: &[(&str, Want)]) -> Vec<(String, u64)> {
-    let mut families: BTreeMap<&str, Vec<(&str, Want)>> = BTreeMap::new();
     for (path, want) in leaves {
+        top.add(want);
         for step in descent(path).filter(|step| !within(base, step)) {
-            let family = families.entry(parent(step)).or_default();
-            match family.iter_mut().find(|(member, _)| step != *path && *member == step) {
-                Some((_, sum)) => sum.add(want),
-                None => family.push((step, *want)),
+            let (members, wants) = families.entry(parent(step)).or_default();
+            if step == *path {
+                members.push(step);
+                wants.push(*want);
+            } else if let Some(index) = members.iter().position(|member| *member == step) {
+                wants[index].add(want);
+            } else {
+                members.push(step);
+                wants.push(Want::default());
+                wants[members.len() - 1].add(want);
             }
         }
     }
-    let weigh = |family: Vec<(&str, Want)>| {
-        let amounts = level(&family.iter().map(|&(_, want)| want).collect::<Vec<_>>());
-        let largest = amounts.iter().copied().fold(1e-6, f64::max);
-        let weights =
-            amounts.into_iter().map(move |amount| (amount / largest * MAX_WEIGHT).ceil().max(1.0) as u64);
-        family.into_iter().map(|(path, _)| path.to_owned()).zip(weights).collect::<Vec<_>>()
-    };
-    families.into_values().flat_map(weigh).collect()
+    let outer = amounts(unreserved.allotted + top.allotted, &[unreserved, top]);
+    let outer_weights = proportions(&[unreserved, top], &outer);
+    let (mut totals, mut below) = (BTreeMap::from([(base, outer[1])]), Vec::new());
+    // A parent's path sorts before its children's.
+    for (path, (members, wants)) in families {
+        let amounts = amounts(totals.get(path).copied().unwrap_or(0.0), &wants);
+        let weights = proportions(&wants, &amounts);
+        let largest = weights.iter().copied().fold(1e-6, f64::max);
+        let scaled = weights.iter().map(|weight| (weight / largest * MAX_WEIGHT).round().max(1.0) as u64);
+        below.extend(members.iter().map(|&member| member.to_owned()).zip(scaled));
+        totals.extend(members.into_iter().zip(amounts));
+    }
+    Weights { top_ratio: outer_weights[1] / outer_weights[0].max(1e-6), below }
 }
 
 #[cfg(test)]
@@ -90,32 +113,36 @@ mod tests {
     use super::*;
 
     fn want(entitled: f64, allotted: f64, busy: bool) -> Want {
-        Want { entitled, allotted, floor: 0.0, busy }
+        Want { entitled, allotted, busy, ..Want::default() }
+    }
+
+    fn rest() -> Want {
+        Want::unreserved(200.0, 200.0, 1000.0)
     }
 
     #[test]
     fn an_idle_leaf_keeps_its_weight_while_its_sibling_takes_its_share() {
-        let leaves = [
-            ("/r/a", want(400.0, 0.0, false)),
-            ("/r/b", want(200.0, 600.0, true)),
-            ("/r/c", want(200.0, 200.0, true)),
-        ];
-        let weights: Vec<u64> = below("/r", &leaves).into_iter().map(|(_, weight)| weight).collect();
-        assert_eq!(weights, [10_000, 7500, 2500]);
-        assert!((top_ratio(&leaves, Want::unreserved(200.0, 200.0, 1000.0)) - 4.0).abs() < 1e-9);
+        let wants = [want(400.0, 0.0, false), want(200.0, 600.0, true), want(200.0, 200.0, true)];
+        let weights =
+            weigh("/r", &["/r/a", "/r/b", "/r/c"].into_iter().zip(wants).collect::<Vec<_>>(), rest());
+        assert_eq!(weights.below.iter().map(|(_, weight)| *weight).collect::<Vec<_>>(), [10_000, 7500, 2500]);
+        assert!((weights.top_ratio - 4.0).abs() < 1e-6);
     }
 
     #[test]
     fn a_mirror_weighs_as_much_as_the_leaves_in_it() {
         let leaves = ["/r/m/a", "/r/m/b", "/r/c"].map(|path| (path, want(100.0, 100.0, true)));
-        let weights: BTreeMap<String, u64> = below("/r", &leaves).into_iter().collect();
+        let weights: BTreeMap<String, u64> = weigh("/r", &leaves, rest()).below.into_iter().collect();
         assert_eq!((weights["/r/m"], weights["/r/c"], weights["/r/m/a"]), (10_000, 5000, 10_000));
     }
 
     #[test]
     fn dearer_floors_take_from_unreserved_work_first_and_the_newest_next() {
-        let stream = Want { floor: 600.0, ..want(400.0, 400.0, true) };
-        let amounts = level(&[Want::unreserved(200.0, 200.0, 1000.0), stream, stream]);
-        assert_eq!(amounts.iter().map(|amount| amount.round()).collect::<Vec<_>>(), [30.0, 600.0, 370.0]);
+        let divide = |floor, stretch| {
+            let stream = Want { floor, stretch, ..want(400.0, 400.0, true) };
+            amounts(1000.0, &[rest(), stream, stream]).iter().map(|amount| amount.round()).collect::<Vec<_>>()
+        };
+        assert_eq!(divide(600.0, 0.0), [30.0, 600.0, 370.0]);
+        assert_eq!(divide(400.0, 200.0), [30.0, 485.0, 485.0], "catching up costs no stream its floor");
     }
 }

@@ -23,6 +23,9 @@ struct Arguments {
     /// Exit after this long
     #[arg(long, global = true)]
     seconds: Option<u64>,
+    /// Also keep a core busy, without counting that
+    #[arg(long, global = true)]
+    spin: bool,
 }
 
 #[derive(Subcommand)]
@@ -125,6 +128,13 @@ fn main() -> Result<()> {
         thread::spawn(move || {
             thread::sleep(Duration::from_secs(seconds));
             std::process::exit(0);
+        });
+    }
+    if arguments.spin {
+        thread::spawn(move || {
+            loop {
+                meter.rest();
+            }
         });
     }
     match arguments.work {

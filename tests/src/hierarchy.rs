@@ -1,0 +1,151 @@
+//! Experiments on nested reservations in the VM, which the tests run briefly and the benchmark at length.
+
+use std::fs;
+use std::process::Command;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::load::{self, Load, measure};
+use crate::vm::{self, Guest};
+use crate::{Cgroup, Daemon, Run, binary, contention};
+
+/// Three levels, with minimums in percent of the capacity. The unreserved rest is 20.
+const TREE: [(&str, u64); 6] =
+    [("a", 60), ("a/x", 40), ("a/x/one", 25), ("a/x/two", 15), ("a/y", 20), ("b", 20)];
+/// Who works: four reservations, and then a cgroup outside them.
+pub const WORKERS: [&str; 5] = ["a/x/one", "a/x/two", "a/y", "b", "unreserved"];
+/// Their entitlements, and what they should get while the first is idle.
+pub const ALL_BUSY: [f64; 5] = [25.0, 15.0, 20.0, 20.0, 20.0];
+pub const FIRST_IDLE: [f64; 5] = [0.0, 40.0, 20.0, 20.0, 20.0];
+
+/// Percent of what all the workers got.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Division {
+    pub all_busy: Vec<f64>,
+    /// From two seconds after the first went idle.
+    pub first_idle: Vec<f64>,
+}
+
+fn reserve(daemon: &Daemon, resource: &str, tree: &[(&str, u64)]) {
+    let capacity = daemon.stat(resource)["min"].as_u64().unwrap();
+    for (path, percent) in tree {
+        let folder = daemon.path(resource).join(path);
+        fs::create_dir(&folder).unwrap();
+        fs::write(folder.join("share"), (capacity * percent / 100).to_string()).unwrap();
+    }
+}
+
+/// `reserv-load` in the given reservations, or with none in a cgroup of its own.
+fn load_in(daemon: &Daemon, reservations: &[String]) -> Command {
+    if reservations.is_empty() {
+        let mut command = load::command();
+        command.in_cgroup(&Cgroup::root().child("others"));
+        return command;
+    }
+    let mut command = daemon.tool("reserv");
+    command
+        .arg("run")
+        .args(reservations.iter().map(|path| format!("--in={path}")))
+        .arg(binary("reserv-load"));
+    command
+}
+
+fn percentages(loads: &[Load], seconds: u32) -> Vec<f64> {
+    let done: Vec<f64> = measure(loads, seconds).iter().map(|got| got.operations as f64).collect();
+    done.iter().map(|one| 100.0 * one / done.iter().sum::<f64>()).collect()
+}
+
+/// Starts each load paused, since starting a program among busy ones is slow.
+fn start_together(starts: impl Iterator<Item = Load>) -> Vec<Load> {
+    let loads: Vec<Load> = starts.inspect(Load::pause).collect();
+    loads.iter().for_each(Load::resume);
+    std::thread::sleep(Duration::from_secs(2));
+    loads
+}
+
+fn work(guest: &Guest, resource: &str, command: &mut Command) -> Load {
+    match resource {
+        "cpu" => Load::spinner(command, 1),
+        _ => Load::start(command.args(["read", "--block=131072"]).arg(guest.disk().join("data"))),
+    }
+}
+
+/// Divides `cpu` or [`Guest::DISK`] among the [`WORKERS`].
+pub fn three_levels(resource: &str, seconds: u32) -> Division {
+    vm::run(|guest| {
+        let (_, daemon) = (guest.file("data", 12), contention::daemon(guest));
+        reserve(&daemon, resource, &TREE);
+        let places =
+            WORKERS.map(|path| Vec::from_iter((path != "unreserved").then(|| format!("{resource}/{path}"))));
+        let loads =
+            start_together(places.iter().map(|place| work(guest, resource, &mut load_in(&daemon, place))));
+        let all_busy = percentages(&loads, seconds);
+        loads[0].pause();
+        std::thread::sleep(Duration::from_secs(2));
+        Division { all_busy, first_idle: percentages(&loads, seconds) }
+    })
+}
+
+/// One domain has 50% of the CPU at depth one and 30% of the disk at depth three; its rival has 20% and 50% at
+/// depth two and one. Returns the percent of each that the first gets.
+pub fn differently_shaped_trees(seconds: u32) -> [f64; 2] {
+    vm::run(|guest| {
+        let (_, daemon) = (guest.file("data", 12), contention::daemon(guest));
+        reserve(&daemon, "cpu", &[("first", 50), ("group", 20), ("group/second", 20)]);
+        reserve(&daemon, Guest::DISK, &[("a", 30), ("a/b", 30), ("a/b/first", 30), ("second", 50)]);
+        let domains = [["cpu/first", "vda/a/b/first"].as_slice(), &["cpu/group/second", "vda/second"], &[]];
+        let start = |domain: &[&str]| {
+            let mut command = load_in(&daemon, &domain.iter().map(|&path| path.into()).collect::<Vec<_>>());
+            Load::start(command.args(["read", "--block=131072", "--spin"]).arg(guest.disk().join("data")))
+        };
+        let loads = start_together(domains.into_iter().map(start));
+        let cpu_time = || loads.iter().map(|load| ticks(load.pid())).collect::<Vec<f64>>();
+        let (before, disk) = (cpu_time(), percentages(&loads, seconds));
+        let used: Vec<f64> = cpu_time().iter().zip(before).map(|(after, before)| after - before).collect();
+        [100.0 * used[0] / used.iter().sum::<f64>(), disk[0]]
+    })
+}
+
+/// The CPU time that a process has had, in clock ticks.
+pub fn ticks(pid: u32) -> f64 {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    stat.rsplit_once(") ")
+        .unwrap()
+        .1
+        .split(' ')
+        .skip(11)
+        .take(2)
+        .map(|field| field.parse::<f64>().unwrap())
+        .sum()
+}
+
+/// The percent of a 48 MiB working set that is still in memory after a hog has taken all that it could.
+pub fn resident_under_a_memory_hog(reserved: bool) -> f64 {
+    vm::run(|guest| {
+        let (file, daemon) = (guest.file("working-set", 48), Daemon::options().start());
+        let domain = reserved.then(|| daemon.tool("newreserv").args(["mem", "--share", "80MiB"]).succeeds());
+        let mut owner = daemon.tool("reserv");
+        owner.arg("run").args(domain.iter().map(|path| format!("--in={}", path.trim())));
+        owner.args(["sh", "-c", "cat \"$0\" >/dev/null; exec sleep 600"]).arg(&file);
+        let resident = || {
+            crate::sh(format!("fincore -nb -o RES {}", file.display())).trim().parse::<f64>().unwrap()
+                / 48.0
+                / 10485.76
+        };
+        let _owner = guest.unthrottled(|| {
+            let owner = owner.start();
+            crate::eventually("the working set is read", || resident() > 99.0);
+            owner
+        });
+        // The hog grows until the kernel, having nothing left to evict, kills it.
+        let mut hog = Command::new("sh");
+        hog.in_cgroup(&Cgroup::root().child("others")).arg("-c");
+        hog.arg("echo 1000 >/proc/self/oom_score_adj; exec dd if=/dev/zero of=/dev/null bs=1000M count=1");
+        assert_eq!(
+            std::os::unix::process::ExitStatusExt::signal(&hog.status().unwrap()),
+            Some(libc::SIGKILL)
+        );
+        resident()
+    })
+}
