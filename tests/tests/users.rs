@@ -101,11 +101,11 @@ fn connect(daemon: &Daemon) -> OwnedFd {
     socket
 }
 
-fn errno(socket: &OwnedFd, request: &[u8]) -> i64 {
+fn errno(socket: &OwnedFd, request: &[u8]) -> i32 {
     packet::send(socket.as_fd(), request, &[socket.as_fd(); 3]).unwrap();
     let mut reply = vec![0; 1 << 17];
     let (length, _) = packet::receive(socket.as_fd(), &mut reply).unwrap();
-    serde_json::from_slice::<serde_json::Value>(&reply[..length]).unwrap()["errno"].as_i64().unwrap()
+    serde_json::from_slice::<serde_json::Value>(&reply[..length]).unwrap()["errno"].as_i64().unwrap() as i32
 }
 
 #[test]
@@ -117,12 +117,12 @@ fn garbage_and_a_client_that_never_reads_harm_nobody() {
     for length in 1..200 {
         assert_eq!(
             errno(&socket, &(0..length).map(|_| random.u8(..)).collect::<Vec<_>>()),
-            libc::EINVAL.into()
+            libc::EINVAL
         );
     }
-    assert_eq!(errno(&socket, &[b'['; 2000]), libc::EINVAL.into());
-    assert_eq!(errno(&socket, &[b' '; 2049]), libc::EMSGSIZE.into());
-    assert_eq!(errno(&socket, br#"{"v":2,"op":"list"}"#), libc::EINVAL.into());
+    assert_eq!(errno(&socket, &[b'['; 2000]), libc::EINVAL);
+    assert_eq!(errno(&socket, &[b' '; 2049]), libc::EMSGSIZE);
+    assert_eq!(errno(&socket, br#"{"v":2,"op":"list"}"#), libc::EINVAL);
     assert_eq!(errno(&socket, br#"{"v":1,"op":"create","parent":"cpu","kind":"queue","share":"10"}"#), 0);
 
     while socket::send(socket.as_raw_fd(), br#"{"v":1,"op":"list"}"#, MsgFlags::MSG_DONTWAIT).is_ok() {}
