@@ -14,6 +14,9 @@ const TURNS: usize = 201;
 /// Where a process's memory happens to lie changes its speed by a few percent, so each has several.
 const PROCESSES: usize = 7;
 
+/// Before each tagged open and each `tc`, so that neither finds the caches warm from the last.
+const REST: Duration = Duration::from_millis(10);
+
 struct Bench {
     daemon: Daemon,
     program: PathBuf,
@@ -90,6 +93,7 @@ fn tc_class_add(namespace: &Netns) -> f64 {
         median((1..=TURNS).map(|class| {
             let mut tc = Command::new("tc");
             tc.args(format!("class add dev lo parent 1: classid 1:{class} htb rate 1mbit").split(' '));
+            std::thread::sleep(REST);
             let start = Instant::now();
             assert!(tc.status().unwrap().success());
             start.elapsed().as_secs_f64() * 1e6
@@ -135,7 +139,7 @@ fn main() {
     let tc = tc_class_add(&Netns::new());
     report.note("tc class add, median", tc, "us");
     let open = |puppet: &mut Puppet| {
-        std::thread::sleep(Duration::from_millis(10));
+        std::thread::sleep(REST);
         f64::from(puppet.does("open-tagged 1")) / 1e4
     };
     let start = || Puppet::start(bench.daemon.brokered(&bench.program).args(&bench.files));
