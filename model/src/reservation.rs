@@ -116,7 +116,8 @@ pub struct Reservation {
     pub(crate) written: Option<Share>,
     /// The sum of the children's minimums.
     pub(crate) promised: u64,
-    pub(crate) last_number: u64,
+    /// Of the names `r1`, `r2`, … and of `q1`, `q2`, ….
+    pub(crate) last_numbers: [u64; 2],
 }
 
 impl Reservation {

@@ -359,8 +359,9 @@ impl Tree {
     fn unused_name(&mut self, parent: Id, letter: char) -> String {
         loop {
             let parent = self.entry(parent);
-            parent.last_number += 1;
-            let name = format!("{letter}{}", parent.last_number);
+            let number = &mut parent.last_numbers[usize::from(letter == 'q')];
+            *number += 1;
+            let name = format!("{letter}{number}");
             if !parent.children.contains_key(&name) {
                 return name;
             }
@@ -411,7 +412,7 @@ impl Tree {
             references: stands_alone.into(),
             written: None,
             promised: 0,
-            last_number: 0,
+            last_numbers: [0; 2],
         };
         self.reservations.insert(id, reservation);
         if kind == Kind::Internal {

@@ -13,7 +13,7 @@ use reserv_tests::{Cgroup, Daemon, Load, LoopDisk, Run, binary, eventually, sh, 
 /// The groups under the daemon's own, in every hierarchy.
 fn leaves(daemon: &Daemon) -> String {
     let find = |dir: std::path::PathBuf| {
-        sh(format!("find {}/reserv -mindepth 1 -type d 2>/dev/null; true", dir.display()))
+        sh(format!("find {}/reserv -mindepth 1 -type d 2>/dev/null || true", dir.display()))
     };
     daemon.cgroup_parent().dirs().map(find).collect()
 }
