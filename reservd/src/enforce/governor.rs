@@ -3,6 +3,8 @@
 //! Shares hold only while requests wait in the kernel, where they are ordered. When a reserved stream starves and
 //! they are piling up in the device instead, the governor first holds everything back until that pile is gone. If
 //! the device was slower than its model, or the pile comes back, it also cuts the model. Later it tries more again.
+//! At the first sign of trouble it only eases off, since iocost lends out the share of a stream that is stuck in
+//! the device, which would keep it stuck.
 
 use std::time::{Duration, Instant};
 

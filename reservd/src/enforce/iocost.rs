@@ -113,9 +113,10 @@ impl IoCost {
 
     /// The part of the model's time that the disk has really worked. iocost charges on issue, not on completion.
     fn load(&self) -> f64 {
-        let moved = self.gauge.moved.over(3.0);
-        let by_bytes = moved / self.gauge.capacity();
-        by_bytes * (self.charged.over(3.0) * self.gauge.capacity() / self.held.over(3.0).max(1.0)).max(1.0)
+        let by_bytes = self.gauge.moved.over(3.0) / self.gauge.capacity();
+        let cost_ratio = self.charged.over(3.0) * self.gauge.capacity() / self.held.over(3.0).max(1.0);
+        // The two counters move at different moments, so a small excess is noise.
+        if cost_ratio > 1.5 { by_bytes * cost_ratio } else { by_bytes }
     }
 
     fn watch_operations(&mut self, now: Instant) {

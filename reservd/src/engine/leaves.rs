@@ -90,7 +90,10 @@ impl Engine {
     /// Makes `entries` the peer's own roots, and those of its later children.
     pub fn enter(&mut self, peer: Peer, entries: &[Id]) -> Result<()> {
         let caller = self.caller(peer);
-        self.place(peer, &caller.narrow(&self.tree, &caller.domain, entries)?)?;
+        let domain = caller.narrow(&self.tree, &caller.domain, entries)?;
+        if domain != self.crdom(peer.process) {
+            self.place(peer, &domain)?;
+        }
         self.forget_rdom(peer.process);
         self.enforce()
     }
