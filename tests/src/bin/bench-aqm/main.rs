@@ -9,7 +9,8 @@ use clap::Parser;
 enum Part {
     Papers,
     Picture,
-    Speed,
+    Simulator,
+    Live,
 }
 
 #[derive(Parser)]
@@ -27,8 +28,10 @@ fn main() {
     if wanted(Part::Picture) {
         live::picture();
     }
-    if wanted(Part::Speed) {
+    if wanted(Part::Simulator) {
         papers::speed();
+    }
+    if wanted(Part::Live) {
         live::speed();
     }
 }

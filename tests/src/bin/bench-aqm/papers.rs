@@ -156,7 +156,7 @@ pub fn speed() {
         // Long enough for some millions of packets.
         let packets = sim::run(&scenario, 1).unwrap().packets as f64;
         scenario.duration = Time::from_secs((scenario.duration.secs() * (2e6 / packets).max(1.0)).min(1e6));
-        time(&format!("{name}, {} links", scenario.links.len()), &scenario, scenario.links.len() == 1);
+        time(&format!("{name} (links: {})", scenario.links.len()), &scenario, scenario.links.len() == 1);
     }
     for kind in Kind::ALL {
         let mut scenario = sim::builtin("diffred-voice").unwrap();
