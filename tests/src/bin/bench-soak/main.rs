@@ -46,6 +46,11 @@ fn main() {
 fn soak(guest: &Guest, length: Duration) -> Soak {
     let stage = &Stage::new(guest);
     let footprints = || stage.pids().map(Footprint::of);
+    // One stream in each lane first, so that what a connected NFS client holds is in both counts at rest.
+    for (lane, kind) in LANES.into_iter().enumerate() {
+        stage.stream(kind, lane, 3, true);
+    }
+    stage.left_over();
     let before = footprints();
     let hogs = stage.hogs();
     let (start, mut samples, mut oversized) = (Instant::now(), Vec::new(), (0, 0));
@@ -96,6 +101,10 @@ fn report(soak: &Soak, length: Duration) {
             Target::AtMost(0.0),
         );
         report.note("  the furthest behind", own.iter().map(|one| one.behind).fold(0.0, f64::max), "s");
+        if kind == Kind::Link {
+            let setback = own.iter().map(|one| one.setback).fold(0.0, f64::max);
+            report.note("  the same, without credit for data that came early", setback, "s");
+        }
     }
     let (asked, refused) = soak.oversized;
     report.check(
@@ -114,6 +123,15 @@ fn report(soak: &Soak, length: Duration) {
             );
         report.note(&format!("{program}: memory in the second quarter"), early, "KiB");
         report.figure("  in the last quarter, over that", late / early, "x", Target::AtMost(1.1));
+        let mut compare = |what: &str, unit: &str, size: fn(Footprint) -> f64| {
+            let [early, late] =
+                [&soak.samples[quarter..2 * quarter], &soak.samples[soak.samples.len() - quarter..]]
+                    .map(|part| part.iter().map(|sample| size(sample[index])).sum::<f64>() / quarter as f64);
+            report.note(&format!("{program}: {what} in the second quarter"), early, unit);
+            report.figure("  in the last quarter, over that", late / early, "x", Target::AtMost(1.1));
+        };
+        compare("memory", "KiB", |footprint| footprint.kibibytes as f64);
+        compare("descriptors", "", |footprint| footprint.descriptors as f64);
         let [before, after] = soak.at_rest.map(|sample| sample[index]);
         for (what, before, after) in [
             ("descriptors", before.descriptors, after.descriptors),

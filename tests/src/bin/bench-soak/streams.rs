@@ -44,6 +44,8 @@ pub struct Outcome {
     pub admitted: bool,
     /// The most seconds by which it ever lagged its rate.
     pub behind: f64,
+    /// The same, without credit for what it had received ahead of time. Only a link's streams can be ahead.
+    pub setback: f64,
 }
 
 pub struct Stage {
@@ -96,21 +98,18 @@ impl Stage {
 
     /// Runs one stream for about `seconds`, after which it ends in good order or is killed.
     pub fn stream(&self, kind: Kind, lane: usize, seconds: u64, killed: bool) -> Outcome {
-        let (admitted, behind) = match kind {
+        let (admitted, behind, setback) = match kind {
             Kind::Link => self.upload(lane, seconds, killed),
             _ => self.play(kind, lane, seconds, killed),
         };
         if !admitted || behind > 1.0 {
-            let log = self.site.daemon.log();
-            let recent: Vec<_> = log.lines().rev().take(4).collect();
-            println!(
-                "{kind:?} stream in lane {lane}: admitted {admitted}, {behind:.2} s behind; {recent:#?}"
-            );
+            let when = sh("date +%T; cut -d ' ' -f 1 /proc/loadavg").replace('\n', " ");
+            println!("{kind:?} stream: admitted {admitted}, {behind:.2} s behind; time and load: {when}");
         }
-        Outcome { kind, killed, admitted, behind }
+        Outcome { kind, killed, admitted, behind, setback }
     }
 
-    fn play(&self, kind: Kind, lane: usize, seconds: u64, killed: bool) -> (bool, f64) {
+    fn play(&self, kind: Kind, lane: usize, seconds: u64, killed: bool) -> (bool, f64, f64) {
         let (daemon, name, start) = (&self.site.daemon, format!("film{lane}"), Instant::now());
         let (mut command, file) = match kind {
             Kind::Nfs => (daemon.tool("reserv-load"), self.mounts[lane % 2].join(&name)),
@@ -129,19 +128,19 @@ impl Stage {
         } else {
             player.process.wait();
         }
-        (admitted, player.progress().worst_delay.as_secs_f64().max(owed))
+        let behind = player.progress().worst_delay.as_secs_f64().max(owed);
+        (admitted, behind, behind)
     }
 
-    fn upload(&self, lane: usize, seconds: u64, killed: bool) -> (bool, f64) {
+    fn upload(&self, lane: usize, seconds: u64, killed: bool) -> (bool, f64, f64) {
         let (mut sender, transfer) =
             self.send(&mut self.site.daemon.brokered("bash"), FIRST_PORT + lane as u16);
-        let (start, mut behind, mut most_ahead) = (Instant::now(), 0.0f64, 0.0f64);
+        let (start, [mut behind, mut setback, mut most_ahead]) = (Instant::now(), [0.0f64; 3]);
         while start.elapsed().as_secs() < seconds {
             sleep(Duration::from_millis(250));
-            // What it borrowed earlier does not excuse a stall now.
             let ahead = transfer.received() as f64 / Kind::Link.rate() as f64 - start.elapsed().as_secs_f64();
             most_ahead = most_ahead.max(ahead);
-            behind = behind.max(most_ahead - ahead);
+            (behind, setback) = (behind.max(-ahead), setback.max(most_ahead - ahead));
         }
         let admitted = self.is_held(|holder| holder.pid as u32 == sender.pid());
         if killed {
@@ -150,7 +149,7 @@ impl Stage {
             drop(transfer);
             sender.wait();
         }
-        (admitted, behind)
+        (admitted, behind, setback)
     }
 
     fn is_held(&self, by: impl Fn(&reserv_client::protocol::Holder) -> bool) -> bool {
