@@ -25,9 +25,22 @@ impl FileId {
     }
 }
 
+/// A one-record file of /proc. `fs::read` would feel its way through it in six calls.
+pub fn read_whole(path: &str) -> Option<Vec<u8>> {
+    use std::io::Read;
+    let (mut file, mut bytes) = (fs::File::open(path).ok()?, vec![0; 2048]);
+    let length = file.read(&mut bytes).ok()?;
+    if length == bytes.len() {
+        file.read_to_end(&mut bytes).ok()?;
+    } else {
+        bytes.truncate(length);
+    }
+    Some(bytes)
+}
+
 /// The fields of /proc/TID/stat from the state onwards. The name before them may hold anything.
 fn stat_fields(tid: i32) -> Option<String> {
-    let bytes = fs::read(format!("/proc/{tid}/stat")).ok()?;
+    let bytes = read_whole(&format!("/proc/{tid}/stat"))?;
     let name_end = bytes.iter().rposition(|&byte| byte == b')')?;
     String::from_utf8(bytes.get(name_end + 2..)?.to_vec()).ok()
 }
@@ -78,7 +91,7 @@ impl Process {
     }
 
     pub fn program(self) -> String {
-        let name = fs::read(format!("/proc/{}/comm", self.pid)).unwrap_or_default();
+        let name = read_whole(&format!("/proc/{}/comm", self.pid)).unwrap_or_default();
         String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into()
     }
 

@@ -158,8 +158,8 @@ impl Groups {
 
     /// The group that a process is in, in each hierarchy.
     pub fn locate(&self, process: Process) -> Result<Vec<String>> {
-        let membership =
-            fs::read_to_string(format!("/proc/{}/cgroup", process.pid)).context("the process is gone")?;
+        let membership = crate::process::read_whole(&format!("/proc/{}/cgroup", process.pid));
+        let membership = String::from_utf8(membership.context("the process is gone")?)?;
         let path = |hierarchy: &Hierarchy| {
             let path = hierarchy.path_in(&membership);
             path.with_context(|| format!("its cgroup lies outside {}", hierarchy.mount.display()))

@@ -21,13 +21,15 @@ use std::collections::HashMap;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::{fs::PermissionsExt, net::UnixListener};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 use std::{fs, io, thread};
 use tracing::warn;
 
 /// Seconds that a reply may wait for a client to read earlier ones.
 const SEND_PATIENCE: i64 = 2;
+const SPARE_THREADS: usize = 3;
 const STACK: usize = 512 * 1024;
 
 /// Binds the socket, for every user, in place of a stale one.
@@ -53,33 +55,71 @@ pub fn remove_socket(path: &Path) {
 }
 
 pub fn serve(listener: UnixListener, brokers: Arc<Brokers>, limits: Limits) -> io::Result<()> {
-    let accept = move || {
-        // Each connection holds a clone of its user's token, whose count is thus that user's connections.
-        let mut tokens: HashMap<u32, Arc<()>> = HashMap::new();
+    Arc::new(Server { listener, brokers, limits, idle: AtomicUsize::new(0), tokens: Mutex::default() })
+        .add_thread()
+}
+
+struct Server {
+    listener: UnixListener,
+    brokers: Arc<Brokers>,
+    limits: Limits,
+    /// Threads that wait for a connection.
+    idle: AtomicUsize,
+    /// Each connection holds a clone of its user's token, whose count is thus that user's connections.
+    tokens: Mutex<HashMap<u32, Arc<()>>>,
+}
+
+impl Server {
+    fn add_thread(self: &Arc<Self>) -> io::Result<()> {
+        let server = self.clone();
+        self.idle.fetch_add(1, SeqCst);
+        let thread = thread::Builder::new().name("client".into()).stack_size(STACK);
+        thread.spawn(move || server.work()).map(drop).inspect_err(|_| _ = self.idle.fetch_sub(1, SeqCst))
+    }
+
+    /// A broker connects for each request, so a thread that has finished one stays for the next.
+    fn work(self: &Arc<Self>) {
         loop {
-            let accepted = listener.accept().and_then(|(stream, _)| {
-                let (socket, brokers) = (OwnedFd::from(stream), brokers.clone());
-                let credentials = socket::getsockopt(&socket, sockopt::PeerCredentials)?;
-                let (pid, uid, most) = (credentials.pid(), credentials.uid(), limits.connections_per_user);
-                tokens.retain(|_, token| Arc::strong_count(token) > 1);
-                let token = tokens.entry(uid).or_default().clone();
-                if uid != 0 && Arc::strong_count(&token) - 1 > most {
-                    let error = ErrorKind::OverQuota
-                        .because(format!("user {uid} may have at most {most} connections"));
-                    let _ = reply(socket.as_fd(), Err(error));
-                    return Ok(());
+            let accepted = self.listener.accept();
+            let others = self.idle.fetch_sub(1, SeqCst) - 1;
+            let served = accepted.and_then(|(stream, _)| {
+                if others == 0 {
+                    self.add_thread()?;
                 }
-                let converse =
-                    move || (converse(&socket, brokers, pid, uid, limits.message_size), drop(token)).0;
-                thread::Builder::new().name("client".into()).stack_size(STACK).spawn(converse).map(drop)
+                self.attend(&stream.into())
             });
-            if let Err(error) = accepted {
+            if let Err(error) = served {
                 warn!("cannot accept a connection: {error}");
                 thread::sleep(Duration::from_millis(100));
             }
+            if self
+                .idle
+                .fetch_update(SeqCst, SeqCst, |idle| (idle < SPARE_THREADS).then_some(idle + 1))
+                .is_err()
+            {
+                return;
+            }
         }
-    };
-    thread::Builder::new().name("listener".into()).spawn(accept).map(drop)
+    }
+
+    fn attend(&self, socket: &OwnedFd) -> io::Result<()> {
+        let credentials = socket::getsockopt(socket, sockopt::PeerCredentials)?;
+        let (pid, uid, most) = (credentials.pid(), credentials.uid(), self.limits.connections_per_user);
+        let mut tokens = self.tokens.lock().unwrap_or_else(PoisonError::into_inner);
+        tokens.retain(|_, token| Arc::strong_count(token) > 1);
+        let token = tokens.entry(uid).or_default().clone();
+        let is_over = uid != 0 && Arc::strong_count(&token) - 1 > most;
+        drop(tokens);
+        // A client that hangs up is no error of ours.
+        let _ = if is_over {
+            let error =
+                ErrorKind::OverQuota.because(format!("user {uid} may have at most {most} connections"));
+            reply(socket.as_fd(), Err(error))
+        } else {
+            converse(socket, self.brokers.clone(), pid, uid, self.limits.message_size)
+        };
+        Ok(())
+    }
 }
 
 /// The process that connected, unless it has ended and its pid may be another's.
