@@ -5,11 +5,13 @@ use crate::settings::Settings;
 use crate::sys::{self, KeptErrno, Nanos, SECOND};
 use crate::text::{self, Text};
 use core::net::{IpAddr, SocketAddr};
-use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU64, Ordering::*};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, Ordering::*};
 
 const HEADER: &[u8] = b"reserv-rules\t1\t";
 /// The daemon writes no longer file.
 const LONGEST: usize = 256 * 1024;
+/// Most files are shorter than this.
+const SHORT: usize = 512;
 /// How long a running program may take to see new rules.
 const REFRESH: Nanos = 5 * SECOND;
 
@@ -32,14 +34,11 @@ const NAMES: [(&[u8], Kinds); 6] = [
 ];
 
 /// One reading of the file. It never changes and is never freed, so no reader needs a lock.
-#[repr(C)]
 struct Snapshot {
     generation: u64,
-    kinds: Kinds,
-    /// By hash, so that few opens have to search the text.
-    extensions: [bool; 1024],
-    length: usize,
-    text: [u8; LONGEST],
+    /// A bit for each hash, so that few opens have to search the text.
+    extensions: [u8; 128],
+    text: &'static [u8],
 }
 
 static SNAPSHOT: AtomicPtr<Snapshot> = AtomicPtr::new(core::ptr::null_mut());
@@ -73,36 +72,45 @@ fn refresh(settings: &Settings) -> Option<()> {
     let mut path = Text::<120>::new();
     path.push(settings.socket.bytes())?;
     path.push(b".rules")?;
-    let mut head = [0; 64];
+    let mut head = [0; SHORT];
     let head = sys::read_file(path.c_str(), &mut head)?;
     let generation = text::number(head.strip_prefix(HEADER)?)?;
-    if let Some(old) = snapshot().filter(|old| old.generation == generation) {
-        KINDS.store(old.kinds, Relaxed);
+    if snapshot().is_some_and(|old| old.generation == generation) {
         return None;
     }
-    let program = settings.program().as_bytes();
-    if head.len() < 64 && lines(head, program).all(|(kind, _)| matches!(kind, TRANSFER | REMOTE)) {
-        // The usual file: nothing in it needs keeping.
-        KINDS.store(lines(head, program).fold(0, |kinds, (kind, _)| kinds | kind), Relaxed);
-        return None;
-    }
-    let memory = sys::map_zeroed(size_of::<Snapshot>())?;
-    // SAFETY: all zeros is a snapshot, and nobody else has this one yet.
-    let new = unsafe { &mut *memory.cast::<Snapshot>() };
-    let Some(text) = sys::read_file(path.c_str(), &mut new.text) else {
-        // SAFETY: it was never shared.
-        unsafe { sys::unmap(memory, size_of::<Snapshot>()) };
-        return None;
+    let (new, room) = make_room(head.len() < SHORT)?;
+    new.text = if head.len() < SHORT {
+        room[..head.len()].copy_from_slice(head);
+        &room[..head.len()]
+    } else {
+        sys::read_file(path.c_str(), room)?
     };
+    new.generation = generation;
     let mut kinds = 0;
-    for (kind, rest) in lines(text, program) {
+    for (kind, rest) in lines(new.text, settings.program().as_bytes()) {
         kinds |= kind;
-        new.extensions[hash(rest)] |= kind == EXTENSION;
+        new.extensions[hash(rest) / 8] |= u8::from(kind == EXTENSION) << (hash(rest) % 8);
     }
-    (new.generation, new.kinds, new.length) = (generation, kinds, text.len());
     SNAPSHOT.store(new, Release);
     KINDS.store(kinds, Relaxed);
     Some(())
+}
+
+/// An empty snapshot, and room for its text. The usual process needs one short one, which takes no mapping.
+fn make_room(is_short: bool) -> Option<(&'static mut Snapshot, &'static mut [u8])> {
+    const EMPTY: Snapshot = Snapshot { generation: 0, extensions: [0; 128], text: b"" };
+    static mut FIRST: (Snapshot, [u8; SHORT]) = (EMPTY, [0; SHORT]);
+    static TAKEN: AtomicBool = AtomicBool::new(false);
+    // SAFETY: `FIRST` is handed out once. A mapping is new, large enough for both parts, and never unmapped.
+    unsafe {
+        if is_short && !TAKEN.swap(true, Relaxed) {
+            let first = &raw mut FIRST;
+            return Some((&mut (*first).0, &mut (*first).1));
+        }
+        let snapshot = sys::map_zeroed(size_of::<Snapshot>() + LONGEST)?.cast::<Snapshot>();
+        snapshot.write(EMPTY);
+        Some((&mut *snapshot, core::slice::from_raw_parts_mut(snapshot.add(1).cast(), LONGEST)))
+    }
 }
 
 fn snapshot() -> Option<&'static Snapshot> {
@@ -131,15 +139,16 @@ impl Rules {
     }
 
     fn arguments(self, wanted: Kinds, settings: &Settings) -> impl Iterator<Item = &[u8]> {
-        let text = snapshot().filter(|_| self.has(wanted)).map_or(&[][..], |it| &it.text[..it.length]);
+        let text = snapshot().filter(|_| self.has(wanted)).map_or(&[][..], |it| it.text);
         let all = lines(text, settings.program().as_bytes());
         all.filter_map(move |(kind, rest)| (kind == wanted).then_some(rest))
     }
 
     /// Whether an untagged file with this extension has a default requirement or a template.
     pub fn covers_extension(self, settings: &Settings, extension: &[u8]) -> bool {
-        snapshot().is_some_and(|snapshot| snapshot.extensions[hash(extension)])
-            && self.arguments(EXTENSION, settings).any(|known| known.eq_ignore_ascii_case(extension))
+        snapshot().is_some_and(|snapshot| {
+            snapshot.extensions[hash(extension) / 8] >> (hash(extension) % 8) & 1 != 0
+        }) && self.arguments(EXTENSION, settings).any(|known| known.eq_ignore_ascii_case(extension))
     }
 
     pub fn covers_connection(self, settings: &Settings, to: SocketAddr) -> bool {

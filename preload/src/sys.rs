@@ -202,13 +202,6 @@ pub fn map_zeroed(length: usize) -> Option<*mut u8> {
     (address != libc::MAP_FAILED).then_some(address.cast())
 }
 
-/// # Safety
-/// This is the whole of what [`map_zeroed`] returned, and nothing refers to it.
-pub unsafe fn unmap(address: *mut u8, length: usize) {
-    // SAFETY: the caller's promise.
-    unsafe { libc::munmap(address.cast(), length) };
-}
-
 /// A `SOCK_SEQPACKET` connection that never blocks.
 pub struct Connection(c_int);
 

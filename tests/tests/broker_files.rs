@@ -310,12 +310,15 @@ fn waiting_is_first_come_first_served_and_can_be_interrupted() {
 
 #[test]
 fn an_extension_gives_a_default_that_a_tag_overrides() {
-    let stage = Stage::with_config("[extensions]\nmkv = '1.5Mbit'");
+    let others: String = (0..100).map(|number| format!("x{number} = 1\n")).collect();
+    let stage = Stage::with_config(&format!("[extensions]\n{others}mkv = '1.5Mbit'\nzip = 1"));
     let mut puppet = stage.puppet();
-    for (name, rate) in [("a.mkv", 0), ("B.MKV", 0), ("tagged.mkv", 700), ("mkv", 0), ("a.mkv.txt", 0)] {
+    for (name, rate) in
+        [("a.mkv", 0), ("B.MKV", 0), ("tagged.mkv", 700), ("mkv", 0), ("a.mkv.txt", 0), ("a.zip", 0)]
+    {
         puppet.does(format!("open {}", stage.file(name, rate)));
     }
-    assert_eq!(stage.queues(), [700, 1500, 1500]);
+    assert_eq!(stage.queues(), [1, 700, 1500, 1500]);
 }
 
 #[test]

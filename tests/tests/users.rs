@@ -115,10 +115,7 @@ fn garbage_and_a_client_that_never_reads_harm_nobody() {
     let (before, socket) = (descriptors(), connect(&daemon));
     let mut random = fastrand::Rng::with_seed(3);
     for length in 1..200 {
-        assert_eq!(
-            errno(&socket, &(0..length).map(|_| random.u8(..)).collect::<Vec<_>>()),
-            libc::EINVAL
-        );
+        assert_eq!(errno(&socket, &(0..length).map(|_| random.u8(..)).collect::<Vec<_>>()), libc::EINVAL);
     }
     assert_eq!(errno(&socket, &[b'['; 2000]), libc::EINVAL);
     assert_eq!(errno(&socket, &[b' '; 2049]), libc::EMSGSIZE);
