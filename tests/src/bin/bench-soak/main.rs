@@ -117,12 +117,6 @@ fn report(soak: &Soak, length: Duration) {
     // The first quarter is left out: buffers and the allocator's arenas are still filling.
     let quarter = soak.samples.len() / 4;
     for (index, program) in ["reservd", "reserv-nfs"].into_iter().enumerate() {
-        let [early, late] =
-            [&soak.samples[quarter..2 * quarter], &soak.samples[soak.samples.len() - quarter..]].map(
-                |part| part.iter().map(|sample| sample[index].kibibytes as f64).sum::<f64>() / quarter as f64,
-            );
-        report.note(&format!("{program}: memory in the second quarter"), early, "KiB");
-        report.figure("  in the last quarter, over that", late / early, "x", Target::AtMost(1.1));
         let mut compare = |what: &str, unit: &str, size: fn(Footprint) -> f64| {
             let [early, late] =
                 [&soak.samples[quarter..2 * quarter], &soak.samples[soak.samples.len() - quarter..]]
