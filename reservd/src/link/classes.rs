@@ -90,8 +90,8 @@ impl Classes {
         self.reconcile(tc, tree)?;
         for (handle, part) in [(NEIGHBOURS, NEIGHBOURS_PART), (ACKNOWLEDGEMENTS, ACKNOWLEDGEMENTS_PART)] {
             // Their packets are few and small, and take their turn at spare capacity like a large class.
-            let quantum = wire.allowance(wire.part(0.5)).quantum;
-            tc.set_class(handle, LINK, &Allowance { quantum, ..wire.allowance(wire.part(part)) })?;
+            let quantum = wire.allowance(wire.part(0.5), false).quantum;
+            tc.set_class(handle, LINK, &Allowance { quantum, ..wire.allowance(wire.part(part), false) })?;
             tc.set_fifo(handle, wire.buffer())?;
         }
         if let Err(error) = tc.divert_neighbour_discovery(NEIGHBOURS) {
@@ -204,7 +204,7 @@ impl Classes {
             written = None;
         }
         let parent = parent.map_or(HANDLE, |parent| self.classes[&parent].handle);
-        tc.set_class(handle, parent, &self.wire.allowance(rate))
+        tc.set_class(handle, parent, &self.wire.allowance(rate, tree.share(id).min > 0))
             .with_context(|| format!("cannot set the HTB class of {}", tree.path(id)))?;
         if is_leaf && written.is_none() {
             self.write_leaf(tc, id)?;

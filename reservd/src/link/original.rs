@@ -3,7 +3,7 @@
 use super::device::{self, Device};
 use super::tc::{self, Object, Tc};
 use crate::netlink::{Attributes, Socket, attributes};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 const MAJOR: u32 = 0xffff_0000;
@@ -20,6 +20,12 @@ impl Original {
     /// Copies what is on `device`, and proves on a spare device called `spare` that the copy can be put back.
     pub fn rehearsed(route: &mut Socket, device: &Device, spare: &str) -> Result<Self> {
         let original = Self::read(&mut Tc { route, index: device.index })?;
+        if let Some(filter) = original.filters.iter().find(|filter| !only_classifies(filter)) {
+            bail!(
+                "it has a {} filter, and only u32 and fw filters without actions can be copied",
+                filter.kind
+            );
+        }
         device::remove_ifb(route, spare)?;
         let stage = device::add_ifb(route, spare, device.transmit_queues)
             .context("cannot make an IFB device to try the copy on")?;
@@ -69,6 +75,17 @@ impl Original {
         let mut filters = self.filters.iter().filter_map(filter_request);
         filters.try_for_each(|filter| put(libc::RTM_NEWTFILTER, "filter", filter))
     }
+}
+
+/// A rehearsal proves nothing about an action: the copy shares it with the original, and it goes with that.
+fn only_classifies(filter: &Object) -> bool {
+    let policer_and_actions = match &*filter.kind {
+        "u32" => [6, 7],
+        "fw" => [2, 4],
+        _ => return false,
+    };
+    attributes(filter.options.as_deref().unwrap_or_default())
+        .all(|(kind, _)| !policer_and_actions.contains(&kind))
 }
 
 fn parents_first(objects: Vec<Object>, is_parent: impl Fn(&Object, &Object) -> bool) -> Vec<Object> {

@@ -17,8 +17,10 @@ pub const ACKNOWLEDGEMENTS_PART: f64 = 0.0125;
 /// The most of a link that minimums and their headers may take, however small the headroom.
 const ADMISSIBLE_PART: f64 = 0.975;
 
-/// Seconds of its rate that a class may save up, to make good a late timer or a late sender.
+/// Seconds of its rate that a class may save up, to make good a late timer.
 const BURST: f64 = 0.025;
+/// The same for a class with a minimum, whose sender may have been kept from the CPU.
+const RESERVED_BURST: f64 = 0.1;
 /// The same for the whole link, whose bursts land in someone else's buffer.
 const LINK_BURST: f64 = 0.005;
 /// Seconds that one round of sharing out spare capacity takes. HTB is fair only when a turn holds whole packets.
@@ -99,11 +101,11 @@ impl Wire {
     }
 
     /// For a class that is sure of `rate` and may borrow up to the whole link.
-    pub fn allowance(&self, rate: f64) -> Allowance {
+    pub fn allowance(&self, rate: f64, is_reserved: bool) -> Allowance {
         let (rate, least_burst) = (rate.clamp(1.0, self.capacity), 2.0 * self.frame());
         let ceiling_burst = (self.capacity * LINK_BURST).max(least_burst);
         // A class with next to no rate must not start with a burst that it would take minutes to earn.
-        let burst = (rate * BURST).max(least_burst.min(rate));
+        let burst = (rate * if is_reserved { RESERVED_BURST } else { BURST }).max(least_burst.min(rate));
         Allowance {
             rate: rate.ceil() as u64,
             burst: if rate < self.capacity { burst } else { ceiling_burst } as u64,

@@ -74,6 +74,22 @@ fn an_administrators_qdisc_is_replaced_only_on_request_and_comes_back() {
 }
 
 #[test]
+fn a_qdisc_that_could_not_be_put_back_is_left_alone() {
+    let network = Network::new();
+    network.here.sh(HAND_TUNED);
+    network
+        .here
+        .sh("tc filter add dev eth0 parent 1: prio 4 u32 match u32 0 0 action mirred egress mirror dev lo");
+    let refusal = network.daemon(&[]).config(REPLACE).prepare().reservd().fails_with(1);
+    assert!(refusal.contains("could not be put back") && refusal.contains("actions"), "{refusal}");
+    let state = network.state();
+    assert!(
+        state.contains("qdisc htb 1:") && state.contains("mirred") && !state.contains("reserv"),
+        "{state}"
+    );
+}
+
+#[test]
 fn a_qdisc_installed_meanwhile_stays_and_is_reported() {
     let network = Network::new();
     let mut daemon = network.daemon(&[]).config(REPLACE).start();

@@ -5,6 +5,7 @@ mod player;
 mod servers;
 mod transfers;
 
+use clap::builder::BoolishValueParser;
 use clap::{Parser, ValueEnum};
 use std::time::Duration;
 
@@ -23,8 +24,14 @@ struct Arguments {
     /// The links of the transfers, in Mbit/s
     #[arg(long, value_delimiter = ',', default_value = "10,100,1000")]
     links: Vec<u64>,
+    /// The server's TCP congestion control in the transfers
+    #[arg(long, default_value = "cubic")]
+    congestion: String,
+    /// Whether the server's interface has its offloads on, off, or each in turn
+    #[arg(long, value_delimiter = ',', default_value = "on,off", value_parser = BoolishValueParser::new())]
+    offloads: Vec<bool>,
     /// How long each measurement of the transfers lasts
-    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u64).range(1..=60))]
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=60))]
     seconds: u64,
 }
 
@@ -32,8 +39,13 @@ fn main() {
     let arguments = Arguments::parse();
     if arguments.parts.contains(&Part::Transfers) {
         for &megabits in &arguments.links {
-            for offloads in [true, false] {
-                transfers::measure(megabits, offloads, Duration::from_secs(arguments.seconds));
+            for &offloads in &arguments.offloads {
+                transfers::measure(
+                    megabits,
+                    offloads,
+                    &arguments.congestion,
+                    Duration::from_secs(arguments.seconds),
+                );
             }
         }
     }

@@ -1,6 +1,6 @@
 //! A server and a client with a slow FIFO link between them, in a router that reserv has no say over.
 
-use reserv_tests::Netns;
+use reserv_tests::{Netns, quoted};
 
 pub const SERVER: &str = "10.0.1.1";
 pub const CLIENT: &str = "10.0.2.1";
@@ -20,18 +20,21 @@ impl Network {
         server.sh("ip route add default via 10.0.1.2");
         client.sh("ip route add default via 10.0.2.2");
         // Like Ethernet, it spends 24 bytes on each frame beyond what the kernel counts.
-        let burst = (megabits * 125_000 / 200).max(3100);
+        // A wire does not stop when the CPU is taken away, so this one may make up for 30 ms.
+        let burst = megabits * 125_000 * 30 / 1000;
         router.sh(format!(
             "echo 1 > /proc/sys/net/ipv4/ip_forward
              tc qdisc add dev eth0 root tbf rate {megabits}mbit overhead 24 burst {burst} latency 50ms"
         ));
         if !offloads {
-            for (end, interface) in
-                [(&server, "eth0"), (&router, "eth1"), (&router, "eth0"), (&client, "eth0")]
-            {
-                end.sh(format!("ethtool -K {interface} tso off gso off gro off"));
-            }
+            server.sh("ethtool -K eth0 tso off gso off gro off");
+            // The router and the client share the server's cores, which could not carry all three packet by packet.
+            router.sh("ethtool -K eth1 gro on");
         }
         Self { server, client, _router: router }
+    }
+
+    pub fn set_congestion_control(&self, name: &str) {
+        self.server.sh(format!("ip route change default via 10.0.1.2 congctl {}", quoted(name)));
     }
 }

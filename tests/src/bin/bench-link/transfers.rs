@@ -5,6 +5,7 @@ use crate::servers::{Protocol, Server};
 use reserv_tests::traffic::{Transfer, rates};
 use reserv_tests::{Daemon, Report, Scratch, Target, eventually, tag};
 use std::fs::File;
+use std::io::{self, Read};
 use std::time::{Duration, Instant};
 
 /// The tags, in kbit/s for each Mbit/s of the link.
@@ -41,16 +42,22 @@ impl Outcome {
     }
 }
 
-pub fn measure(megabits: u64, offloads: bool, span: Duration) {
+pub fn measure(megabits: u64, offloads: bool, congestion: &str, span: Duration) {
     let experiment =
         Experiment { megabits, span, network: Network::new(megabits, offloads), files: Scratch::new() };
+    experiment.network.set_congestion_control(congestion);
     for (name, part) in FILES {
         let path = experiment.files.join(name);
         File::create(&path).unwrap().set_len(megabits * 125_000 * 200).unwrap();
+        // Filling the page cache would cost the server more CPU than sending does.
+        let mut start = File::open(&path).unwrap().take(part * megabits * 125 * (span.as_secs() + 2) * 5 / 4);
+        io::copy(&mut start, &mut io::sink()).unwrap();
         tag(&path, part * megabits);
     }
     let offloads = if offloads { "on" } else { "off" };
-    let mut report = Report::new(&format!("Three tagged files on {megabits} Mbit/s, offloads {offloads}"));
+    let before = cpu_times();
+    let mut report =
+        Report::new(&format!("Three tagged files on {megabits} Mbit/s, offloads {offloads}, {congestion}"));
     for protocol in [Protocol::Ftp, Protocol::Http] {
         for (load, against) in [(Load::Hogs, "eight TCP hogs"), (Load::Flood, "a UDP flood")] {
             let name = format!("{} against {against}", protocol.name());
@@ -71,6 +78,15 @@ pub fn measure(megabits: u64, offloads: bool, span: Duration) {
             }
         }
     }
+    let (stolen, all) = cpu_times();
+    report.note("CPU time that a hypervisor took away", 100.0 * (stolen - before.0) / (all - before.1), "%");
+}
+
+/// The machine's stolen time and its whole time, in ticks.
+fn cpu_times() -> (f64, f64) {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let ticks: Vec<f64> = stat.split_whitespace().skip(1).take(8).map(|word| word.parse().unwrap()).collect();
+    (ticks[7], ticks.iter().sum())
 }
 
 impl Experiment {
