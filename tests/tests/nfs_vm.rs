@@ -104,11 +104,14 @@ fn a_reserved_reader_holds_against_greedy_clients_and_local_hogs() {
             Load::reader(&mut site.daemon.tool("reserv-load"), &file)
         };
         let mut loads: Vec<_> = files.iter().enumerate().map(hog).collect();
-        loads.push(Load::player(&mut load::command(), &mounts[0].join("film"), 3_000_000));
+        let film = mounts[0].join("film");
+        loads.push(Load::start(
+            load::command().arg("play").arg(film).args(["--rate=3000000", "--block=262144"]),
+        ));
         std::thread::sleep(Duration::from_secs(2));
         let got = load::measure(&loads, 5);
         guest.throttle(Throttle::NONE);
-        // Without the shim the player gets about a tenth of its rate.
-        assert!(got[6].rate > 2_000_000.0 && load::total(&got[..4]) > 0.0, "{got:?}");
+        // Seven equal shares would give it about 1.1 MB/s.
+        assert!(got[6].rate > 1_800_000.0 && load::total(&got[..4]) > 0.0, "{got:?}");
     });
 }

@@ -44,7 +44,7 @@ pub struct Connection {
 
 /// Returns when the client or the backend hangs up. Nothing is kept: a client sends unanswered calls again.
 pub async fn serve(shim: Rc<Shim>, socket: TcpStream, peer: SocketAddr) -> io::Result<()> {
-    socket.set_nodelay(true)?;
+    transport::prepare(&socket)?;
     SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_BYTES)?;
     let keepalive =
         TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));

@@ -135,6 +135,16 @@ impl Inlet {
     }
 }
 
+/// Sets a socket up for records. On loopback there is no path to probe, and the timers with which BBR paces
+/// each packet would halve the throughput.
+pub fn prepare(socket: &TcpStream) -> io::Result<()> {
+    let (local, peer) = (socket.local_addr()?.ip().to_canonical(), socket.peer_addr()?.ip().to_canonical());
+    if local == peer || peer.is_loopback() {
+        let _ = socket2::SockRef::from(socket).set_tcp_congestion(b"reno");
+    }
+    socket.set_nodelay(true)
+}
+
 /// Takes up to `run` bytes from the socket.
 fn move_in(socket: &TcpStream, run: usize) -> io::Result<(usize, Piece)> {
     let Some(mut pipe) = Pipe::take() else { return copy_in(socket, run.min(MAX_COPY)) };

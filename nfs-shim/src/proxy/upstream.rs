@@ -52,12 +52,9 @@ impl Upstream {
         };
         let socket = patiently(async || blocking(connect).await).await?;
         socket.set_nonblocking(true)?;
-        socket.set_nodelay(true)?;
-        Ok(Self {
-            socket: TcpStream::from_std(socket)?.into(),
-            writing: Mutex::new(()),
-            awaited: RefCell::default(),
-        })
+        let socket = TcpStream::from_std(socket)?;
+        transport::prepare(&socket)?;
+        Ok(Self { socket: socket.into(), writing: Mutex::new(()), awaited: RefCell::default() })
     }
 
     pub async fn call(&self, xid: u32, record: Vec<Piece>) -> io::Result<Reply> {

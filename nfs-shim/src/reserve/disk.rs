@@ -11,6 +11,7 @@ use crate::sys::{self, PAGE};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use std::cell::{Cell, RefCell};
 use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 use std::{fs::File, io, ops::Range, rc::Rc};
 use tokio::{sync::watch, task::JoinSet};
 
@@ -21,6 +22,8 @@ const MAX_IN_FLIGHT: usize = 32;
 /// A reserved reader is kept this many seconds ahead, up to a limit.
 const AHEAD_SECONDS: u64 = 1;
 const MAX_AHEAD: u64 = 16 << 20;
+/// After a pause this long, what was read ahead may have been evicted.
+const PAUSE: Duration = Duration::from_secs(2);
 
 /// What the daemon says of a disk. Rates are in bytes a second.
 #[derive(Clone, Debug, PartialEq)]
@@ -52,27 +55,42 @@ pub struct ReadAhead {
     /// Where its next READ will start if it reads in order, and how many bytes it has so read.
     next: u64,
     streak: u64,
-    /// Everything up to here has been asked for.
-    horizon: u64,
+    /// The bytes that were asked for ahead of it, and when it last read.
+    asked: Range<u64>,
+    read_at: Option<Instant>,
     /// Each receiver's sender is dropped when its pages have been read.
     pending: Vec<(Range<u64>, watch::Receiver<()>)>,
 }
 
 impl ReadAhead {
+    /// Whether `bytes` were read ahead, which saves asking the kernel about them again.
+    fn covers(&mut self, bytes: &Range<u64>) -> bool {
+        if self.read_at.replace(Instant::now()).is_none_or(|then| then.elapsed() > PAUSE) {
+            self.asked = 0..0;
+        }
+        self.asked.start <= bytes.start && bytes.end <= self.asked.end
+    }
+
     /// Notes a READ, and returns the bytes to fetch beyond it.
     fn advance(&mut self, bytes: &Range<u64>, chunk: u64, most: u64) -> Range<u64> {
         let length = bytes.end - bytes.start;
         // A client's own read-ahead sends calls slightly out of order.
         if bytes.start.abs_diff(self.next) > 4 * length {
-            (self.next, self.streak, self.horizon) = (bytes.end, 0, bytes.end);
+            (self.next, self.streak, self.asked) = (bytes.end, 0, 0..0);
             return 0..0;
         }
         (self.next, self.streak) = (self.next.max(bytes.end), self.streak + length);
+        // A client that jumps about must not pile up read-ahead.
+        if self.pending.len() >= 2 * MAX_IN_FLIGHT {
+            return 0..0;
+        }
         let window = most.min(2 * self.streak);
-        let start = self.horizon.max(self.next);
-        self.horizon =
-            start.max((self.next + window).next_multiple_of(chunk.min(window.next_power_of_two())));
-        start..self.horizon
+        if self.asked.end < self.next {
+            self.asked = self.next..self.next;
+        }
+        let (start, step) = (self.asked.end, chunk.min(window.next_power_of_two()));
+        self.asked.end = start.max((self.next + window).next_multiple_of(step));
+        start..self.asked.end
     }
 }
 
@@ -119,21 +137,19 @@ impl Disk {
         let chunk = chunk(&self.view.borrow());
         let reserved = descriptor.grant.get().map_or(0, |rate| rate.bytes_per_second() * AHEAD_SECONDS);
         let most = if reserved > 0 { reserved.clamp(4 * chunk, MAX_AHEAD) } else { 2 * chunk };
+        let covered = descriptor.read_ahead.borrow_mut().covers(&bytes);
         let ahead = descriptor.read_ahead.borrow_mut().advance(&bytes, chunk, most);
 
         // These end with the call, so a client that hangs up leaves no backlog.
         let (mut own, wanted) = (JoinSet::new(), pages(&bytes));
-        for run in missing(descriptor, wanted.clone(), chunk) {
+        for run in missing(descriptor, if covered { 0..0 } else { wanted.clone() }, chunk) {
             own.spawn_local(self.load(descriptor, run));
         }
         let overlaps = |(run, _): &&(Range<u64>, _)| run.start < wanted.end && wanted.start < run.end;
         let awaited: Vec<_> =
             descriptor.read_ahead.borrow().pending.iter().filter(overlaps).cloned().collect();
-        // A client that jumps about must not pile up read-ahead.
-        if !ahead.is_empty() && descriptor.read_ahead.borrow().pending.len() < 2 * MAX_IN_FLIGHT {
-            for run in missing(descriptor, pages(&ahead), chunk) {
-                tokio::task::spawn_local(self.load(descriptor, run));
-            }
+        for run in missing(descriptor, pages(&ahead), chunk) {
+            tokio::task::spawn_local(self.load(descriptor, run));
         }
         for (_, mut done) in awaited {
             let _ = done.changed().await;

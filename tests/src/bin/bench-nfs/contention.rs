@@ -125,9 +125,9 @@ fn duel(guest: &Guest, stream: Actor, hogs: Actor, port: u16) -> (f64, f64, u64)
     ((after.1 - before.1) as f64 / seconds, (after.2 - before.2) as f64 / seconds, after.3 - before.3)
 }
 
-fn compare(title: &str, duels: &[(&str, Actor, Actor)]) {
-    let run = |stream, hogs| {
-        [SHIM_PORT, BACKEND_PORT].map(|port| (port, vm::run(|guest| duel(guest, stream, hogs, port))))
+fn compare(title: &str, ports: &[u16], duels: &[(&str, Actor, Actor)]) {
+    let run = |stream, hogs| -> Vec<_> {
+        ports.iter().map(|&port| (port, vm::run(|guest| duel(guest, stream, hogs, port)))).collect()
     };
     let results: Vec<_> = duels.iter().map(|&(name, stream, hogs)| (name, run(stream, hogs))).collect();
     if vm::inside() {
@@ -150,6 +150,7 @@ fn compare(title: &str, duels: &[(&str, Actor, Actor)]) {
 pub fn paced() {
     compare(
         "A paced 3 MB/s NFS reader",
+        &[SHIM_PORT, BACKEND_PORT],
         &[("against eight greedy clients", Actor::RemoteReader, Actor::RemoteReader)],
     );
 }
@@ -157,6 +158,7 @@ pub fn paced() {
 pub fn local() {
     compare(
         "3 MB/s streams between local and remote",
+        &[SHIM_PORT, BACKEND_PORT],
         &[
             ("NFS reader against eight local hogs", Actor::RemoteReader, Actor::LocalReader),
             ("local player against eight greedy clients", Actor::LocalReader, Actor::RemoteReader),
@@ -167,6 +169,7 @@ pub fn local() {
 pub fn writes() {
     compare(
         "3 MB/s streams and NFS writers",
+        &[SHIM_PORT],
         &[
             ("local player against eight writing clients", Actor::LocalReader, Actor::RemoteWriter),
             ("NFS reader against eight writing clients", Actor::RemoteReader, Actor::RemoteWriter),

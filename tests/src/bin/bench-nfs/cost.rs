@@ -8,7 +8,7 @@ use reserv_tests::nfs::{BACKEND_PORT, Ganesha, Mount, SHIM_PORT, Session, Shim, 
 use reserv_tests::vm::{self, Throttle};
 use reserv_tests::{Daemon, LoopDisk, Netns, Report, Run, Target, eventually, quoted, sh, tag};
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 5;
 
 /// MB/s directly and through the shim: the medians of alternating rounds.
 fn alternate(mebibytes: u64, mut copy: impl FnMut(u16)) -> [f64; 2] {
@@ -33,7 +33,7 @@ fn row(report: &mut Report, name: &str, [direct, shim]: [f64; 2]) {
 }
 
 pub fn kernel() {
-    const MEBIBYTES: u64 = 96;
+    const MEBIBYTES: u64 = 48;
     let rows = vm::Machine { cpus: 2, ..Default::default() }.run(|guest| {
         let file = guest.file("film", MEBIBYTES);
         let _site = Site::start(guest, &[]);
@@ -59,6 +59,8 @@ pub fn kernel() {
 /// nfs-ganesha on a loop disk that reservd manages, and the shim.
 fn on_the_host(work: impl FnOnce(&Netns, &LoopDisk, &Daemon, &Shim)) {
     let (net, disk) = (Netns::new(), LoopDisk::new(2048));
+    // Where the default is BBR, its pacing would hold back the direct run and flatter the shim.
+    net.sh("echo reno >/proc/sys/net/ipv4/tcp_congestion_control");
     let daemon = Daemon::options().netns(&net).disk(disk.path(), "4000MB/s").start();
     let _ganesha = Ganesha::start(&net, &[(disk.path(), "")]);
     let shim =
@@ -67,7 +69,7 @@ fn on_the_host(work: impl FnOnce(&Netns, &LoopDisk, &Daemon, &Shim)) {
 }
 
 pub fn ganesha() {
-    const MEBIBYTES: u64 = 512;
+    const MEBIBYTES: u64 = 256;
     on_the_host(|net, disk, _, _| {
         let mut report = Report::new("Uncontended, libnfs and nfs-ganesha on loopback");
         let (film, copy) = (disk.file("film", MEBIBYTES), disk.path().join("copy"));
