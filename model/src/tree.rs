@@ -377,7 +377,10 @@ impl Tree {
         if FILE_NAMES.contains(&name) || self[parent].children.contains_key(name) {
             return Err(ErrorKind::Exists.because(format!("{}/{name} exists", self.path(parent))));
         }
-        let plain = name.chars().all(|c| c.is_alphanumeric() || " -_.+@:".contains(c)) && name.trim() == name;
+        // Some systems write an accent as a character of its own.
+        let is_accent = |c| matches!(c, '\u{300}'..='\u{36f}' | '\u{3099}' | '\u{309a}');
+        let is_allowed = |c: char| c.is_alphanumeric() || is_accent(c) || " -_.+@:".contains(c);
+        let plain = name.chars().all(is_allowed) && name.trim() == name;
         if !plain || name.len() > MAX_NAME || matches!(name, "" | "." | "..") {
             let rule = format!("a name is 1 to {MAX_NAME} bytes of letters, digits, inner spaces and -_.+@:");
             return Err(ErrorKind::Invalid.because(rule));

@@ -97,7 +97,7 @@ pub fn differently_shaped_trees(seconds: u32) -> [f64; 2] {
         let domains = [["cpu/first", "vda/a/b/first"].as_slice(), &["cpu/group/second", "vda/second"], &[]];
         let start = |domain: &[&str]| {
             let mut command = load_in(&daemon, &domain.iter().map(|&path| path.into()).collect::<Vec<_>>());
-            Load::start(command.args(["read", "--block=131072", "--spin"]).arg(guest.disk().join("data")))
+            Load::start(command.args(["read", "--block=524288", "--spin"]).arg(guest.disk().join("data")))
         };
         let loads = start_together(domains.into_iter().map(start));
         let cpu_time = || loads.iter().map(|load| ticks(load.pid())).collect::<Vec<f64>>();
@@ -141,7 +141,7 @@ pub fn resident_under_a_memory_hog(reserved: bool) -> f64 {
         // The hog grows until the kernel, having nothing left to evict, kills it.
         let mut hog = Command::new("sh");
         hog.in_cgroup(&Cgroup::root().child("others")).arg("-c");
-        hog.arg("echo 1000 >/proc/self/oom_score_adj; exec dd if=/dev/zero of=/dev/null bs=1000M count=1");
+        hog.arg("echo 1000 >/proc/self/oom_score_adj; echo 1 >/proc/sys/vm/overcommit_memory; exec dd if=/dev/zero of=/dev/null bs=2G count=1");
         assert_eq!(
             std::os::unix::process::ExitStatusExt::signal(&hog.status().unwrap()),
             Some(libc::SIGKILL)

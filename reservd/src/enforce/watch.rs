@@ -90,7 +90,7 @@ impl Watch {
         self.waited.record(now, self.waited_total);
 
         let (wanted, got) = (self.guaranteed, self.used.latest());
-        self.credit = (self.credit + (wanted - got) * elapsed).clamp(-(2.0 * wanted).max(4.0 * LUMP), wanted);
+        self.credit = (self.credit + (1.01 * wanted - got) * elapsed).clamp(-(2.0 * wanted).max(4.0 * LUMP), wanted);
         let owed = if self.waited.latest() > 0.5 { 0.95 * wanted - got } else { -2.0 * self.tolerance() };
         self.arrears = (self.arrears + owed * elapsed).clamp(0.0, 1.2 * self.tolerance());
     }
@@ -140,14 +140,14 @@ impl Watch {
         self.request_size() < LUMP / 64.0
     }
 
-    /// Whether it has had less than its guarantee lately, or is too new to tell.
+    /// Whether it has had no more than its guarantee. A paced player then gets room to catch up; a greedy one not.
     pub fn is_behind(&self) -> bool {
-        self.credit > 0.15 * self.guaranteed || self.settled < 0.5
+        self.credit > 0.0 || self.settled < 0.5
     }
 
     /// The first sign of [`Watch::is_starved`].
     pub fn is_slipping(&self) -> bool {
-        self.arrears > 0.3 * self.guaranteed && self.guaranteed > 0.0 && self.used.over(3.0) > 0.0
+        self.arrears > 0.2 * self.guaranteed && self.guaranteed > 0.0 && self.used.over(3.0) > 0.0
     }
 
     /// Whether a disk has kept it waiting and below its guarantee for longer than a hiccup.
