@@ -90,7 +90,8 @@ impl Watch {
         self.waited.record(now, self.waited_total);
 
         let (wanted, got) = (self.guaranteed, self.used.latest());
-        self.credit = (self.credit + (1.01 * wanted - got) * elapsed).clamp(-(2.0 * wanted).max(4.0 * LUMP), wanted);
+        self.credit =
+            (self.credit + (1.01 * wanted - got) * elapsed).clamp(-(2.0 * wanted).max(4.0 * LUMP), wanted);
         let owed = if self.waited.latest() > 0.5 { 0.95 * wanted - got } else { -2.0 * self.tolerance() };
         self.arrears = (self.arrears + owed * elapsed).clamp(0.0, 1.2 * self.tolerance());
     }
