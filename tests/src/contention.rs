@@ -123,7 +123,7 @@ pub fn hogs_after_a_pause(seconds: u32) -> f64 {
 pub const PAPER_RATES: [f64; 4] = [2.4e6, 1.8e6, 1.2e6, 0.6e6];
 
 /// What four greedy readers get of files that are tagged with [`PAPER_RATES`].
-pub fn greedy_readers(seconds: u32) -> Vec<f64> {
+pub fn greedy_readers(block: u32, seconds: u32) -> Vec<f64> {
     vm::run(|guest| {
         let files = PAPER_RATES.map(|rate| {
             let file = guest.file(&format!("film{rate}"), 16);
@@ -132,7 +132,9 @@ pub fn greedy_readers(seconds: u32) -> Vec<f64> {
         });
         let daemon = daemon(guest);
         let read = |file| {
-            Load::start(daemon.brokered(binary("reserv-load")).args(["read", "--block=131072"]).arg(file))
+            Load::start(
+                daemon.brokered(binary("reserv-load")).args(["read", &format!("--block={block}")]).arg(file),
+            )
         };
         let readers: Vec<Load> = files.iter().map(read).collect();
         measure(&readers, 2);

@@ -64,22 +64,23 @@ fn start_together(starts: impl Iterator<Item = Load>) -> Vec<Load> {
     loads
 }
 
-fn work(guest: &Guest, resource: &str, command: &mut Command) -> Load {
+fn work(guest: &Guest, resource: &str, block: u32, command: &mut Command) -> Load {
     match resource {
         "cpu" => Load::spinner(command, 1),
-        _ => Load::start(command.args(["read", "--block=131072"]).arg(guest.disk().join("data"))),
+        _ => Load::start(command.args(["read", &format!("--block={block}")]).arg(guest.disk().join("data"))),
     }
 }
 
-/// Divides `cpu` or [`Guest::DISK`] among the [`WORKERS`].
-pub fn three_levels(resource: &str, seconds: u32) -> Division {
+/// Divides `cpu` or [`Guest::DISK`] among the [`WORKERS`], who read `block` bytes at a time.
+pub fn three_levels(resource: &str, block: u32, seconds: u32) -> Division {
     vm::run(|guest| {
         let (_, daemon) = (guest.file("data", 12), contention::daemon(guest));
         reserve(&daemon, resource, &TREE);
         let places =
             WORKERS.map(|path| Vec::from_iter((path != "unreserved").then(|| format!("{resource}/{path}"))));
-        let loads =
-            start_together(places.iter().map(|place| work(guest, resource, &mut load_in(&daemon, place))));
+        let loads = start_together(
+            places.iter().map(|place| work(guest, resource, block, &mut load_in(&daemon, place))),
+        );
         let all_busy = percentages(&loads, seconds);
         loads[0].pause();
         std::thread::sleep(Duration::from_secs(2));

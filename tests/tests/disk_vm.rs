@@ -32,7 +32,7 @@ fn the_hogs_get_a_paused_players_share() {
 
 #[test]
 fn greedy_readers_share_the_disk_as_their_files_are_tagged() {
-    let got = contention::greedy_readers(5);
+    let got = contention::greedy_readers(384 << 10, 5);
     let part = |rates: &[f64], index: usize| rates[index] / rates.iter().sum::<f64>();
     assert!((0..4).all(|index| (part(&got, index) - part(&PAPER_RATES, index)).abs() < 0.08), "{got:?}");
 }

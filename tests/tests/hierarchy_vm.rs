@@ -7,7 +7,8 @@ use reserv_tests::vm::{self, Guest};
 use reserv_tests::{Cgroup, Daemon, Run, binary, contention, eventually, workspace};
 
 fn divides_by_entitlement(resource: &str) {
-    let got = hierarchy::three_levels(resource, 3);
+    // Large reads, so that the disk is what limits them even when the VM is short of CPU.
+    let got = hierarchy::three_levels(resource, 384 << 10, 4);
     let near = |got: &[f64], wanted: [f64; 5]| {
         got.iter().zip(wanted).all(|(got, wanted)| (got - wanted).abs() < 9.0)
     };

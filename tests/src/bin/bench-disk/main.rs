@@ -55,7 +55,7 @@ fn baselines() {
 
 fn shares() {
     let mut report = Report::new("Several streams on that disk");
-    let rates = contention::greedy_readers(20);
+    let rates = contention::greedy_readers(128 << 10, 20);
     let scale = rates.iter().sum::<f64>() / PAPER_RATES.iter().sum::<f64>();
     for (tagged, got) in PAPER_RATES.iter().zip(rates) {
         let name = format!("greedy reader tagged {} gets {:.2} MB/s; of its ratio", tagged / MB, got / MB);

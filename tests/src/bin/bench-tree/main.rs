@@ -22,7 +22,7 @@ fn near(wanted: f64) -> Target {
 fn nested() {
     let mut report = Report::new(&format!("Nested reservations ({})", vm::description()));
     for resource in ["cpu", Guest::DISK] {
-        let got = hierarchy::three_levels(resource, 10);
+        let got = hierarchy::three_levels(resource, 128 << 10, 10);
         for (when, got, wanted) in
             [("all busy", got.all_busy, ALL_BUSY), ("the first idle", got.first_idle, FIRST_IDLE)]
         {
