@@ -13,7 +13,8 @@ const USUAL_HEADERS: u32 = 52;
 
 /// The parts of a link kept for neighbour discovery, and for the acknowledgements of reserved transfers.
 pub const NEIGHBOURS_PART: f64 = 0.0025;
-pub const ACKNOWLEDGEMENTS_PART: f64 = 0.0125;
+/// One acknowledgement for every two full frames is 3% of their size.
+pub const ACKNOWLEDGEMENTS_PART: f64 = 0.03;
 /// The most of a link that minimums and their headers may take, however small the headroom.
 const ADMISSIBLE_PART: f64 = 0.975;
 
@@ -92,7 +93,10 @@ impl Wire {
         let shares = children.iter().map(|&child| tree.share(child));
         let shares: Vec<_> =
             shares.map(|share| (self.floor(share.min), share.weight.max(1) as f64)).collect();
-        children.into_iter().zip(entitle(amount * (1.0 - kept), &shares)).collect()
+        // On a link that is reserved to the brim, the minimums and a little for others come before half of that.
+        let needed = shares.iter().map(|(floor, _)| floor).sum::<f64>() + amount * kept / 2.0;
+        let total = needed.clamp(amount * (1.0 - kept), amount * (1.0 - kept / 2.0));
+        children.into_iter().zip(entitle(total, &shares)).collect()
     }
 
     /// The bytes a second on the wire that carry a minimum.
