@@ -60,7 +60,8 @@ fn percentages(loads: &[Load], seconds: u32) -> Vec<f64> {
 fn start_together(starts: impl Iterator<Item = Load>) -> Vec<Load> {
     let loads: Vec<Load> = starts.inspect(Load::pause).collect();
     loads.iter().for_each(Load::resume);
-    std::thread::sleep(Duration::from_secs(2));
+    // Those that lost time in starting are given extra until they have made it up.
+    std::thread::sleep(Duration::from_secs(6));
     loads
 }
 

@@ -66,7 +66,7 @@ pub struct Watch {
     last: Option<Instant>,
     /// Seconds for which it has been watched since its guarantee last grew.
     settled: f64,
-    /// How far it has fallen behind its guarantee, pauses included. Negative when it is ahead.
+    /// How far it has fallen behind its guarantee. Negative when it is ahead.
     credit: f64,
     /// The same, counting only the time in which it was kept waiting.
     arrears: f64,
@@ -90,8 +90,10 @@ impl Watch {
         self.waited.record(now, self.waited_total);
 
         let (wanted, got) = (self.guaranteed, self.used.latest());
-        self.credit =
-            (self.credit + (1.01 * wanted - got) * elapsed).clamp(-(2.0 * wanted).max(4.0 * LUMP), wanted);
+        // A pause earns only a little: it is being kept waiting that has to be made good.
+        let most = if self.waited.latest() > 0.5 { wanted } else { self.credit.max(0.1 * wanted) };
+        let least = -(2.0 * wanted).max(4.0 * LUMP);
+        self.credit = (self.credit + (1.01 * wanted - got) * elapsed).clamp(least, most);
         let owed = if self.waited.latest() > 0.5 { 0.95 * wanted - got } else { -2.0 * self.tolerance() };
         self.arrears = (self.arrears + owed * elapsed).clamp(0.0, 1.2 * self.tolerance());
     }
@@ -148,7 +150,7 @@ impl Watch {
 
     /// The first sign of [`Watch::is_starved`].
     pub fn is_slipping(&self) -> bool {
-        self.arrears > 0.2 * self.guaranteed && self.guaranteed > 0.0 && self.used.over(3.0) > 0.0
+        self.arrears > 0.1 * self.guaranteed && self.guaranteed > 0.0 && self.used.over(3.0) > 0.0
     }
 
     /// Whether a disk has kept it waiting and below its guarantee for longer than a hiccup.
