@@ -1,10 +1,14 @@
 //! The VM itself: its disk is as slow as it claims, and it keeps scenarios from the host and each other.
 
 use std::fs;
+use std::sync::Mutex;
 
 use reserv_tests::load::{self, Load};
 use reserv_tests::vm::{self, Guest};
 use reserv_tests::{Cgroup, sh};
+
+/// A failed scenario ends its boot, so it must not come between two that have to share one.
+static ONE_BOOT: Mutex<()> = Mutex::new(());
 
 #[test]
 fn the_slow_disk_keeps_to_its_limits() {
@@ -19,6 +23,7 @@ fn the_slow_disk_keeps_to_its_limits() {
 
 #[test]
 fn a_scenario_changes_neither_the_host_nor_the_next_scenario() {
+    let _turn = ONE_BOOT.lock();
     let written = vm::run(|guest| {
         Cgroup::root().child("left-over");
         guest.scheduler("bfq");
@@ -48,5 +53,6 @@ fn the_guest_has_modules_and_a_spare_disk_but_no_network() {
 #[test]
 #[should_panic = "the scenario failed"]
 fn when_a_scenario_fails_its_test_fails() {
+    let _turn = ONE_BOOT.lock();
     vm::run::<()>(|_| panic!("on purpose"));
 }
