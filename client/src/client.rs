@@ -2,6 +2,7 @@
 
 use crate::packet;
 use crate::protocol::{DEFAULT_SOCKET, MAX_REPLY, Refusal, Reply, Request, Stat, VERSION, Versioned};
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, sockopt};
 use nix::sys::time::TimeVal;
 use reserv_model::Kind;
@@ -82,7 +83,28 @@ impl Client {
 
     /// Sends any request. A signal interrupts one that waits for room.
     pub fn request(&mut self, request: &Request, descriptors: &[BorrowedFd]) -> Result<Reply> {
-        let reply = self.exchange(request, descriptors).map_err(|cause| {
+        self.conclude(self.send(request, descriptors).and_then(|()| self.receive(request.waits())))
+    }
+
+    /// Sends any request, and gives it up when `patient`, which is asked ten times a second, says no.
+    pub fn request_while(
+        &mut self,
+        request: &Request,
+        descriptors: &[BorrowedFd],
+        mut patient: impl FnMut() -> bool,
+    ) -> Result<Reply> {
+        self.conclude(self.send(request, descriptors).and_then(|()| {
+            while poll(&mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)], 100u8) != Ok(1) {
+                if !patient() {
+                    return Err(io::Error::from_raw_os_error(libc::ETIMEDOUT));
+                }
+            }
+            self.receive(false)
+        }))
+    }
+
+    fn conclude(&self, exchanged: io::Result<Reply>) -> Result<Reply> {
+        let reply = exchanged.map_err(|cause| {
             // A late reply must not pass for the answer to the next request.
             let _ = socket::shutdown(self.socket.as_raw_fd(), socket::Shutdown::Both);
             Error::Unreachable { socket: self.path.clone(), cause }
@@ -93,16 +115,18 @@ impl Client {
         }
     }
 
-    fn exchange(&self, request: &Request, descriptors: &[BorrowedFd]) -> io::Result<Reply> {
-        let waits = request.waits();
-        let seconds = if waits { 0 } else { PATIENCE.as_secs() as _ };
-        socket::setsockopt(&self.socket, sockopt::ReceiveTimeout, &TimeVal::new(seconds, 0))?;
+    fn send(&self, request: &Request, descriptors: &[BorrowedFd]) -> io::Result<()> {
         let bytes = serde_json::to_vec(&Versioned { v: VERSION, body: request })?;
         match packet::send(self.socket.as_fd(), &bytes, descriptors) {
             // A daemon that turns a connection away leaves its reason behind.
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
-            sent => sent?,
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            sent => sent,
         }
+    }
+
+    fn receive(&self, waits: bool) -> io::Result<Reply> {
+        let seconds = if waits { 0 } else { PATIENCE.as_secs() as _ };
+        socket::setsockopt(&self.socket, sockopt::ReceiveTimeout, &TimeVal::new(seconds, 0))?;
         let mut buffer = vec![0; MAX_REPLY];
         loop {
             return match packet::receive(self.socket.as_fd(), &mut buffer) {

@@ -64,6 +64,23 @@ pub enum Request {
     },
     /// Has the daemon reserve for the files that this process and its descendants open, until it exits.
     Watch,
+    /// [`Request::Open`] for a thread of a watched process, which is about to open the file that is passed.
+    Expect {
+        thread: i32,
+        #[serde(default)]
+        wait: bool,
+        #[serde(default)]
+        extension: String,
+    },
+    /// Says that for the next two seconds the client, which must be root's, causes writes to the disk at `path` that
+    /// the kernel charges to no cgroup. The daemon keeps that much of the disk free. Both amounts are in kbit/s.
+    Uncharged {
+        path: String,
+        rate: u64,
+        /// The part of `rate` that the client's own queues stand for.
+        #[serde(default)]
+        reserved: u64,
+    },
     /// Asks the NFS server of the file at `fd` for its requirement, in the client's name but from a privileged
     /// port. With `set`, changes it first; 0 clears it. Replies `rate`.
     RemoteRequirement {
@@ -137,6 +154,7 @@ impl Request {
     pub fn waits(&self) -> bool {
         match *self {
             Self::Open { wait, .. }
+            | Self::Expect { wait, .. }
             | Self::Start { wait, .. }
             | Self::Connect { wait, .. }
             | Self::Transfer { wait, .. } => wait,

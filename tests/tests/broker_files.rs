@@ -360,10 +360,61 @@ fn reserv_run_reserves_for_a_static_program_from_the_daemons_side() {
     assert_eq!(stage.daemon.minimums("cpu"), [30]);
     watched.does("close-all");
     stage.settles_at(&[]);
+}
 
-    let said =
-        stage.daemon.tool("reserv").args(["run", "--on-refusal=fail", "--"]).arg(&program).fails_with(2);
-    assert!(said.contains("statically linked"), "{said}");
+#[test]
+fn a_static_program_fails_or_waits_when_there_is_no_room() {
+    let stage =
+        Stage::with_config("[extensions]\nmkv = 5000\n[[template]]\nprogram = 'busybox'\ncpu = '9999cores'");
+    let (film, program) = (stage.file("film", 4000), compile("puppet", "gated", &["-static"]));
+    let run = |choice: &str| {
+        let mut run = stage.daemon.tool("reserv");
+        run.current_dir(stage.disk.path()).args(["run", "--on-refusal", choice, "--"]);
+        run
+    };
+    let mut strict = Puppet::start(run("fail").arg(&program).as_user(NOBODY));
+    for _ in 0..3 {
+        strict.does("use film");
+    }
+    assert_eq!(strict.tries("open missing"), -libc::ENOENT);
+    assert_eq!(strict.does(format!("open {film}")), 3);
+    assert_eq!(strict.tries("open film"), -libc::EDQUOT);
+    sleep(A_WHILE);
+    assert_eq!(stage.queues(), [4000]);
+
+    let (other, mut holder) = (stage.file("untagged.mkv", 0), stage.puppet());
+    holder.does(format!("open {film}"));
+    assert_eq!(Puppet::start(run("fail").arg(&program)).tries(format!("creat {other}")), -libc::ENOSPC);
+    assert_eq!(fs::metadata(&other).unwrap().len(), 4096);
+    assert!(run("fail").args(["busybox", "true"]).fails_with(3).contains("no room"));
+
+    let mut patient = Puppet::start(run("wait").arg(&program));
+    patient.does("handle");
+    patient.tell(format!("open {other}"));
+    assert!(!patient.replies_within(300));
+    patient.process.signal(Signal::SIGUSR1);
+    assert_eq!(patient.reply(), -libc::EINTR);
+    patient.tell(format!("open {other}"));
+    assert!(!patient.replies_within(2500));
+    holder.does("close 3");
+    assert_eq!(patient.reply(), 3);
+    stage.settles_at(&[4000, 5000]);
+
+    let daemon = Pid::from_raw(stage.daemon.pid() as i32);
+    kill(daemon, Signal::SIGSTOP).unwrap();
+    patient.does(format!("use {film}"));
+    kill(daemon, Signal::SIGCONT).unwrap();
+}
+
+#[test]
+fn a_preloaded_program_whose_opens_are_held_up_reserves_once() {
+    let stage = Stage::new();
+    let mut run = stage.daemon.tool("reserv");
+    let mut puppet =
+        Puppet::start(run.args(["run", "--watch", "--on-refusal=fail", "--"]).arg(Puppet::program()));
+    puppet.does(format!("open {}", stage.file("film", 6000)));
+    sleep(A_WHILE);
+    assert_eq!(stage.queues(), [6000]);
 }
 
 #[test]

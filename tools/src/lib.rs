@@ -4,7 +4,6 @@ pub mod aqm;
 pub mod calibrate;
 pub mod chrreq;
 pub mod doctor;
-mod linkage;
 pub mod ls;
 pub mod newreserv;
 pub mod plan;

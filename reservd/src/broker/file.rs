@@ -20,6 +20,7 @@ impl Brokers {
     /// Returns the file's rate and the first resource reserved. `extension` is that of the name it was opened by,
     /// which a symbolic link can make another than its own.
     pub(super) fn open(&self, asker: &Asker, file: &Passed, extension: &str) -> Result<(Rate, Id)> {
+        self.engine.match_expected(asker.peer.process);
         let extension = if extension.is_empty() { file.extension() } else { extension };
         let remote = Remote::of(&file.file).ok().flatten();
         let rate = match remote.as_ref().and_then(|remote| self.remote_tag(asker.peer, remote)) {

@@ -81,6 +81,13 @@ impl Brokers {
                 self.transfer(&asker(program, *wait), &passed(*fd)?, &passed(*file)?, *direction).map(done)
             }
             Request::Watch => self.watch(peer).map(done),
+            Request::Expect { thread, wait, extension } => {
+                let (peer, file) =
+                    (self.watched.member(*thread, peer.uid)?, passed(thread.saturating_neg())?);
+                self.open(&Asker { peer, ..asker(&peer.process.program(), *wait) }, &file, extension)
+                    .map(drop)
+                    .map(done)
+            }
             Request::RemoteRequirement { fd, set } => Ok(Reply {
                 rate: Some(remote::requirement(peer, &passed(*fd)?, *set)?.0),
                 ..Reply::default()

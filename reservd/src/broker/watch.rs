@@ -1,7 +1,7 @@
 //! File reservations for programs that no preloaded library reaches, from fanotify's reports of their opens.
 //!
 //! The reports come after the fact. Permission events would let a refusal stop an open, but then every program on
-//! the disk would hang whenever the daemon did.
+//! the disk would hang whenever the daemon did. `reserv run` holds up its own command's opens instead.
 
 use super::passed::Passed;
 use super::{Asker, Brokers};
@@ -12,7 +12,7 @@ use nix::fcntl::AT_FDCWD;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::fanotify::{EventFFlags, Fanotify, FanotifyEvent, InitFlags, MarkFlags, MaskFlags};
 use reserv_disk::Device;
-use reserv_model::Result;
+use reserv_model::{ErrorKind, Result};
 use std::collections::HashMap;
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -45,6 +45,14 @@ impl Watched {
         std::iter::successors(Some(process), parent)
             .take(GENERATIONS)
             .find_map(|one| self.lock().heads.get(&one).copied())
+    }
+
+    /// The process of `thread`, if it is watched for the user `uid`.
+    pub fn member(&self, thread: i32, uid: u32) -> Result<Peer> {
+        let process = Process::of_thread(thread).filter(|&process| self.user_for(process) == Some(uid));
+        let process =
+            process.ok_or_else(|| ErrorKind::NotYours.because("that thread is not watched for you"))?;
+        Ok(Peer { process, uid })
     }
 
     /// Forgets those that have ended, and returns whether any is left.

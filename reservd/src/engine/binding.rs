@@ -7,7 +7,11 @@ use reserv_client::protocol::Holder;
 use reserv_model::{ErrorKind, Id, Kind, Result};
 use serde::{Deserialize, Serialize};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, Instant};
 use tracing::warn;
+
+/// How long a binding that was made ahead of its open waits for the descriptor.
+const GRACE: Duration = Duration::from_millis(150);
 
 /// A minimum on one resource.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +25,8 @@ pub struct Need {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Anchor {
-    /// The descriptor, or a copy of it in the holder or its children.
+    /// The descriptor, or a copy of it in the holder or its children. A negative `fd` is the thread that is about
+    /// to open it.
     Descriptor { fd: i32, file: FileId },
     /// The holder's mapping of a file that it has closed.
     Mapping { file: FileId },
@@ -70,6 +75,7 @@ pub struct Binding {
     pub(super) leaf: Option<u64>,
     /// Raised whenever its holder confirms it, which overrules a sweep that is under way.
     pub(super) version: u64,
+    pub(super) made: Instant,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -86,6 +92,11 @@ pub(super) struct BindingRecord {
 impl Binding {
     pub fn queues(&self) -> impl Iterator<Item = Id> {
         self.holds.iter().map(|hold| hold.id)
+    }
+
+    /// If its open is yet to be seen, how much longer that may take.
+    pub fn grace(&self) -> Option<Duration> {
+        self.anchor.descriptor().filter(|(fd, _)| *fd < 0).map(|_| GRACE.saturating_sub(self.made.elapsed()))
     }
 }
 
@@ -160,13 +171,26 @@ impl Engine {
         let (anchor, label, is_socket) = (ask.anchor, ask.label.clone(), ask.socket.is_some());
         self.bindings.insert(
             number,
-            Binding { holder, uid, anchor, label, is_socket, needs, holds, leaf: None, version: 0 },
+            Binding {
+                holder,
+                uid,
+                anchor,
+                label,
+                is_socket,
+                needs,
+                holds,
+                leaf: None,
+                version: 0,
+                made: Instant::now(),
+            },
         );
         let mut apply = || {
             self.commit()?;
             if needs_leaf {
                 let leaf = self.place(ask.peer, &self.crdom(holder))?;
-                self.bindings.entry(number).and_modify(|binding| binding.leaf = Some(leaf));
+                let placed =
+                    |binding: &mut Binding| (binding.leaf, binding.made) = (Some(leaf), Instant::now());
+                self.bindings.entry(number).and_modify(placed);
                 self.enforce()?;
             }
             self.save_binding(number)?;

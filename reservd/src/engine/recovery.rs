@@ -156,7 +156,18 @@ impl Engine {
             leaf.map(|recorded| self.leaf_of(holder).filter(|_| holder.is_alive()).unwrap_or(recorded));
         self.bindings.insert(
             number,
-            Binding { holder, uid, anchor, label, is_socket, needs, holds, leaf, version: 0 },
+            Binding {
+                holder,
+                uid,
+                anchor,
+                label,
+                is_socket,
+                needs,
+                holds,
+                leaf,
+                version: 0,
+                made: std::time::Instant::now(),
+            },
         );
         let socket = anchor
             .descriptor()

@@ -50,6 +50,12 @@ impl Shared {
         match self.change(&mut change) {
             Err(error) if error.is_refusal() || error.kind == ErrorKind::Busy => {
                 self.sweep();
+                // A file that was opened and closed between two looks seems still to be expected.
+                let grace = self.lock().bindings().filter_map(|(_, binding)| binding.grace()).max();
+                if let Some(grace) = grace {
+                    std::thread::sleep(grace);
+                    self.sweep();
+                }
                 self.change(change)
             }
             outcome => outcome,

@@ -69,6 +69,13 @@ impl Shared {
         self.sweep_where(|holder| holder == process);
     }
 
+    /// Hands the bindings that were made ahead of a process's opens to the descriptors that have appeared since.
+    pub fn match_expected(&self, process: Process) {
+        if self.lock().bindings().any(|(_, binding)| binding.holder == process && binding.grace().is_some()) {
+            self.sweep_process(process);
+        }
+    }
+
     fn sweep_where(&self, chosen: impl Fn(Process) -> bool) {
         let engine = self.lock();
         let seen = engine.bindings().map(|(number, binding)| {
@@ -95,6 +102,7 @@ impl Shared {
                         && engine.bindings_of(holder, fd, file).iter().any(|&other| other != seen.number) => {
                 }
                 Some((holder, anchor)) => engine.reanchor(seen.number, holder, anchor),
+                None if engine.bindings[&seen.number].grace().is_some_and(|left| !left.is_zero()) => {}
                 None => engine.unbind(seen.number),
             });
         }

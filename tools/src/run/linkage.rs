@@ -12,6 +12,9 @@ use elf::endian::AnyEndian;
 /// The kernel follows no more interpreters of interpreters.
 const SCRIPT_DEPTH: usize = 4;
 
+/// The reason that also rules out a seccomp filter, which would take the program's privileges away.
+pub const PRIVILEGED: &str = "changes its user or group";
+
 /// Why the broker would not see what `command` opens, if it would not.
 pub fn out_of_reach(command: &OsStr) -> Option<&'static str> {
     let mut path = find(command)?;
@@ -24,7 +27,7 @@ pub fn out_of_reach(command: &OsStr) -> Option<&'static str> {
     if (about.mode() & libc::S_ISUID != 0 && about.uid() != user)
         || (about.mode() & libc::S_ISGID != 0 && about.gid() != group)
     {
-        return Some("changes its user or group");
+        return Some(PRIVILEGED);
     }
     let mut program = ElfStream::<AnyEndian, _>::open_stream(File::open(path).ok()?).ok()?;
     if program.segments().iter().all(|segment| segment.p_type != elf::abi::PT_INTERP) {

@@ -1,8 +1,12 @@
 //! `reserv run`: becomes a command, in a domain and under the broker.
 
+mod gate;
+mod linkage;
+mod seccomp;
+
 use crate::Usage;
-use crate::linkage::out_of_reach;
 use anyhow::{Context, Result, bail};
+use linkage::{PRIVILEGED, out_of_reach};
 use reserv_client::{Client, protocol::Request};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::process::CommandExt;
@@ -32,6 +36,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     let mut command = std::process::Command::new(&args.command[0]);
     command.args(&args.command[1..]).env("RESERV_ON_REFUSAL", &args.on_refusal);
+    let (name, unreachable) = (args.command[0].display(), out_of_reach(&args.command[0]));
     let obstacle = match broker() {
         None => Some(format!("cannot find {BROKER} beside this program, in ../lib or in ../lib/reserv")),
         // The loader splits its list there, and has no way to quote.
@@ -44,31 +49,38 @@ pub fn run(args: Args) -> Result<()> {
                 preload.extend([":".into(), others]);
             }
             command.env("LD_PRELOAD", preload);
-            out_of_reach(&args.command[0])
-                .map(|why| format!("{} {why}, so no preloaded library reaches it", args.command[0].display()))
+            unreachable.map(|why| format!("{name} {why}, so no preloaded library reaches it"))
         }
     };
+    let (strict, wait) = (args.on_refusal != "best-effort", args.on_refusal == "wait");
+    if strict && unreachable == Some(PRIVILEGED) {
+        let choice = &args.on_refusal;
+        bail!(Usage(format!(
+            "{name} {PRIVILEGED}; reservd sees its opens only afterwards, too late to {choice}"
+        )));
+    }
     if let Some(obstacle) = &obstacle {
-        if args.on_refusal != "best-effort" {
-            let choice = &args.on_refusal;
-            bail!(Usage(format!("{obstacle}; reservd sees its opens only afterwards, too late to {choice}")));
-        }
         warn(format!("{obstacle}; asking reservd to reserve for its files (not its sockets)"));
     }
-    if (args.watch || obstacle.is_some())
-        && let Err(error) = watch(&args.command[0])
-    {
-        warn(format!("{error}; carrying on without"));
+    if args.watch || obstacle.is_some() {
+        match watch(&args.command[0], wait) {
+            Ok(()) if strict => {
+                gate::install(wait).with_context(|| format!("cannot hold up the opens of {name}"))?
+            }
+            Ok(()) => {}
+            Err(refusal) if strict && refusal.is_refusal() => return Err(refusal.into()),
+            Err(error) => warn(format!("{error}; carrying on without")),
+        }
     }
-    Err(command.exec()).with_context(|| format!("cannot run {}", args.command[0].display()))
+    Err(command.exec()).with_context(|| format!("cannot run {name}"))
 }
 
 /// Has the daemon reserve for the files that this process and its descendants open.
-fn watch(program: &OsStr) -> reserv_client::Result<()> {
+fn watch(program: &OsStr, wait: bool) -> reserv_client::Result<()> {
     let program = Path::new(program).file_name().unwrap_or_default().to_string_lossy().into();
     let mut client = Client::connect()?;
     let watched = client.request(&Request::Watch, &[]);
-    match client.request(&Request::Start { program, wait: false }, &[]) {
+    match client.request(&Request::Start { program, wait }, &[]) {
         Err(refusal) if refusal.is_refusal() => Err(refusal),
         _ => watched.map(drop),
     }
