@@ -4,12 +4,12 @@ use super::tc::{Allowance, Counters, HANDLE, Tc};
 use super::wire::{ACKNOWLEDGEMENTS_PART, NEIGHBOURS_PART, Wire};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
-use reserv_model::{Id, Kind, Tree};
+use reserv_model::{Id, Kind, ResourceKind, Tree};
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 use tracing::warn;
 
-const LINK: u32 = class(1);
+pub const LINK: u32 = class(1);
 /// The root's `q0`.
 pub const DEFAULT: u32 = class(2);
 /// Without a class of its own, ARP is lost in a flood, and takes the reserved transfers with it.
@@ -44,11 +44,16 @@ struct Class {
 pub struct Classes {
     root: Id,
     wire: Wire,
+    is_incoming: bool,
     classes: HashMap<Id, Class>,
     taken: HashSet<u32>,
     /// The classes found in the kernel that no reservation has claimed, with their parents.
     strays: HashMap<u32, u32>,
     lacks_fq_codel: bool,
+    /// Bytes a second of the link that nobody may borrow.
+    held_back: f64,
+    /// The part of that which the root's `q0` goes without, down to a quarter of its rate.
+    lost: f64,
     /// The idle queues whose rate a sibling has as well as its own.
     pub loans: HashMap<Id, Id>,
 }
@@ -58,8 +63,19 @@ impl Classes {
         // The last two would give their leaves the handles of this qdisc and of the ingress one.
         let taken = (0..FIRST_FREE_SLOT).map(class).chain([HANDLE | HANDLE >> 16, HANDLE | 0xffff]).collect();
         let (classes, strays) = (HashMap::new(), HashMap::new());
-        let mut new =
-            Self { root, wire, classes, taken, strays, lacks_fq_codel: false, loans: HashMap::new() };
+        let loans = HashMap::new();
+        let mut new = Self {
+            root,
+            wire,
+            is_incoming: tree.resource(root).kind == ResourceKind::LinkIn,
+            classes,
+            taken,
+            strays,
+            lacks_fq_codel: false,
+            held_back: 0.0,
+            lost: 0.0,
+            loans,
+        };
         new.admit(tree, root)?;
         Ok(new)
     }
@@ -83,7 +99,7 @@ impl Classes {
 
     /// Starts on a qdisc that is new, or that still has the classes of a daemon that was killed.
     pub fn attach(&mut self, tc: &mut Tc, tree: &Tree, wire: Wire) -> Result<()> {
-        self.wire = wire;
+        (self.wire, self.held_back) = (wire, 0.0);
         self.classes.values_mut().for_each(|class| class.written = None);
         let found = tc.all_counters()?.into_iter().filter(|found| !self.taken.contains(&found.class));
         self.strays = found.map(|found| (found.class, found.parent)).collect();
@@ -164,12 +180,41 @@ impl Classes {
         self.plan(tree, self.root).into_iter().try_for_each(|id| self.write(tc, tree, id))
     }
 
+    /// For an incoming link: keeps the line from filling up ahead of the streams that are under way. `used` gives
+    /// a class's bytes a second, and `lost` those that arrive only to be dropped.
+    ///
+    /// A sender under BBR hardly slows down when packets are dropped. So nobody may borrow the room that a stream
+    /// needs to double, nor any of its minimum while more arrives than the link is given. And `q0` pays for what is
+    /// lost, at the next [`Classes::reconcile`].
+    pub fn hold_back(&mut self, tc: &mut Tc, used: impl Fn(u32) -> f64, lost: f64) -> Result<()> {
+        let is_overrun = used(LINK) + lost > self.wire.part(1.0) && lost > self.wire.part(0.02);
+        let room = |id: &Id| {
+            let lenders = self.loans.iter().filter(|(_, carrier)| *carrier == id);
+            let min = self.min(*id) + lenders.map(|(&lender, _)| self.min(lender)).sum::<u64>();
+            let used = used(self.classes[id].handle);
+            let unused = (self.wire.floor(min) - used).max(0.0);
+            (min > 0 && used > 0.0).then_some(if is_overrun { unused } else { unused.min(used) })
+        };
+        let room = self.classes[&self.root].children.iter().filter_map(room).reduce(|sum, one| sum + one);
+        self.lost = room.map_or(0.0, |_| lost);
+        let wanted = (room.unwrap_or(0.0) + self.lost).min(self.wire.part(0.9));
+        if wanted != self.held_back
+            && (wanted == 0.0 || (wanted - self.held_back).abs() > self.wire.part(0.01))
+        {
+            let whole = self.wire.allowance(self.wire.part(1.0), false);
+            tc.set_class(LINK, HANDLE, &Allowance { rate: whole.rate - wanted as u64, ..whole })?;
+            self.held_back = wanted;
+        }
+        Ok(())
+    }
+
     /// Works out the rates below `top`, and returns the classes that differ in the kernel, parents first.
     fn plan(&mut self, tree: &Tree, top: Id) -> Vec<Id> {
         let (mut stale, mut pending) = (Vec::new(), vec![(top, self.classes[&top].rate)]);
         while let Some((id, rate)) = pending.pop() {
             // One that the tree has just made gets its class when its own change is applied.
             let Some(class) = self.classes.get_mut(&id) else { continue };
+            let rate = if class.handle == DEFAULT { (rate - self.lost).max(rate / 4.0) } else { rate };
             class.rate = rate;
             let floor = self.wire.floor(class.min).min(rate);
             if class.written.is_none_or(|old| old < floor || (old - rate).abs() > rate * TOLERANCE) {
@@ -221,7 +266,9 @@ impl Classes {
                 outcome => return outcome.context("cannot add an fq_codel qdisc"),
             }
         }
-        tc.set_fifo(handle, self.wire.buffer()).context("cannot add a bfifo qdisc")
+        // Dropping a stream's burst only has it cross the line again.
+        let depth = if self.is_incoming && !is_fair { 5 } else { 1 };
+        tc.set_fifo(handle, self.wire.buffer().saturating_mul(depth)).context("cannot add a bfifo qdisc")
     }
 
     /// Chooses between fq_codel and a FIFO for a default queue.

@@ -22,8 +22,14 @@ pub struct Device {
     pub segments: u32,
     /// The driver of a virtual device, such as `ifb`.
     pub kind: Option<String>,
-    pub packets_received: u64,
-    pub packets_sent: u64,
+    pub received: Count,
+    pub sent: Count,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Count {
+    pub packets: u64,
+    pub bytes: u64,
 }
 
 fn header(index: u32, raise: u32) -> Vec<u8> {
@@ -59,8 +65,8 @@ fn parse(reply: &[u8]) -> Option<Device> {
         transmit_queues: number(libc::IFLA_NUM_TX_QUEUES)?,
         segments: number(libc::IFLA_GSO_MAX_SEGS)?,
         kind: kind.map(netlink::text),
-        packets_received: u64_at(counters, 0)?,
-        packets_sent: u64_at(counters, 8)?,
+        received: Count { packets: u64_at(counters, 0)?, bytes: u64_at(counters, 16)? },
+        sent: Count { packets: u64_at(counters, 8)?, bytes: u64_at(counters, 24)? },
     })
 }
 

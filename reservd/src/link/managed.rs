@@ -1,6 +1,6 @@
 //! One direction of one interface: keeps it shaped, whatever happens to the device.
 
-use super::classes::Classes;
+use super::classes::{Classes, LINK};
 use super::classifier::{self, Classification, Classifier};
 use super::device::{self, Device};
 use super::meter::Meter;
@@ -259,7 +259,12 @@ impl Link {
             bail!("the interface {interface} is gone");
         };
         if self.measure(kernel, &device)? {
-            if let Some(mut tc) = self.tc(kernel) {
+            if let Some((mut tc, Attachment { meter, .. })) = self.tc(kernel).zip(self.attachment.as_ref()) {
+                if self.direction == Direction::In {
+                    let used =
+                        |class| meter.read(class, &self.wire).map_or(0.0, |reading| 125.0 * reading.wire);
+                    self.classes.hold_back(&mut tc, used, meter.lost(LINK))?;
+                }
                 self.classes.reconcile(&mut tc, tree)?;
             }
             return Ok(device);
@@ -282,17 +287,17 @@ impl Link {
         let is_same = self.index() == Some(device.index) && self.wire_of(device) == self.wire;
         let Some(attachment) = self.attachment.as_mut().filter(|_| is_same) else { return Ok(false) };
         let route = &mut kernel.route;
-        let packets = match self.direction {
-            Direction::Out => device.packets_sent,
+        let carried = match self.direction {
+            Direction::Out => device.sent,
             Direction::In if device::numbered(route, attachment.shaped)?.is_some_and(|ifb| ifb.is_up) => {
-                device.packets_received
+                device.received
             }
             Direction::In => return Ok(false),
         };
         let found = Tc { route, index: attachment.shaped }.all_counters()?;
         let found: HashMap<_, _> = found.into_iter().map(|counters| (counters.class, counters)).collect();
         let is_intact = self.classes.are_all_in(&found);
-        attachment.meter.record(Instant::now(), found, packets);
+        attachment.meter.record(Instant::now(), found, carried);
         Ok(is_intact)
     }
 

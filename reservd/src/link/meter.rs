@@ -1,5 +1,6 @@
 //! Turns the counters of a link's classes into rates, and notices when the kernel is not delivering.
 
+use super::device::Count;
 use super::tc::Counters;
 use super::wire::Wire;
 use std::collections::{HashMap, VecDeque};
@@ -11,8 +12,8 @@ const WINDOW: Duration = Duration::from_millis(950);
 struct Sample {
     time: Instant,
     classes: HashMap<u32, Counters>,
-    /// The packets that the interface itself has counted.
-    interface_packets: u64,
+    /// What the interface itself has counted.
+    interface: Count,
 }
 
 /// One class over the last second or so. Rates are kbit/s.
@@ -29,8 +30,8 @@ pub struct Reading {
 pub struct Meter(VecDeque<Sample>);
 
 impl Meter {
-    pub fn record(&mut self, time: Instant, classes: HashMap<u32, Counters>, interface_packets: u64) {
-        self.0.push_back(Sample { time, classes, interface_packets });
+    pub fn record(&mut self, time: Instant, classes: HashMap<u32, Counters>, interface: Count) {
+        self.0.push_back(Sample { time, classes, interface });
         while self.0.get(1).is_some_and(|second| time - second.time >= WINDOW) {
             self.0.pop_front();
         }
@@ -55,6 +56,15 @@ impl Meter {
         })
     }
 
+    /// The bytes a second that the interface carried and that did not get through `class`.
+    pub fn lost(&self, class: u32) -> f64 {
+        let (Some(first), Some(last)) = (self.0.front(), self.0.back()) else { return 0.0 };
+        let missing = |at: &Sample| {
+            at.interface.bytes as f64 - at.classes.get(&class).map_or(0.0, |it| it.bytes as f64)
+        };
+        (missing(last) - missing(first)).max(0.0) / (last.time - first.time).max(WINDOW).as_secs_f64()
+    }
+
     /// Whether the interface carried traffic of which the qdisc saw next to nothing.
     pub fn is_bypassed(&self) -> bool {
         let (Some(first), Some(last)) = (self.0.front(), self.0.back()) else { return false };
@@ -63,7 +73,7 @@ impl Meter {
             u64::from(now.packets.wrapping_sub(before.packets))
                 + u64::from(now.drops.wrapping_sub(before.drops))
         };
-        let carried = last.interface_packets.saturating_sub(first.interface_packets);
+        let carried = last.interface.packets.saturating_sub(first.interface.packets);
         carried > 100 && last.classes.iter().map(seen).sum::<u64>() < carried / 20
     }
 }

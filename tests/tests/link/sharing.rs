@@ -62,6 +62,24 @@ fn incoming_streams_keep_their_minimums_against_downloads() {
 }
 
 #[test]
+fn an_incoming_stream_keeps_the_room_to_double_and_an_idle_one_costs_nothing() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net-in", "eth0=10M"]).start();
+    let mut client = connect(&daemon);
+    let queue = reserve(&mut client, "eth0.in", Kind::Queue, "8M");
+    let (stream, download) =
+        (Transfer::udp(&network.there, network.near(), 2000), Transfer::tcp(&network.there, network.near()));
+    client.queue_set(&stream.receiver, &queue).unwrap();
+    // How much the download also pays for its lost packets depends on its congestion control.
+    eventually("the download leaves twice the stream's rate", || {
+        let got = rates([&stream, &download], Duration::from_secs(1));
+        got[0] > 1900.0 && (2000.0..WHOLE_LINK - 3800.0).contains(&got[1])
+    });
+    drop(stream);
+    settles_at(&[(&download, WHOLE_LINK)]);
+}
+
+#[test]
 fn an_idle_share_goes_to_siblings_first_and_a_minimum_is_no_cap() {
     let network = Network::new();
     let daemon = network.daemon(&["--net", "eth0=10M"]).start();

@@ -50,6 +50,6 @@ fn main() {
         }
     }
     if arguments.parts.contains(&Part::Player) {
-        player::measure();
+        ["cubic", "bbr"].into_iter().for_each(player::measure);
     }
 }

@@ -13,13 +13,16 @@ const LINK_MEGABITS: u64 = 50;
 const MANAGED_IN: &str = "eth0=48M";
 /// The clip's 24 Mbit/s and its frame headers.
 const STREAM_KBIT: u64 = 24_010;
-const SPAN: Duration = Duration::from_secs(8);
+const SPAN: Duration = Duration::from_secs(15);
 
-pub fn measure() {
+pub fn measure(congestion: &str) {
     let (network, files) = (Network::new(LINK_MEGABITS, true), Scratch::new());
-    ffmpeg::clip(&files.join("clip.y4m"), 20);
+    network.set_congestion_control(congestion);
+    ffmpeg::clip(&files.join("clip.y4m"), 30);
     tag(&files.join("clip.y4m"), STREAM_KBIT);
-    let mut report = Report::new("ffmpeg playing 24 Mbit/s over HTTP on 50 Mbit/s, against eight downloads");
+    let mut report = Report::new(&format!(
+        "ffmpeg playing 24 Mbit/s over HTTP on 50 Mbit/s, against eight downloads ({congestion})"
+    ));
     let mut play = |name: &str, at_server: Option<Daemon>, at_player: Option<Daemon>| {
         let _server = Server::start(Protocol::Http, &network, &files, at_server.as_ref());
         let player =
