@@ -6,6 +6,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use reserv_tests::ffmpeg::{self, Playback};
+use reserv_tests::nfs::{KernelServer, Mount, SHIM_PORT};
 use reserv_tests::vm::{self, Guest, Machine};
 use reserv_tests::{Cgroup, Run, Scratch, binary, eventually, quoted, sh, tag, within, workspace};
 
@@ -28,7 +29,8 @@ fn the_package_protects_a_player_under_systemd_and_leaves_nothing_behind() {
         step("install", || install(&package));
         step("systemctl stop", || stopping_a_unit_reaches_the_processes_that_left_it(guest));
         step("logind and polkit", || a_login_session_outlasts_the_move_of_its_processes(guest));
-        let playback = step("ffmpeg", || ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest));
+        step("NFS", || the_shims_unit_reserves_for_a_client(guest));
+        let playback = step("ffmpeg", || ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest, &package));
         step("purge", || sh("dpkg --no-triggers --purge reserv"));
         assert_eq!(traces(), before);
         let position = playback.position();
@@ -150,7 +152,22 @@ fn a_login_session_outlasts_the_move_of_its_processes(guest: &Guest) {
     eventually("logging out has ended the moved process", || !is_alive(holder.pid));
 }
 
-fn ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest: &Guest) -> Playback {
+fn the_shims_unit_reserves_for_a_client(guest: &Guest) {
+    let _server = KernelServer::start(guest.disk());
+    fs::write("/etc/reserv/exports", "/srv/media 10.9.0.0/24(ro)\n").unwrap();
+    sh("systemctl start reserv-nfs");
+    eventually("the shim serves", || sh("journalctl _COMM=reserv-nfs").contains("serving"));
+    tag(&guest.file("remote", 1), 1234);
+    let mount = Mount::new(guest.disk(), 1, SHIM_PORT);
+    assert_eq!(fs::read(mount.join("remote")).unwrap().len(), 1 << 20);
+    let shares = || sh("cat /reserv/vda/*/share || true");
+    eventually("the client has its queue", || shares().contains("1234 1234"));
+    drop(mount);
+    sh("systemctl stop reserv-nfs; rm /etc/reserv/exports");
+    eventually("its queue has gone with the shim", || !shares().contains("1234 1234"));
+}
+
+fn ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest: &Guest, package: &str) -> Playback {
     let film = guest.disk().join("film.y4m");
     guest.unthrottled(|| ffmpeg::clip(&film, 20));
     let (backup, load) = (quoted(guest.file("backup", 32)), quoted(binary("reserv-load")));
@@ -166,9 +183,10 @@ fn ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest: &Guest) -> Playback
     playback.wait_for_start();
     let player: u32 = sh("systemctl show --value -p MainPID player").trim().parse().unwrap();
     let daemon = || sh("cat /sys/fs/cgroup/reserv.slice/reservd.service/daemon/cgroup.procs || true");
-    let events: [(&str, &dyn Fn()); 3] = [
+    let events: [(&str, &dyn Fn()); 4] = [
         ("daemon-reload", &|| drop(sh("systemctl daemon-reload"))),
         ("restart", &|| drop(sh("systemctl restart reservd"))),
+        ("upgrade", &|| drop(sh(format!("dpkg --no-triggers --install {}", quoted(package))))),
         ("crash", &|| {
             let crashed = daemon();
             sh("systemctl kill --kill-whom=main -s KILL reservd");

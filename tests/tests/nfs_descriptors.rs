@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use reserv_client::nfs::{rpc::User, status};
 use reserv_tests::nfs::{Ganesha, SHIM_PORT, Session, Shim, reservations};
+use reserv_tests::traffic::Transfer;
 use reserv_tests::{Daemon, LoopDisk, Netns, eventually, tag};
 
 const SERVER: &str = "10.9.1.1";
@@ -18,20 +19,24 @@ struct Site {
     daemon: Daemon,
     disk: LoopDisk,
     client: Netns,
-    _server: Netns,
+    server: Netns,
 }
 
 impl Site {
     fn new(idle: &str) -> Self {
+        Self::with_link(idle, "1000M")
+    }
+
+    fn with_link(idle: &str, link: &str) -> Self {
         let (server, client, disk) = (Netns::new(), Netns::new(), LoopDisk::new(128));
         server.link("eth0", "10.9.1.1/24", &client, "10.9.1.2/24");
-        let links = ["--net=eth0=1000M", "--net-in=eth0=1000M"];
+        let links = [format!("--net=eth0={link}"), format!("--net-in=eth0={link}")];
         let daemon = Daemon::options().netns(&server).disk(disk.path(), "400M").args(links).start();
         let _ganesha = Ganesha::start(&server, &[(disk.path(), "")]);
         let mut command = daemon.tool("reserv-nfs");
         command.arg("--export").arg(disk.path());
         let shim = Shim::start(command, ["--allow=10.9.1.2(rw,no_root_squash)", "--idle", idle]);
-        Self { shim, _ganesha, daemon, disk, client, _server: server }
+        Self { shim, _ganesha, daemon, disk, client, server }
     }
 
     fn session(&self) -> Session {
@@ -171,4 +176,20 @@ fn a_thousand_descriptors_fit_in_64_megabytes() {
     }
     assert!(fs::read_dir(format!("/proc/{}/fd", site.shim.pid())).unwrap().count() > 1000);
     assert!(site.shim.peak_memory() < 64_000_000, "{} bytes", site.shim.peak_memory());
+}
+
+#[test]
+fn a_reserved_reader_holds_on_a_crowded_link() {
+    let site = Site::with_link("60", "20M");
+    tag(&site.disk.file("film", 1), 12_000);
+    let mut session = site.session();
+    let file = session.open(site.disk.path(), "film");
+    session.read(&file, 0, 512).unwrap();
+    eventually("the link has its queue", || !site.daemon.children("eth0").is_empty());
+    let _hogs = [(); 8].map(|()| Transfer::tcp(&site.server, (&site.client, "10.9.1.2")));
+    let start = Instant::now();
+    let bytes: usize = (0..4).map(|_| session.read(&file, 0, 1 << 20).unwrap().len()).sum();
+    let kbit = bytes as f64 / 125.0 / start.elapsed().as_secs_f64();
+    // Nine equal shares would give it about 2,000.
+    assert!(kbit > 6000.0, "{kbit:.0} kbit/s");
 }

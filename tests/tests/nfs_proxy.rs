@@ -147,6 +147,25 @@ fn fragmented_calls_and_supplementary_groups_pass_and_replies_are_the_backends_o
 }
 
 #[test]
+fn a_large_read_gets_what_the_backend_would_give_at_every_offset_and_to_every_user() {
+    let (site, data) = (Site::new(&[]), noise(3 << 20));
+    site.file("film", &data, 0o600, (1, 1));
+    let (mut session, end) = (site.session(LOOPBACK), data.len());
+    let file = session.open(&site.open, "film");
+    for offset in [0, 1, 4096, end - (1 << 20) - 1, end - (1 << 20), end - 65_536, end - 1, end] {
+        for count in [32_768, 65_537, 1 << 20] {
+            let read = session.read(&file, offset as u64, count as u32).unwrap();
+            assert!(read == data[offset..end.min(offset + count)], "{count} bytes at {offset}");
+        }
+    }
+    session.caller.user = user(2, &[]);
+    assert_eq!(session.read(&file, 0, 1 << 20), Err(status::ACCES));
+    session.caller.user = user(1, &[]);
+    fs::File::options().write(true).open(site.open.join("film")).unwrap().set_len(100_000).unwrap();
+    assert!(session.read(&file, 0, 1 << 20).unwrap() == data[..100_000]);
+}
+
+#[test]
 fn by_default_only_loopback_is_admitted_and_only_to_the_shims_exports() {
     let site = Site::new(&[]);
     assert!(is_closed(&mut site.session(REMOTE)));

@@ -4,9 +4,9 @@ use std::fs;
 use std::process::Command;
 use std::time::Duration;
 
-use reserv_tests::nfs::{BACKEND_PORT, Mount, SHIM_PORT, Site, reservations};
+use reserv_tests::nfs::{BACKEND_PORT, LinkedClient, Mount, SHIM_PORT, Site, reservations};
 use reserv_tests::vm::{self, Guest, Throttle};
-use reserv_tests::{Load, NOBODY, Run, eventually, load, quoted, sh, tag};
+use reserv_tests::{Cgroup, Daemon, Load, NOBODY, Run, binary, eventually, load, quoted, sh, tag};
 
 #[test]
 fn a_hard_mount_loses_nothing_when_the_shim_the_backend_and_the_daemon_die() {
@@ -113,5 +113,47 @@ fn a_reserved_reader_holds_against_greedy_clients_and_local_hogs() {
         guest.throttle(Throttle::NONE);
         // Seven equal shares would give it about 1.1 MB/s.
         assert!(got[6].rate > 1_800_000.0 && load::total(&got[..4]) > 0.0, "{got:?}");
+    });
+}
+
+#[test]
+fn a_reserved_writer_holds_against_local_hogs() {
+    vm::run(|guest| {
+        let (recording, backup) = (guest.file("recording", 0), guest.file("backup", 16));
+        tag(&recording, 24_000);
+        let site = Site::start(guest, &[]);
+        let mount = Mount::new(guest.disk(), 1, SHIM_PORT);
+        let hogs = [(); 8].map(|()| Load::reader(&mut site.daemon.tool("reserv-load"), &backup));
+        let append = format!(
+            "dd if=/dev/zero of={} bs=1M count=4 oflag=append conv=notrunc,fsync",
+            quoted(mount.join("recording"))
+        );
+        let _writer =
+            Command::new("sh").args(["-c", &format!("while {append} status=none; do :; done")]).start();
+        // With no room kept for it, it gets about 0.7 MB/s.
+        eventually("the writer has most of its rate beside the hogs", || {
+            let before = recording.metadata().unwrap().len();
+            let others = load::total(&load::measure(&hogs, 4));
+            others > 1e6 && recording.metadata().unwrap().len() - before > 4 * 2_000_000
+        });
+        guest.throttle(Throttle::NONE);
+    });
+}
+
+#[test]
+fn the_broker_on_a_client_reserves_its_link_and_the_files_data_uses_that_queue() {
+    vm::run(|guest| {
+        tag(&guest.file("film", 8), 1600);
+        let (client, parent) = (LinkedClient::new(), Cgroup::root());
+        let daemon =
+            Daemon::options().cgroup_parent(&parent).netns(&client.net).args(["--net-in=wire=20M"]).start();
+        let _site = Site::around(Daemon::options().prepare(), guest.disk(), &[]);
+        let mount = client.mount(guest.disk(), SHIM_PORT);
+        let player = Load::player(&mut daemon.brokered(binary("reserv-load")), &mount.join("film"), 200_000);
+        assert_eq!(daemon.minimums("wire.in"), [1600]);
+        let queue = format!("wire.in/{}", daemon.children("wire.in")[0]);
+        eventually("the queue carries the file", || daemon.stat(&queue)["rate"].as_u64() > Some(400));
+        drop(player);
+        daemon.settles_at("wire.in", &[]);
     });
 }

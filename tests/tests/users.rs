@@ -153,6 +153,13 @@ fn identity_comes_from_the_kernel_and_ends_with_the_process() {
     let claim = "print(ask(connect(), op='share-set', path='cpu/q0', share='1', uid=0, pid=1)['errno'])";
     assert_eq!(python(&daemon, BOB, claim), "13\n");
 
+    let others = "for op in 'expect', 'uncharged': print(ask(connect(), op=op, thread=os.getppid(), path='cpu', rate=1)['errno'])";
+    assert_eq!(
+        python(&daemon, BOB, others),
+        "13\n13\n",
+        "nobody reserves for a stranger or sets a disk aside"
+    );
+
     let inherit = "s, parent = connect(), os.getpid()
 ask(s, op='stat', path='cpu')
 if os.fork() == 0:

@@ -25,6 +25,11 @@ pub struct Served {
 }
 
 impl Served {
+    /// Whether the kernel's server exports it, whose writes no cgroup is charged for.
+    pub fn is_the_kernels(&self) -> bool {
+        self.root.borrow().as_ref().is_ok_and(|root| Handle::is_the_kernels(root))
+    }
+
     /// Opens the regular file that `handle` names, for reading and as root.
     pub async fn open(&self, handle: &[u8]) -> io::Result<File> {
         let (folder, handle) = (self.folder.clone(), handle.to_vec());

@@ -2,6 +2,7 @@
 
 mod connection;
 mod relay;
+mod shortcut;
 mod side;
 mod transport;
 mod upstream;
@@ -49,6 +50,7 @@ impl Shim {
     pub async fn serve(self: Rc<Self>, address: SocketAddr) -> Result<()> {
         let listener = listen(address).with_context(|| format!("cannot listen on {address}"))?;
         info!("listening on {}", listener.local_addr()?);
+        tokio::task::spawn_local(transport::trim_pipes());
         let shim = self.clone();
         tokio::task::spawn_local(async move {
             if let Err(error) = shim.catalogue.probe().await {

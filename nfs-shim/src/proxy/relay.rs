@@ -1,6 +1,6 @@
 //! The way of a READ or WRITE through three lines: for the disk, for the backend's threads, for the client.
 
-use super::{connection::Connection, transport::Piece, upstream::Reply};
+use super::{connection::Connection, shortcut, transport::Piece, upstream::Reply};
 use crate::access::Served;
 use crate::reserve::{Descriptor, Direction};
 use crate::schedule::{Flow, Turn};
@@ -36,9 +36,9 @@ pub async fn bulk(
         xid: call.xid,
         bytes: offset..offset.saturating_add(count.into()),
     };
-    match direction {
-        Direction::Out => transfer.read(record).await,
-        Direction::In => transfer.write(record).await,
+    match call.operation {
+        Operation::Read { at, .. } => transfer.read(record, at).await,
+        _ => transfer.write(record).await,
     }
 }
 
@@ -51,7 +51,7 @@ struct Transfer<'a> {
 }
 
 impl Transfer<'_> {
-    async fn read(self, record: Vec<Piece>) -> io::Result<()> {
+    async fn read(self, record: Vec<Piece>, count_at: usize) -> io::Result<()> {
         let (connection, gate) = (self.connection, &self.connection.shim.gates[self.export.index]);
         if let Some(disk) = connection.shim.descriptors.disk(self.export) {
             disk.fetch(&self.descriptor, self.bytes.clone()).await;
@@ -59,7 +59,19 @@ impl Transfer<'_> {
         let mut turn =
             gate.enter(self.descriptor.flow(), self.length(), Some(&connection.read_replies)).await;
         let memory = turn.lease.take();
-        let reply = self.ask(turn, record).await?;
+        let asking = async {
+            if let Some(file) = self.descriptor.file()
+                && let Some(reply) =
+                    shortcut::read(file, self.bytes.clone(), (&record, count_at), async |call| {
+                        self.ask(call).await
+                    })
+                    .await?
+            {
+                return Ok(reply);
+            }
+            self.ask(record).await
+        };
+        let reply = in_turn(turn, asking).await?;
         connection.deliver(self.descriptor.flow(), reply).await?;
         self.descriptor.touch();
         drop(memory);
@@ -70,11 +82,13 @@ impl Transfer<'_> {
     async fn write(self, record: Vec<Piece>) -> io::Result<()> {
         let shim = &self.connection.shim;
         let on_disk = match shim.descriptors.disk(self.export) {
-            Some(disk) => disk.begin_write(&self.descriptor, self.bytes.clone()).await,
+            Some(disk) => {
+                disk.begin_write(&self.descriptor, self.bytes.clone(), self.export.is_the_kernels()).await
+            }
             None => None,
         };
         let turn = shim.gates[self.export.index].enter(self.descriptor.flow(), self.length(), None).await;
-        let reply = self.ask(turn, record).await?;
+        let reply = in_turn(turn, self.ask(record)).await?;
         if let Some(write) = on_disk {
             write.finish();
         }
@@ -86,19 +100,24 @@ impl Transfer<'_> {
         self.bytes.end - self.bytes.start
     }
 
-    async fn ask(&self, turn: Turn, record: Vec<Piece>) -> io::Result<Reply> {
-        let mut asking = std::pin::pin!(self.connection.ask(Program::NFS, self.xid, record));
-        let prompt = tokio::time::timeout(SLOW_CALL, &mut asking).await;
-        drop(turn);
-        let reply = match prompt {
-            Ok(reply) => reply?,
-            Err(_) => asking.await?,
-        };
+    async fn ask(&self, record: Vec<Piece>) -> io::Result<Reply> {
+        let reply = self.connection.ask(Program::NFS, self.xid, record).await?;
         let status =
             rpc::results(reply.start.deframer.head()).ok().and_then(|mut results| results.word().ok());
         let denied =
             matches!(status, None | Some(status::PERM | status::ACCES | status::ROFS | status::STALE));
         self.connection.shim.descriptors.set_denied(&self.descriptor, denied);
         Ok(reply)
+    }
+}
+
+/// Does `work`, and holds `turn` meanwhile unless that takes too long.
+async fn in_turn<T>(turn: Turn, work: impl Future<Output = T>) -> T {
+    let mut work = std::pin::pin!(work);
+    let prompt = tokio::time::timeout(SLOW_CALL, &mut work).await;
+    drop(turn);
+    match prompt {
+        Ok(outcome) => outcome,
+        Err(_) => work.await,
     }
 }

@@ -5,7 +5,8 @@ use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl, splice};
 use nix::sys::socket::{MsgFlags, send};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::{cell::RefCell, ops::Range, rc::Rc, time::Duration};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::{fs::File, ops::Range, rc::Rc, time::Duration};
 use tokio::{io::Interest, net::TcpStream};
 
 /// How long a peer may make no progress within a record.
@@ -17,9 +18,23 @@ const MAX_COPY: usize = 64 << 10;
 const PIPE_BYTES: i32 = 1 << 20;
 const MAX_PIPES: usize = 128;
 
-thread_local! {
-    /// The pipes that are idle, and how many exist.
-    static PIPES: RefCell<(Vec<(OwnedFd, OwnedFd)>, usize)> = RefCell::default();
+struct Pipes {
+    idle: Vec<(OwnedFd, OwnedFd)>,
+    count: usize,
+}
+
+fn pipes() -> MutexGuard<'static, Pipes> {
+    static PIPES: Mutex<Pipes> = Mutex::new(Pipes { idle: Vec::new(), count: 0 });
+    PIPES.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Closes the idle pipes now and then, so that one burst does not hold their descriptors for good.
+pub async fn trim_pipes() {
+    loop {
+        tokio::time::sleep(Duration::from_secs(10)).await;
+        let Pipes { idle, count } = &mut *pipes();
+        *count -= idle.drain(..).len();
+    }
 }
 
 /// A borrowed pipe. It is filled by one call when empty, so a call that would block always means the socket.
@@ -30,17 +45,15 @@ pub struct Pipe {
 
 impl Pipe {
     fn take() -> Option<Self> {
-        let ends = PIPES.with_borrow_mut(|(idle, count)| {
-            if idle.is_empty() && *count < MAX_PIPES {
-                let ends = nix::unistd::pipe2(OFlag::O_NONBLOCK | OFlag::O_CLOEXEC).ok()?;
-                // A pipe that stays small still works.
-                let _ = fcntl(&ends.0, FcntlArg::F_SETPIPE_SZ(PIPE_BYTES));
-                idle.push(ends);
-                *count += 1;
-            }
-            idle.pop()
-        });
-        ends.map(|ends| Self { ends: Some(ends), length: 0 })
+        let Pipes { idle, count } = &mut *pipes();
+        if idle.is_empty() && *count < MAX_PIPES {
+            let ends = nix::unistd::pipe2(OFlag::O_NONBLOCK | OFlag::O_CLOEXEC).ok()?;
+            // A pipe that stays small still works.
+            let _ = fcntl(&ends.0, FcntlArg::F_SETPIPE_SZ(PIPE_BYTES));
+            idle.push(ends);
+            *count += 1;
+        }
+        idle.pop().map(|ends| Self { ends: Some(ends), length: 0 })
     }
 
     fn ends(&self) -> &(OwnedFd, OwnedFd) {
@@ -50,10 +63,10 @@ impl Pipe {
 
 impl Drop for Pipe {
     fn drop(&mut self) {
-        PIPES.with_borrow_mut(|(idle, count)| match self.length {
-            0 => idle.extend(self.ends.take()),
-            _ => *count -= 1,
-        });
+        match self.length {
+            0 => pipes().idle.extend(self.ends.take()),
+            _ => pipes().count -= 1,
+        }
     }
 }
 
@@ -61,6 +74,20 @@ impl Drop for Pipe {
 pub enum Piece {
     Bytes(Vec<u8>),
     Pipe(Pipe),
+}
+
+impl Piece {
+    /// All of these bytes of a file, or `None` if it is shorter or pipes are scarce. This may wait for the disk.
+    pub fn of_file(file: &File, bytes: Range<u64>) -> Option<Vec<Self>> {
+        let (mut offset, mut pieces) = (bytes.start as libc::loff_t, Vec::new());
+        while let left @ 1.. = (bytes.end - offset as u64) as usize {
+            let mut pipe = Pipe::take()?;
+            let moved = splice(file, Some(&mut offset), &pipe.ends().1, None, left, SpliceFFlags::empty());
+            pipe.length = moved.ok().filter(|&length| length > 0)?;
+            pieces.push(Self::Pipe(pipe));
+        }
+        Some(pieces)
+    }
 }
 
 /// The start of a record. The stream stands just after it.

@@ -79,7 +79,7 @@ impl Descriptor {
         self.used.set(Instant::now());
     }
 
-    pub(super) fn file(&self) -> Option<&Arc<File>> {
+    pub fn file(&self) -> Option<&Arc<File>> {
         self.file.get()?.as_ref()
     }
 

@@ -9,7 +9,8 @@ use crate::blocking;
 use crate::schedule::{Limits, Turn, Turnstile};
 use crate::sys::{self, PAGE};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-use std::cell::{Cell, RefCell};
+use std::cell::{RefCell, RefMut};
+use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 use std::{fs::File, io, ops::Range, rc::Rc};
@@ -19,7 +20,7 @@ use tokio::{sync::watch, task::JoinSet};
 const CHUNK_SECONDS: f64 = 0.07;
 const CHUNK_BYTES: Range<u64> = 64 << 10..1 << 20;
 const MAX_IN_FLIGHT: usize = 32;
-/// A reserved reader is kept this many seconds ahead, up to a limit.
+/// A reserved reader is kept this many seconds ahead, up to a limit. On a fast disk every reader needs several chunks.
 const AHEAD_SECONDS: u64 = 1;
 const MAX_AHEAD: u64 = 16 << 20;
 /// After a pause this long, what was read ahead may have been evicted.
@@ -37,16 +38,19 @@ pub struct View {
 }
 
 /// What clients did to a disk since the last report. Amounts are in bytes.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Traffic {
     pub unreserved_reads: bool,
     pub written: f64,
+    /// Of the kernel's server: the bytes written beyond any minimum, and the kbit/s of each descriptor that wrote.
+    pub beyond_minimums: f64,
+    pub writers: HashMap<u64, u64>,
 }
 
 pub struct Disk {
     line: Rc<Turnstile>,
     view: RefCell<View>,
-    traffic: Cell<Option<Traffic>>,
+    traffic: RefCell<Option<Traffic>>,
 }
 
 /// How far a descriptor has read, and what is being read for it.
@@ -116,12 +120,8 @@ impl Disk {
         self.traffic.take()
     }
 
-    fn count(&self, descriptor: &Descriptor, written: u64) {
-        let so_far = self.traffic.get().unwrap_or_default();
-        self.traffic.set(Some(Traffic {
-            unreserved_reads: so_far.unreserved_reads || written == 0 && descriptor.grant.get().is_none(),
-            written: so_far.written + written as f64,
-        }));
+    fn traffic(&self) -> RefMut<'_, Traffic> {
+        RefMut::map(self.traffic.borrow_mut(), Option::get_or_insert_default)
     }
 
     /// Returns when `bytes` are in the page cache. Errors are left for the backend to find and report.
@@ -136,7 +136,8 @@ impl Disk {
         }
         let chunk = chunk(&self.view.borrow());
         let reserved = descriptor.grant.get().map_or(0, |rate| rate.bytes_per_second() * AHEAD_SECONDS);
-        let most = if reserved > 0 { reserved.clamp(4 * chunk, MAX_AHEAD) } else { 2 * chunk };
+        let least = if reserved > 0 { 4 * chunk } else { 2 * chunk };
+        let most = reserved.max((self.view.borrow().capacity * CHUNK_SECONDS) as u64).clamp(least, MAX_AHEAD);
         let covered = descriptor.read_ahead.borrow_mut().covers(&bytes);
         let ahead = descriptor.read_ahead.borrow_mut().advance(&bytes, chunk, most);
 
@@ -169,20 +170,31 @@ impl Disk {
         let (disk, descriptor) = (self.clone(), descriptor.clone());
         async move {
             let _held = (turn.await, done);
-            disk.count(&descriptor, 0);
+            disk.traffic().unreserved_reads |= descriptor.grant.get().is_none();
             if let Some(file) = descriptor.file().cloned() {
                 let _ = blocking(move || read_into_cache(&file, bytes)).await;
             }
         }
     }
 
-    /// Waits for a WRITE's turn. While nothing is reserved on the disk, the page cache may absorb them all.
-    pub async fn begin_write(&self, descriptor: &Descriptor, bytes: Range<u64>) -> Option<Write> {
+    /// Waits for a WRITE's turn. While nothing is reserved on the disk, the page cache may absorb small ones. If it
+    /// took large ones too, their writeback would flood the disk for long after a stream had begun.
+    pub async fn begin_write(
+        &self,
+        descriptor: &Descriptor,
+        bytes: Range<u64>,
+        by_kernel: bool,
+    ) -> Option<Write> {
         let length = bytes.end - bytes.start;
-        let contended = self.view.borrow().unreserved < self.view.borrow().capacity;
-        let turn =
-            if contended { Some(self.line.enter(descriptor.flow(), length, None).await) } else { None };
-        self.count(descriptor, length);
+        let waits =
+            length >= CHUNK_BYTES.start || self.view.borrow().unreserved < self.view.borrow().capacity;
+        let turn = if waits { Some(self.line.enter(descriptor.flow(), length, None).await) } else { None };
+        let mut traffic = self.traffic();
+        traffic.written += length as f64;
+        if let Some(turn) = turn.as_ref().filter(|_| by_kernel) {
+            traffic.beyond_minimums += if turn.guaranteed { 0.0 } else { length as f64 };
+            traffic.writers.extend(descriptor.grant.get().map(|rate| (descriptor.id, rate.0)));
+        }
         Some(Write { turn: turn?, file: descriptor.file().filter(|_| length > 0)?.clone(), bytes })
     }
 }

@@ -1,6 +1,7 @@
 //! The disk side of the ledger: which disks the daemon manages, and what is left on them.
 
 use super::disk::{Traffic, View};
+use reserv_client::protocol::Request;
 use reserv_client::{Client, Error, Kind, NewReservation, Rate, Result};
 use std::collections::{HashMap, VecDeque};
 use std::fs::File;
@@ -84,6 +85,9 @@ impl Survey {
                 .filter(|old| old.name == *name)
                 .for_each(|old| *old = view.clone());
             disk.represent_unreserved(daemon, &view)?;
+            if view.unreserved < view.capacity {
+                disk.declare_writes(daemon, name)?;
+            }
         }
         Ok(())
     }
@@ -120,6 +124,18 @@ impl Managed {
             f64::INFINITY
         };
         Ok(View { name: name.clone(), capacity, unreserved, spare })
+    }
+
+    /// Has the daemon keep local programs out of the part of the disk that the kernel's server is writing with.
+    fn declare_writes(&self, daemon: &mut Client, name: &str) -> Result<()> {
+        let recent = || self.traffic.iter().map(|(_, traffic)| traffic);
+        let writers: HashMap<_, _> = recent().flat_map(|traffic| &traffic.writers).collect();
+        let beyond = recent().map(|traffic| traffic.beyond_minimums).sum::<f64>() / RECENT.as_secs_f64();
+        let reserved = writers.into_values().sum();
+        match reserved + Rate::from_bytes_per_second(beyond).0 {
+            0 => Ok(()),
+            rate => daemon.request(&Request::Uncharged { path: name.into(), rate, reserved }, &[]).map(drop),
+        }
     }
 
     /// This process weighs as much as its queues. While it reads for unreserved clients beside any

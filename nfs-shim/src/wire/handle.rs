@@ -3,6 +3,9 @@
 //! Both name the export, and wrap the handle that `open_by_handle_at` takes. So the shim needs no table of
 //! the handles it has seen, and a rename or a restart changes nothing.
 
+/// The first byte of the kernel's handles.
+const KERNEL: u8 = 1;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Handle<'a> {
     /// The same in every handle of one export, and in no other's.
@@ -17,8 +20,8 @@ pub struct Handle<'a> {
 
 impl<'a> Handle<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        match bytes.first()? {
-            1 => Self::kernel(bytes),
+        match *bytes.first()? {
+            KERNEL => Self::kernel(bytes),
             0x43 => Self::ganesha(bytes),
             _ => None,
         }
@@ -51,6 +54,10 @@ impl<'a> Handle<'a> {
             _ => return None,
         };
         Some(Self { filesystem, kind, file, ..self })
+    }
+
+    pub fn is_the_kernels(bytes: &[u8]) -> bool {
+        bytes.first() == Some(&KERNEL)
     }
 
     /// Whether both come from one export. The kernel's ids of different forms can have the same bytes.

@@ -35,6 +35,8 @@ pub struct IoCost {
     /// iocost adds a request's two costs, but many disks are bound by whichever is greater. Charging sequential
     /// requests for the operation too would idle such a disk, so that is done only while operations are scarce.
     scarce: Option<Instant>,
+    /// kbit/s that are kept from all groups, for writes that bypass them.
+    aside: f64,
     model: String,
     writer: Option<(mpsc::Sender<String>, JoinHandle<()>)>,
     /// Whether someone else has turned iocost off or changed its rate.
@@ -62,6 +64,7 @@ impl IoCost {
             charged: Meter::default(),
             held: Meter::default(),
             scarce: None,
+            aside: 0.0,
             model: String::new(),
             writer: None,
             overridden: false,
@@ -89,8 +92,14 @@ impl IoCost {
         Ok(iocost)
     }
 
+    /// The part of the stated model that the groups share now. It moves in steps, since a change is not free.
+    fn factor(&self) -> f64 {
+        let aside = (self.aside / self.gauge.capacity() * 50.0).ceil() / 50.0;
+        self.gauge.governor.factor() * (1.0 - aside).max(0.05)
+    }
+
     fn wanted_model(&self) -> String {
-        let (Disk { device, model }, factor) = (&self.gauge.disk, FILL * self.gauge.governor.factor());
+        let (Disk { device, model }, factor) = (&self.gauge.disk, FILL * self.factor());
         let direction = |letter: char, costs: Costs| {
             let free = if self.scarce.is_some() { 0.0 } else { costs.bytes_per_second / PAGE as f64 };
             let [bps, sequential, random] =
@@ -106,15 +115,20 @@ impl IoCost {
         )
     }
 
-    /// kbit/s that reach the disk from outside the groups that iocost holds.
+    /// kbit/s that reach the disk from outside the groups that iocost holds, beyond what is set aside for that.
     fn unheld(&self) -> f64 {
-        if self.held.span() < 1.5 { 0.0 } else { self.gauge.moved.over(3.0) - self.held.over(3.0) }
+        if self.held.span() < 1.5 {
+            0.0
+        } else {
+            self.gauge.moved.over(3.0) - self.held.over(3.0) - self.aside
+        }
     }
 
     /// The part of the model's time that the disk has really worked. iocost charges on issue, not on completion.
     fn load(&self) -> f64 {
         let by_bytes = self.gauge.moved.over(3.0) / self.gauge.capacity();
-        let cost_ratio = self.charged.over(3.0) * self.gauge.capacity() / self.held.over(3.0).max(1.0);
+        let cost_ratio =
+            self.charged.over(3.0) * (self.gauge.capacity() - self.aside) / self.held.over(3.0).max(1.0);
         // The two counters move at different moments, so a small excess is noise.
         if cost_ratio > 1.5 { by_bytes * cost_ratio } else { by_bytes }
     }
@@ -167,7 +181,7 @@ impl Mechanism for IoCost {
             Some(seconds) => Waiting::Total(seconds),
             None => waits_for_disk(groups, index, places),
         };
-        let worth = self.gauge.disk.capacity().0 as f64 * self.gauge.governor.factor();
+        let worth = self.gauge.disk.capacity().0 as f64 * self.factor();
         Reading { used, operations, charged: Some((seconds, worth)), waiting, level: 0.0 }
     }
 
@@ -192,7 +206,7 @@ impl Mechanism for IoCost {
         evidence.starved &= self.unheld() < 0.6 * self.gauge.moved.over(3.0) && self.charged.span() > 1.0;
         self.gauge.governor.update(now, evidence);
         let (rate, operations) = (self.gauge.moved.latest(), self.gauge.operations.latest());
-        let (factor, scarce) = (self.gauge.governor.factor(), self.scarce.is_some());
+        let (factor, scarce) = (self.factor(), self.scarce.is_some());
         debug!(
             "{number}: {rate:.0} kbit/s, {operations:.0} IOPS, model × {factor:.2}, scarce {scarce}, {evidence:.2?}"
         );
@@ -213,6 +227,10 @@ impl Mechanism for IoCost {
         }
     }
 
+    fn set_aside(&mut self, rate: f64) {
+        self.aside = rate;
+    }
+
     fn opposition(&self) -> f64 {
         self.scales.opposition()
     }
@@ -224,8 +242,8 @@ impl Mechanism for IoCost {
         let known = if self.scarce.is_some() { 1.0 + per_operation / watch.request_size() } else { 1.0 };
         let (floor, stretch) = disk::floor(watch, watch.cost_ratio().max(known.min(2.0)));
         // Weights divide the model's time, of which there is less while the governor holds back.
-        let governor = &self.gauge.governor;
-        (floor * governor.scale / governor.factor(), stretch * governor.scale / governor.factor())
+        let dearer = self.gauge.governor.scale / self.factor();
+        (floor * dearer, stretch * dearer)
     }
 
     fn apply(&mut self, groups: &Groups, plan: &Plan) -> Result<()> {

@@ -15,13 +15,13 @@ mod watch;
 mod weights;
 
 use crate::cgroup::{Groups, Place, file};
-use crate::process;
+use crate::process::{self, Process};
 use crate::shaper::Observed;
 use anyhow::{Context, Result};
 use disk::Disk;
 use reserv_client::protocol::Enforcement;
 use reserv_model::allotment::{Allotment, Claim, allot};
-use reserv_model::{Domain, Id, Resource, ResourceKind, Tree};
+use reserv_model::{Domain, ErrorKind, Id, Resource, ResourceKind, Tree};
 use scales::DEFAULT_WEIGHT;
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
@@ -31,6 +31,8 @@ use weights::Want;
 
 /// How often CPU or memory is looked at while nothing is reserved on it.
 const UNRESERVED_TICK: Duration = Duration::from_secs(2);
+/// How long a report of [`Uncharged`] writes holds.
+const UNCHARGED_FOR: Duration = Duration::from_secs(2);
 
 /// A leaf, as enforcement sees it.
 pub struct Tenant<'a> {
@@ -41,6 +43,15 @@ pub struct Tenant<'a> {
     /// The queues bound to its descriptors, on any resource.
     pub queues: Vec<Id>,
     pub places: &'a [Place],
+}
+
+/// Writes that a process causes and no cgroup is charged for, as those of the kernel's NFS server are.
+pub struct Uncharged {
+    pub rate: f64,
+    /// The part of it that the queues of `leaf` stand for.
+    pub reserved: f64,
+    pub leaf: Option<u64>,
+    pub told: Instant,
 }
 
 type Watches = BTreeMap<u64, Watch>;
@@ -70,6 +81,8 @@ trait Mechanism: Send {
     fn read(&self, groups: &Groups, places: &[Place]) -> Reading;
     /// Looks at the resource as a whole, once a tick, and may revise its capacity.
     fn survey(&mut self, groups: &Groups, tree: &mut Tree, now: Instant, watches: &Watches);
+    /// Keeps this much from all groups.
+    fn set_aside(&mut self, _rate: f64) {}
     /// The weight of the unreserved work outside all leaves.
     fn opposition(&self) -> f64 {
         DEFAULT_WEIGHT
@@ -114,6 +127,7 @@ struct Control {
     /// Whether any leaf works under a reservation here.
     reserved: bool,
     ticked: Option<Instant>,
+    uncharged: HashMap<Process, Uncharged>,
 }
 
 pub struct Enforcer {
@@ -172,8 +186,18 @@ impl Enforcer {
                 failure: None,
                 reserved: false,
                 ticked: None,
+                uncharged: HashMap::new(),
             },
         );
+    }
+
+    pub fn set_aside(&mut self, disk: Id, by: Process, uncharged: Uncharged) -> reserv_model::Result<()> {
+        let control = self.controls.get_mut(&disk).filter(|_| self.disks.values().any(|&root| root == disk));
+        control
+            .ok_or_else(|| ErrorKind::Invalid.because("that is not a disk"))?
+            .uncharged
+            .insert(by, uncharged);
+        Ok(())
     }
 
     /// Ends all enforcement. What it changed is restored from the undo records.
@@ -197,6 +221,8 @@ impl Enforcer {
                 let reading = control.mechanism.read(&self.groups, tenant.places);
                 control.watches.entry(tenant.number).or_default().record(now, reading);
             }
+            control.uncharged.retain(|_, uncharged| now - uncharged.told < UNCHARGED_FOR);
+            control.mechanism.set_aside(control.uncharged.values().map(|uncharged| uncharged.rate).sum());
             control.mechanism.survey(&self.groups, tree, now, &control.watches);
             let _ = control.apply(&self.groups, tree, root, tenants);
             let before = control.measure(tree);
@@ -293,9 +319,12 @@ impl Control {
         };
         let all_busy = allot(&claims);
         let sum = |allotments: &[Allotment]| allotments.iter().map(|one| one.allotted).sum::<f64>();
-        for (watch, range) in self.watches.values_mut().zip(&ranges) {
+        for ((&number, watch), range) in self.watches.iter_mut().zip(&ranges) {
             let (own, entitled) = (&all_busy[range.clone()], sum(&all_busy[range.clone()]));
-            let guaranteed = own.iter().map(|one| one.guaranteed).sum();
+            let aside =
+                self.uncharged.values().filter(|one| one.leaf == Some(number)).map(|one| one.reserved);
+            let guaranteed =
+                (own.iter().map(|one| one.guaranteed).sum::<f64>() - aside.sum::<f64>()).max(0.0);
             let parts = claims[range.clone()]
                 .iter()
                 .zip(own)

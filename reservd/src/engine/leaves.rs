@@ -6,7 +6,7 @@
 use super::{Engine, Hold, Peer, failed};
 use crate::cgroup::Place;
 use crate::cgroup::hierarchy::within;
-use crate::enforce::Tenant;
+use crate::enforce::{Tenant, Uncharged};
 use crate::process::Process;
 use reserv_model::{Caller, Domain, ErrorKind, Id, Result};
 use reserv_text::inert;
@@ -219,6 +219,17 @@ impl Engine {
     /// Writes the cgroups' settings now, without waiting for the next tick.
     pub(super) fn enforce(&mut self) -> Result<()> {
         self.enforcer.apply(&self.tree, &tenants(&self.leaves, &self.bindings)).map_err(failed)
+    }
+
+    /// Keeps `rate` of a disk free for writes that the peer causes outside every cgroup.
+    pub fn set_aside(&mut self, peer: Peer, disk: &str, rate: u64, reserved: u64) -> Result<()> {
+        if peer.uid != 0 {
+            return Err(ErrorKind::NotYours.because("only root may set a part of a disk aside"));
+        }
+        let (root, leaf) = (self.find(disk)?, self.leaf_of(peer.process));
+        let uncharged =
+            Uncharged { rate: rate as f64, reserved: reserved.min(rate) as f64, leaf, told: Instant::now() };
+        self.enforcer.set_aside(root, peer.process, uncharged)
     }
 
     pub fn is_idle(&self) -> bool {

@@ -88,6 +88,9 @@ impl<'a> Session<'a> {
                     ..Reply::default()
                 })
             }
+            Request::Uncharged { path, rate, reserved } => {
+                self.engine.lock().set_aside(peer, &path, rate, reserved).map(done)
+            }
             Request::List { from } => self.list(from),
             request => self.brokers.answer(self, request, descriptors),
         }

@@ -8,19 +8,17 @@ use reserv_tests::nfs::{BACKEND_PORT, Ganesha, Mount, SHIM_PORT, Session, Shim, 
 use reserv_tests::vm::{self, Throttle};
 use reserv_tests::{Daemon, LoopDisk, Netns, Report, Run, Target, eventually, quoted, sh, tag};
 
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 15;
 
-/// MB/s directly and through the shim: the medians of alternating rounds.
+/// MB/s directly and through the shim, in the round whose ratio of the two is the median.
 fn alternate(mebibytes: u64, mut copy: impl FnMut(u16)) -> [f64; 2] {
-    let mut rates = [Vec::new(), Vec::new()];
-    for _ in 0..ROUNDS {
-        for (rates, port) in rates.iter_mut().zip([BACKEND_PORT, SHIM_PORT]) {
-            let start = Instant::now();
-            copy(port);
-            rates.push((mebibytes << 20) as f64 / 1e6 / start.elapsed().as_secs_f64());
-        }
-    }
-    rates.map(|mut rates| *rates.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1)
+    let mut rate = |port| {
+        let start = Instant::now();
+        copy(port);
+        (mebibytes << 20) as f64 / 1e6 / start.elapsed().as_secs_f64()
+    };
+    let mut rounds = [(); ROUNDS].map(|()| [BACKEND_PORT, SHIM_PORT].map(&mut rate));
+    *rounds.select_nth_unstable_by(ROUNDS / 2, |a, b| (a[1] / a[0]).total_cmp(&(b[1] / b[0]))).1
 }
 
 fn row(report: &mut Report, name: &str, [direct, shim]: [f64; 2]) {
@@ -33,7 +31,7 @@ fn row(report: &mut Report, name: &str, [direct, shim]: [f64; 2]) {
 }
 
 pub fn kernel() {
-    const MEBIBYTES: u64 = 48;
+    const MEBIBYTES: u64 = 32;
     let rows = vm::Machine { cpus: 2, ..Default::default() }.run(|guest| {
         let file = guest.file("film", MEBIBYTES);
         let _site = Site::start(guest, &[]);
@@ -92,6 +90,28 @@ pub fn ganesha() {
             session.remove(&root, "copy").unwrap();
         };
         row(&mut report, "nfs-cp to the server", alternate(MEBIBYTES, write));
+    });
+}
+
+/// How long a client that is reading goes on with the old rate after `chrreq`.
+pub fn retag() {
+    on_the_host(|net, disk, daemon, _| {
+        let (film, mut session) = (disk.file("film", 1), Session::new(net, "127.0.0.1", SHIM_PORT));
+        let file = session.open(disk.path(), "film");
+        let delay = |kbit: u64| {
+            session.read(&file, 0, 4096).unwrap();
+            let start = Instant::now();
+            tag(&film, kbit);
+            eventually("the queue has the new rate", || daemon.minimums(disk.name()).contains(&kbit));
+            start.elapsed().as_secs_f64()
+        };
+        let worst = (1..=5).map(|step| step * 32_000).map(delay).fold(0.0, f64::max);
+        Report::new("A new tag on a file in use").figure(
+            "in force after, at worst of 5",
+            worst,
+            "s",
+            Target::AtMost(2.0),
+        );
     });
 }
 

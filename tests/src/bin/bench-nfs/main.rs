@@ -5,7 +5,7 @@ mod cost;
 mod link;
 
 fn main() {
-    let parts: [(&str, fn()); 8] = [
+    let parts: [(&str, fn()); 9] = [
         ("ratio", contention::ratio),
         ("paced", contention::paced),
         ("local", contention::local),
@@ -13,13 +13,14 @@ fn main() {
         ("link", link::both_ends),
         ("kernel", cost::kernel),
         ("ganesha", cost::ganesha),
+        ("retag", cost::retag),
         ("memory", cost::memory),
     ];
     let (names, chosen): (_, Vec<_>) = (parts.map(|part| part.0), std::env::args().skip(1).collect());
     assert!(chosen.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
     for (name, part) in parts {
         // The guest runs this program again, and must pass over the parts that run on the host.
-        let here = !reserv_tests::vm::inside() || !matches!(name, "ganesha" | "memory");
+        let here = !reserv_tests::vm::inside() || !matches!(name, "ganesha" | "retag" | "memory");
         if here && (chosen.is_empty() || chosen.iter().any(|one| one == name)) {
             part();
         }

@@ -127,15 +127,16 @@ fn report(soak: &Soak, length: Duration) {
         compare("memory", "KiB", |footprint| footprint.kibibytes as f64);
         compare("descriptors", "", |footprint| footprint.descriptors as f64);
         let [before, after] = soak.at_rest.map(|sample| sample[index]);
-        for (what, before, after) in [
-            ("descriptors", before.descriptors, after.descriptors),
-            ("threads", before.threads, after.threads),
+        // From one to three of reservd's threads wait for the next connection.
+        for (what, before, after, spare) in [
+            ("descriptors", before.descriptors, after.descriptors, 0),
+            ("threads", before.threads, after.threads, 2),
         ] {
             report.check(
                 &format!("  {what} at rest, before and after"),
                 format!("{before}, {after}"),
-                "no more",
-                after <= before,
+                &format!("at most {spare} more"),
+                after <= before + spare,
             );
         }
     }
