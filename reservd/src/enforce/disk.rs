@@ -141,10 +141,10 @@ impl Gauge {
     pub fn evidence(&self, watches: &Watches, load: f64) -> Evidence {
         let (depth, operations) = (self.waited.over(1.0), self.operations.over(1.0));
         let deep = depth >= if load < 0.85 { 1.8 } else { 3.0 } && self.in_flight >= 2;
+        let is_crowded = self.waited.over(0.3) > 1.3 && depth > 0.005 * operations;
+        let slipping = watches.values().filter(|watch| is_crowded && !watch.nibbles());
         Evidence {
-            slipping: self.waited.over(0.5) > 1.3
-                && depth > 0.005 * operations
-                && watches.values().any(|watch| watch.is_slipping() && !watch.nibbles()),
+            slip: slipping.map(Watch::slip).sum::<f64>() / self.capacity(),
             starved: watches.values().any(|watch| watch.is_starved() && !watch.nibbles()),
             // A fast device is often deep without anyone waiting long.
             backlog: deep && depth > 0.005 * operations,

@@ -20,9 +20,10 @@ use tracing::{debug, warn};
 /// Just under the disk's speed, so that requests wait in the kernel and not in the device.
 const FILL: f64 = 0.98;
 
-/// A fixed rate, with no latency targets. The latencies only set iocost's period, to its longest: a second. At each
-/// period it lends out what a stream did not use, and with short ones a stream that stumbles never gets it back.
-const QOS: &str = "enable=1 ctrl=user rpct=0 rlat=100000 wpct=0 wlat=100000 min=100 max=100";
+/// A fixed rate, with no latency targets. The latencies only set iocost's period, which is twice as long. At each
+/// period it lends out what a stream did not use. With 0.2 s, one wait behind two large requests costs a stream its
+/// share; with 1 s, a stream that has lost it takes too long to get it back.
+const QOS: &str = "enable=1 ctrl=user rpct=0 rlat=250000 wpct=0 wlat=250000 min=100 max=100";
 
 pub struct IoCost {
     gauge: Gauge,
@@ -126,7 +127,7 @@ impl IoCost {
 
     /// The part of the model's time that the disk has really worked. iocost charges on issue, not on completion.
     fn load(&self) -> f64 {
-        let by_bytes = self.gauge.moved.over(3.0) / self.gauge.capacity();
+        let by_bytes = self.gauge.moved.over(3.0).max(self.gauge.moved.over(1.0)) / self.gauge.capacity();
         let cost_ratio =
             self.charged.over(3.0) * (self.gauge.capacity() - self.aside) / self.held.over(3.0).max(1.0);
         // The two counters move at different moments, so a small excess is noise.
@@ -136,7 +137,10 @@ impl IoCost {
     fn watch_operations(&mut self, now: Instant) {
         let (limit, operations) = (self.gauge.disk.model.read.sequential_iops, &self.gauge.operations);
         let threshold = if self.scarce.is_some() { 0.45 } else { 0.85 } * limit * self.gauge.governor.scale;
-        if operations.latest() > threshold && operations.over(0.3) > 0.6 * threshold {
+        // Requests this large are bound by their bytes, however many there are.
+        let are_large = self.gauge.moved.latest() / operations.latest() > 4.0 * self.gauge.capacity() / limit;
+        let enters = self.scarce.is_some() || !are_large;
+        if enters && operations.latest() > threshold && operations.over(0.3) > 0.6 * threshold {
             self.scarce = Some(now);
         }
         self.scarce.take_if(|last| (now - *last).as_secs() >= 5);
@@ -202,13 +206,15 @@ impl Mechanism for IoCost {
         self.watch_operations(now);
         let mut evidence = self.gauge.evidence(watches, self.load());
         // Nothing can be learnt about the model from a disk that others flood past it.
-        evidence.slipping &= self.unheld() < 0.6 * self.gauge.moved.over(3.0);
+        if self.unheld() >= 0.6 * self.gauge.moved.over(3.0) {
+            evidence.slip = 0.0;
+        }
         evidence.starved &= self.unheld() < 0.6 * self.gauge.moved.over(3.0) && self.charged.span() > 1.0;
         self.gauge.governor.update(now, evidence);
         let (rate, operations) = (self.gauge.moved.latest(), self.gauge.operations.latest());
         let (factor, scarce) = (self.factor(), self.scarce.is_some());
         debug!(
-            "{number}: {rate:.0} kbit/s, {operations:.0} IOPS, model × {factor:.2}, scarce {scarce}, {evidence:.2?}"
+            "{number}: {rate:.0} kbit/s, {operations:.0} IOPS, model × {factor:.2}, scarce {scarce}, {evidence:?}"
         );
         self.gauge.publish(tree, watches);
         let model = self.wanted_model();

@@ -10,6 +10,7 @@ mod iocost;
 mod memory;
 mod meter;
 mod scales;
+mod steady;
 mod throttle;
 mod watch;
 mod weights;
@@ -356,7 +357,7 @@ impl Control {
         for leaf in plan.leaves.iter().filter(|leaf| leaf.reserved) {
             let (rate, waiting) = (leaf.watch.used.latest(), leaf.watch.pressure());
             debug!(
-                "{} in {}: rate {rate:.0}, waiting {waiting:.2}, {:.0?}",
+                "{} in {}: rate {rate:.0}, waiting {waiting:.2}, {:?}",
                 tree[root].name, leaf.places[0].path, leaf.want
             );
         }

@@ -2,6 +2,7 @@
 
 use super::Plan;
 use super::meter::Meter;
+use super::steady::Steady;
 use super::weights::{self, MAX_WEIGHT};
 use crate::cgroup::{Groups, Hierarchy, TopSetting, file};
 use anyhow::Result;
@@ -46,6 +47,7 @@ impl Knob {
 pub struct Scales {
     pub index: usize,
     knob: Knob,
+    steady: Steady,
     written: HashMap<String, u64>,
     rivals: HashMap<String, Meter>,
     /// The weight that unreserved work brings to bear.
@@ -59,6 +61,7 @@ impl Scales {
         Self {
             index,
             knob,
+            steady: Steady::default(),
             written: HashMap::new(),
             rivals: HashMap::new(),
             opposition: 0.0,
@@ -110,7 +113,10 @@ impl Scales {
         let hierarchy = &groups.hierarchies[self.index];
         let leaves: Vec<_> =
             plan.leaves.iter().map(|leaf| (leaf.places[self.index].path.as_str(), leaf.want)).collect();
-        let weights = weights::weigh(&groups.home.base, &leaves, plan.unreserved);
+        let mut weights = weights::weigh(&groups.home.base, &leaves, plan.unreserved);
+        if matches!(self.knob, Knob::IoWeight(_)) {
+            self.steady.rescale(&mut weights);
+        }
         let top = match leaves.is_empty() {
             true => DEFAULT_WEIGHT,
             false => self.opposition() * weights.top_ratio,

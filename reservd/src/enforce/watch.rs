@@ -143,14 +143,16 @@ impl Watch {
         self.request_size() < LUMP / 64.0
     }
 
-    /// Whether it has had no more than its guarantee. A paced player then gets room to catch up; a greedy one not.
+    /// Whether it has had less than its guarantee, and so gets room to catch up. Room that goes unused does harm:
+    /// iocost hands it out again later, on top of what the disk can do.
     pub fn is_behind(&self) -> bool {
-        self.credit > 0.0 || self.settled < 0.5
+        self.credit > 0.05 * self.guaranteed
     }
 
-    /// The first sign of [`Watch::is_starved`].
-    pub fn is_slipping(&self) -> bool {
-        self.arrears > 0.1 * self.guaranteed && self.guaranteed > 0.0 && self.used.over(3.0) > 0.0
+    /// At the first sign of [`Watch::is_starved`], the rate that it lacks and a little more to catch up.
+    pub fn slip(&self) -> f64 {
+        let slips = self.arrears > 0.1 * self.guaranteed && self.used.over(3.0) > 0.0;
+        if slips { (1.15 * self.guaranteed - self.used.over(0.3)).max(0.0) } else { 0.0 }
     }
 
     /// Whether a disk has kept it waiting and below its guarantee for longer than a hiccup.

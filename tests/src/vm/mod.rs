@@ -128,7 +128,15 @@ fn this_program_again() -> String {
     let earlier = RESULTS.with_borrow(|results| serde_json::to_string(results).unwrap());
     let words: Vec<_> = arguments.iter().map(quoted).collect();
     let (dir, program) = (std::env::current_dir().unwrap(), std::env::current_exe().unwrap());
-    format!("cd {}; {EARLIER}={} exec {} {}", quoted(dir), quoted(earlier), quoted(program), words.join(" "))
+    let log =
+        std::env::var("RESERV_LOG").map_or(String::new(), |level| format!("RESERV_LOG={} ", quoted(level)));
+    format!(
+        "cd {}; {log}{EARLIER}={} exec {} {}",
+        quoted(dir),
+        quoted(earlier),
+        quoted(program),
+        words.join(" ")
+    )
 }
 
 fn run_and_exit<T: Serialize>(scenario: impl FnOnce(&Guest) -> T) -> ! {
