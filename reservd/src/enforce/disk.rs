@@ -18,6 +18,8 @@ pub const BYTES_PER_KBIT: f64 = 125.0;
 /// Over a guarantee, for the part of the disk that is held back and for rounding.
 const MARGIN: f64 = 1.03;
 const CATCH_UP: f64 = 0.3;
+/// The part of the model that is held back to clear a pile of requests before a stream comes.
+const CLEARING: f64 = 0.25;
 /// Assumed when a busy disk cannot be probed, until it shows more: an ordinary hard disk's.
 const ASSUMED_IOPS: f64 = 150.0;
 
@@ -143,8 +145,12 @@ impl Gauge {
         let deep = depth >= if load < 0.85 { 1.8 } else { 3.0 } && self.in_flight >= 2;
         let is_crowded = self.waited.over(0.3) > 1.3 && depth > 0.005 * operations;
         let slipping = watches.values().filter(|watch| is_crowded && !watch.nibbles());
+        // On a disk that keeps up with its model, a pile left by one burst would stand until the next stream met it.
+        let is_piled = depth > 1.8 && depth > 0.005 * operations && load >= 0.85 && self.in_flight >= 2;
+        let is_unclaimed = watches.values().all(|watch| watch.guaranteed == 0.0 || watch.rate() == 0.0);
+        let clearing = if is_piled && is_unclaimed { CLEARING } else { 0.0 };
         Evidence {
-            slip: slipping.map(Watch::slip).sum::<f64>() / self.capacity(),
+            slip: (slipping.map(Watch::slip).sum::<f64>() / self.capacity()).max(clearing),
             starved: watches.values().any(|watch| watch.is_starved() && !watch.nibbles()),
             // A fast device is often deep without anyone waiting long.
             backlog: deep && depth > 0.005 * operations,

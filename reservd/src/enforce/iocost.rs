@@ -134,6 +134,14 @@ impl IoCost {
         if cost_ratio > 1.5 { by_bytes * cost_ratio } else { by_bytes }
     }
 
+    /// What operations cost a leaf is known at once; what seeks cost shows only in its charges.
+    fn cost_ratio(&self, watch: &Watch) -> f64 {
+        let Costs { bytes_per_second, sequential_iops, .. } = self.gauge.disk.model.read;
+        let per_operation = (bytes_per_second / sequential_iops - PAGE as f64).max(0.0) / BYTES_PER_KBIT;
+        let known = if self.scarce.is_some() { 1.0 + per_operation / watch.request_size() } else { 1.0 };
+        watch.cost_ratio().max(known.min(2.0))
+    }
+
     fn watch_operations(&mut self, now: Instant) {
         let (limit, operations) = (self.gauge.disk.model.read.sequential_iops, &self.gauge.operations);
         let threshold = if self.scarce.is_some() { 0.45 } else { 0.85 } * limit * self.gauge.governor.scale;
@@ -206,10 +214,15 @@ impl Mechanism for IoCost {
         self.watch_operations(now);
         let mut evidence = self.gauge.evidence(watches, self.load());
         // Nothing can be learnt about the model from a disk that others flood past it.
-        if self.unheld() >= 0.6 * self.gauge.moved.over(3.0) {
-            evidence.slip = 0.0;
-        }
-        evidence.starved &= self.unheld() < 0.6 * self.gauge.moved.over(3.0) && self.charged.span() > 1.0;
+        let is_flooded = |seconds| {
+            self.held.span() >= 1.5
+                && self.held.over(seconds) + self.aside <= 0.4 * self.gauge.moved.over(seconds)
+        };
+        evidence.starved &= !is_flooded(3.0) && self.charged.span() > 1.0;
+        // Easing off takes from the unreserved work only.
+        let floors = watches.values().map(|watch| 1.1 * watch.guaranteed * self.cost_ratio(watch));
+        let unreserved = (1.0 - (floors.sum::<f64>() + self.aside) / self.gauge.capacity()).max(0.0);
+        evidence.slip = if is_flooded(3.0) && is_flooded(1.0) { 0.0 } else { evidence.slip.min(unreserved) };
         self.gauge.governor.update(now, evidence);
         let (rate, operations) = (self.gauge.moved.latest(), self.gauge.operations.latest());
         let (factor, scarce) = (self.factor(), self.scarce.is_some());
@@ -242,11 +255,7 @@ impl Mechanism for IoCost {
     }
 
     fn floor(&self, watch: &Watch) -> (f64, f64) {
-        // What operations cost is known at once; what seeks cost shows only in the charges.
-        let Costs { bytes_per_second, sequential_iops, .. } = self.gauge.disk.model.read;
-        let per_operation = (bytes_per_second / sequential_iops - PAGE as f64).max(0.0) / BYTES_PER_KBIT;
-        let known = if self.scarce.is_some() { 1.0 + per_operation / watch.request_size() } else { 1.0 };
-        let (floor, stretch) = disk::floor(watch, watch.cost_ratio().max(known.min(2.0)));
+        let (floor, stretch) = disk::floor(watch, self.cost_ratio(watch));
         // Weights divide the model's time, of which there is less while the governor holds back.
         let dearer = self.gauge.governor.scale / self.factor();
         (floor * dearer, stretch * dearer)
