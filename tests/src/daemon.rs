@@ -163,8 +163,9 @@ impl Daemon {
     /// Waits until [`Daemon::minimums`] are these.
     #[track_caller]
     pub fn settles_at(&self, reservation: &str, minimums: &[u64]) {
-        within(patience() / 3, || self.minimums(reservation) == minimums);
-        assert_eq!(self.minimums(reservation), minimums, "the minimums under {reservation}");
+        if !within(patience() / 3, || self.minimums(reservation) == minimums) {
+            assert_eq!(self.minimums(reservation), minimums, "the minimums under {reservation}");
+        }
     }
 
     /// A command that finds this daemon, and starts in the group `apps` of its cgroup parent.

@@ -38,4 +38,4 @@ pub use puppet::{Puppet, compile};
 pub use report::{Report, Target, run_parts};
 pub use scratch::Scratch;
 pub use undo::{Undo, quoted};
-pub use wait::{eventually, within};
+pub use wait::{eventually, measured, within};

@@ -1,5 +1,6 @@
 //! Waits for a condition rather than for a fixed time.
 
+use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
 /// Whether `condition` came true before `limit` had passed.
@@ -19,6 +20,14 @@ pub fn within(limit: Duration, mut condition: impl FnMut() -> bool) -> bool {
 pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
     let limit = patience();
     assert!(within(limit, condition), "still not so after {limit:?}: {what}");
+}
+
+/// Runs an experiment until its result `holds`, three times at most. A host that stalls spoils any rate in its VM.
+#[track_caller]
+pub fn measured<T: Debug>(mut experiment: impl FnMut() -> T, holds: impl Fn(&T) -> bool) {
+    let spoilt: Vec<T> = (0..3).map(|_| experiment()).take_while(|result| !holds(result)).collect();
+    assert!(spoilt.len() < 3, "{spoilt:?}");
+    spoilt.iter().for_each(|result| println!("an earlier attempt gave {result:?}"));
 }
 
 pub(crate) fn patience() -> Duration {

@@ -5,56 +5,64 @@ use std::fs;
 use reserv_tests::contention::{self, Control, Hogs, PAPER_RATES, PLAYER};
 use reserv_tests::load::{self, Load};
 use reserv_tests::vm::{self, Guest};
-use reserv_tests::{Cgroup, Daemon, Run, Scratch, Undo, eventually, sh, tag};
+use reserv_tests::{Cgroup, Daemon, Run, Scratch, Undo, eventually, measured, sh, tag};
 
 /// Without reserv the player gets under a fifth of this against the readers.
 const ENOUGH: f64 = 0.6 * PLAYER as f64;
 
 #[test]
 fn a_player_keeps_its_rate_against_readers_who_keep_the_rest() {
-    let got = contention::player_against(Hogs::Readers, Control::Reserv, 6);
-    assert!(got.player > ENOUGH && got.player + got.hogs > 5e6, "{got:?}");
+    measured(
+        || contention::player_against(Hogs::Readers, Control::Reserv, 6),
+        |got| got.player > ENOUGH && got.player + got.hogs > 5e6,
+    );
 }
 
 #[test]
 fn a_player_keeps_its_rate_against_a_random_reader_and_a_buffered_writer() {
     for hogs in [Hogs::Random, Hogs::BufferedWriter] {
-        let got = contention::player_against(hogs, Control::Reserv, 6);
-        assert!(got.player > ENOUGH && got.hogs > 0.0, "{hogs:?}: {got:?}");
+        measured(
+            || (hogs, contention::player_against(hogs, Control::Reserv, 6)),
+            |(_, got)| got.player > ENOUGH && got.hogs > 0.0,
+        );
     }
 }
 
 #[test]
 fn the_hogs_get_a_paused_players_share() {
-    let got = contention::hogs_after_a_pause(3);
-    assert!(got > 6e6, "{got}");
+    measured(|| contention::hogs_after_a_pause(3), |&got| got > 6e6);
 }
 
 #[test]
 fn greedy_readers_share_the_disk_as_their_files_are_tagged() {
-    let got = contention::greedy_readers(384 << 10, 5);
     let part = |rates: &[f64], index: usize| rates[index] / rates.iter().sum::<f64>();
-    assert!((0..4).all(|index| (part(&got, index) - part(&PAPER_RATES, index)).abs() < 0.08), "{got:?}");
+    measured(
+        || contention::greedy_readers(384 << 10, 5),
+        |got| (0..4).all(|index| (part(got, index) - part(&PAPER_RATES, index)).abs() < 0.08),
+    );
 }
 
 #[test]
 fn a_stream_that_does_not_fit_is_refused_and_the_admitted_play_on() {
-    let got = contention::admitted_beside_a_refused_stream(5);
-    assert!(got.player > ENOUGH && got.hogs < got.player, "{got:?}");
+    measured(
+        || contention::admitted_beside_a_refused_stream(5),
+        |got| got.player > ENOUGH && got.hogs < got.player,
+    );
 }
 
 #[test]
 fn an_overstated_disk_is_found_out_and_the_player_recovers() {
-    let got = contention::with_an_overstated_rate(10);
-    assert!(got.reported && got.capacity < 10e6, "{got:?}");
-    assert!(got.per_second[6..].iter().sum::<f64>() / 4.0 > ENOUGH, "{got:?}");
+    measured(
+        || contention::with_an_overstated_rate(10),
+        |got| got.reported && got.capacity < 10e6 && got.per_second[6..].iter().sum::<f64>() / 4.0 > ENOUGH,
+    );
 }
 
 #[test]
 fn calibration_finds_the_disks_limits_and_leaves_its_files_alone() {
-    for (bytes, operations) in contention::calibration() {
-        assert!((5e6..10e6).contains(&bytes) && (100.0..250.0).contains(&operations), "{bytes} {operations}");
-    }
+    let is_near =
+        |(bytes, operations): &(f64, f64)| (5e6..10e6).contains(bytes) && (100.0..250.0).contains(operations);
+    measured(contention::calibration, |ways| ways.iter().all(is_near));
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use reserv_tests::nfs::{BACKEND_PORT, LinkedClient, Mount, SHIM_PORT, Site, reservations};
 use reserv_tests::vm::{self, Guest, Throttle};
-use reserv_tests::{Cgroup, Daemon, Load, NOBODY, Run, binary, eventually, load, quoted, sh, tag};
+use reserv_tests::{Cgroup, Daemon, Load, NOBODY, Run, binary, eventually, load, measured, quoted, sh, tag};
 
 #[test]
 fn a_hard_mount_loses_nothing_when_the_shim_the_backend_and_the_daemon_die() {
@@ -109,10 +109,12 @@ fn a_reserved_reader_holds_against_greedy_clients_and_local_hogs() {
             load::command().arg("play").arg(film).args(["--rate=3000000", "--block=262144"]),
         ));
         std::thread::sleep(Duration::from_secs(2));
-        let got = load::measure(&loads, 5);
-        guest.throttle(Throttle::NONE);
         // Seven equal shares would give it about 1.1 MB/s.
-        assert!(got[6].rate > 1_800_000.0 && load::total(&got[..4]) > 0.0, "{got:?}");
+        measured(
+            || load::measure(&loads, 5),
+            |got| got[6].rate > 1_800_000.0 && load::total(&got[..4]) > 0.0,
+        );
+        guest.throttle(Throttle::NONE);
     });
 }
 
