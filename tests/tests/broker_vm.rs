@@ -1,6 +1,6 @@
 //! What the brokers do that takes a really slow disk, or cgroup v2.
 
-use reserv_tests::{Daemon, Run, compile, tag, vm};
+use reserv_tests::{Daemon, Run, compile, measured, tag, vm};
 
 #[test]
 fn each_file_of_one_process_gets_its_rate_beside_a_greedy_untagged_one() {
@@ -9,20 +9,24 @@ fn each_file_of_one_process_gets_its_rate_beside_a_greedy_untagged_one() {
     if !vm::inside() {
         std::fs::copy(compile("readers", "readers", &[]), &program).unwrap();
     }
-    let [without, rates]: [Vec<f64>; 2] = vm::run(|guest| {
-        let files = ["fast", "slow", "untagged"].map(|name| guest.file(name, 8));
-        tag(&files[0], 24_000);
-        tag(&files[1], 12_000);
-        let daemon = Daemon::options().disk(guest.disk(), "8MB/s").start();
-        [(daemon.command(&program), "1"), (daemon.brokered(&program), "5")].map(|(mut command, seconds)| {
-            let printed = command.arg(seconds).args(&files).succeeds();
-            printed.lines().map(|rate| rate.parse().unwrap()).collect()
+    let experiment = || {
+        vm::run(|guest| {
+            let files = ["fast", "slow", "untagged"].map(|name| guest.file(name, 8));
+            tag(&files[0], 24_000);
+            tag(&files[1], 12_000);
+            let daemon = Daemon::options().disk(guest.disk(), "8MB/s").start();
+            [(daemon.command(&program), "1"), (daemon.brokered(&program), "5")].map(
+                |(mut command, seconds)| {
+                    let printed = command.arg(seconds).args(&files).succeeds();
+                    printed.lines().map(|rate| rate.parse().unwrap()).collect()
+                },
+            )
         })
+    };
+    // The untagged file is a threat without the broker, and gets what is left with it.
+    measured(experiment, |[without, rates]: &[Vec<f64>; 2]| {
+        without[0] < 1.5e6 && rates[0] > 0.85 * 3e6 && rates[1] > 0.85 * 1.5e6 && rates[2] > 0.3e6
     });
-    println!("bytes a second: {without:?} without the broker, {rates:?} with it");
-    assert!(without[0] < 1.5e6, "the untagged file is no threat: {without:?}");
-    assert!(rates[0] > 0.85 * 3e6 && rates[1] > 0.85 * 1.5e6, "{rates:?}");
-    assert!(rates[2] > 0.3e6, "the untagged file gets what is left: {rates:?}");
 }
 
 #[test]
