@@ -251,8 +251,8 @@ impl Spec {
             let wanted = (2.0 * self.curve.max.max(highest)) as u32;
             self.limit = Limit::Packets(wanted.clamp(DEFAULT_LIMIT, MOST_PACKETS));
         }
-        if let (Some(packets), false) = (packets, self.has("spare")) {
-            self.spare = self.spare.min(packets as u32 / 4);
+        if !self.has("spare") {
+            self.spare = self.spare.min(self.limit.amount() / self.limit.cost(1500) / 4);
         }
         if !self.has("w1") {
             self.marked_weight = self.weight;

@@ -1,4 +1,4 @@
-//! The file broker: hooks for every way to open, copy and close a descriptor.
+//! The file broker: hooks that open, copy and close descriptors. Only the daemon sees `F_DUPFD` and `close_range`.
 
 use crate::daemon::{Answer, Request};
 use crate::descriptors::{self, Role};

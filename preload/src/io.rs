@@ -109,6 +109,8 @@ macro_rules! buffer_hooks {
 buffer_hooks! {
     read / write();
     __read_chk(room: usize);
+    __pread_chk(offset: off_t, room: usize);
+    __pread64_chk(offset: off64_t, room: usize);
     pread / pwrite(offset: off_t);
     pread64 / pwrite64(offset: off64_t);
     recv(flags: c_int);
@@ -133,6 +135,7 @@ vector_hooks! {
     readv / writev();
     preadv / pwritev(offset: off_t);
     preadv64 / pwritev64(offset: off64_t);
+    preadv2 / pwritev2(offset: off_t, flags: c_int);
     preadv64v2 / pwritev64v2(offset: off64_t, flags: c_int);
 }
 

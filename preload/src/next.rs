@@ -52,11 +52,14 @@ functions! {
 
     read, write: fn(c_int, *const c_void, usize) -> isize;
     __read_chk: fn(c_int, *const c_void, usize, usize) -> isize;
+    __pread_chk: fn(c_int, *const c_void, usize, off_t, usize) -> isize;
+    __pread64_chk: fn(c_int, *const c_void, usize, off64_t, usize) -> isize;
     pread, pwrite: fn(c_int, *const c_void, usize, off_t) -> isize;
     pread64, pwrite64: fn(c_int, *const c_void, usize, off64_t) -> isize;
     readv, writev: fn(c_int, *const iovec, c_int) -> isize;
     preadv, pwritev: fn(c_int, *const iovec, c_int, off_t) -> isize;
     preadv64, pwritev64: fn(c_int, *const iovec, c_int, off64_t) -> isize;
+    preadv2, pwritev2: fn(c_int, *const iovec, c_int, off_t, c_int) -> isize;
     preadv64v2, pwritev64v2: fn(c_int, *const iovec, c_int, off64_t, c_int) -> isize;
     fread, fwrite: fn(*const c_void, usize, usize, *mut FILE) -> usize;
     recv, send: fn(c_int, *const c_void, usize, c_int) -> isize;

@@ -1,7 +1,8 @@
 //! A versioned file of keyed records that survives a kill at any moment.
 //!
 //! The file is JSON lines: a header, then one record a line, of which the last for a key counts. A change is one
-//! append, and a line cut short is ignored. When most lines are stale the file is replaced by a rename.
+//! append. A file with a line cut short is set aside, and its whole lines are kept. When most lines are stale the
+//! file is replaced by a rename.
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};

@@ -85,7 +85,9 @@ fn bad_input_is_refused_with_its_cause() {
     let folder = library();
     fs::write(folder.join("bad.csv"), "0,1\n1,lots\n").unwrap();
     fs::write(folder.join("bad.mkv"), [0; 100]).unwrap();
+    fs::write(folder.join("film.nfo"), "<?xml version='1.0'?><movie/>").unwrap();
     for (args, status, cause) in [
+        ("--disk disk.toml --svg film.nfo a.csv", 1, "film.nfo exists and is not an SVG"),
         ("--disk disk.toml a.csv bad.csv", 1, "bad.csv: line 2"),
         ("--disk disk.toml bad.mkv bad.csv", 1, "bad.mkv: ffprobe cannot read it"),
         ("--disk disk.toml a.csv b.csv b.csv", 1, "(30000 bytes) too large"),

@@ -237,7 +237,8 @@ impl Class {
         let packets = |rate: f64| rate / 8.0 / f64::from(self.size);
         let cycle = (self.on.unwrap_or_default() + self.off.unwrap_or_default()).secs();
         let flows = f64::from(self.flows);
-        let timers = flows * if self.source == Source::OnOff { 1.0 / cycle } else { self.fps.unwrap_or(2.0) };
+        let wakes = self.fps.unwrap_or(if self.source == Source::Video { 25.0 } else { 2.0 });
+        let timers = flows * if self.source == Source::OnOff { 1.0 / cycle } else { wakes };
         let active = self.on.map_or(1.0, |on| on.secs() / cycle);
         timers
             + match self.rate {

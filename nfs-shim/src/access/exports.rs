@@ -210,11 +210,11 @@ fn split(line: &str, words: &mut Vec<String>) -> Result<bool> {
 fn export(words: &[String]) -> Result<Export> {
     let path = unescape(&words[0]);
     ensure!(path.is_absolute(), "{:?} is not an absolute path", words[0]);
-    let (mut rules, mut defaults) = (Vec::new(), "");
+    let (mut rules, mut defaults) = (Vec::new(), String::new());
     for word in &words[1..] {
         match word.strip_prefix('-') {
-            Some(options) => defaults = options,
-            None => rules.extend(Rule::parse(word, defaults)?),
+            Some(options) => defaults += &format!(",{options}"),
+            None => rules.extend(Rule::parse(word, &defaults)?),
         }
     }
     ensure!(!rules.is_empty(), "{:?} has no client; write * for everyone", words[0]);
@@ -262,6 +262,8 @@ mod tests {
         let fancy =
             "# films \\\n\n/a\\040b\t-rw,sync 10.0.0.1 \\\r\n  [fd00::]/64(no_subtree_check, ro) # why\n";
         assert_eq!(parse_exports(fancy).unwrap(), plain);
+        let added = parse_exports("/srv -all_squash -rw 10.0.0.2").unwrap();
+        assert_eq!(added, parse_exports("/srv 10.0.0.2(all_squash,rw)").unwrap());
     }
 
     #[test]

@@ -90,6 +90,10 @@ impl Names {
                 }
             }
         }
+        // A title's whole path means that title, even if it is also the end of another's.
+        for &title in titles {
+            names.entry(normalised(title)).or_default().retain(|&other| titles[other] == title);
+        }
         Self(names)
     }
 
@@ -118,4 +122,11 @@ impl Names {
             }
         }
     }
+}
+
+#[test]
+fn a_whole_path_names_its_title_even_if_another_ends_with_it() {
+    let names = Names::new(&["film.mkv", "extras/film.mkv"]);
+    let found = ["film.mkv", "extras/film.mkv", "film"].map(|name| names.find(name).unwrap());
+    assert_eq!(found, [&[0][..], &[1], &[0, 1]]);
 }

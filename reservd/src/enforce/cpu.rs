@@ -106,7 +106,7 @@ impl Mechanism for Cpu {
     }
 
     fn delivered(&self) -> f64 {
-        self.parent.over(1.0)
+        self.parent.over(2.0)
     }
 
     fn shortfall(&self, watch: &Watch) -> f64 {

@@ -101,7 +101,7 @@ pub fn take(
 }
 
 fn in_other_hands(remedy: &str) -> String {
-    format!("another reservd manages the link, or one with another state directory left it (`{remedy}`)")
+    format!("another reservd manages the link, or one with another socket left it (`{remedy}`)")
 }
 
 fn install(tc: &mut Tc) -> Result<()> {

@@ -38,7 +38,7 @@ struct Device {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let is_profile = |text: &str| text.contains("bytes_per_second");
+    let is_profile = |text: &str| text.contains("bytes_per_second") && !text.starts_with('{');
     let output =
         args.output.as_deref().map(|path| Output::new(path, "a disk profile", is_profile)).transpose()?;
     let name = args.device.to_string_lossy();

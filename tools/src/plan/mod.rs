@@ -59,7 +59,7 @@ pub fn lowest_rate(file: &Path, buffer: Duration) -> Result<Rate> {
 
 fn compare(options: &Options, disks: usize, svg: Option<&Path>) -> Result<()> {
     let disk = options.disk()?;
-    let is_drawing = |text: &str| text.starts_with("<svg") || text.starts_with("<?xml");
+    let is_drawing = |text: &str| text.starts_with('<') && text.contains("<svg");
     let svg = svg.map(|path| output::Output::new(path, "an SVG picture", is_drawing)).transpose()?;
     let files = library::find(options, library::Kinds::MediaAndTraces)?;
     let popularity = options.popularity(&files)?;
