@@ -20,7 +20,12 @@ impl Footprint {
         let resident =
             status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next());
         let kibibytes = resident.expect("the process has died").parse().unwrap();
-        Self { kibibytes, descriptors: count("fd"), threads: count("task") }
+        // The daemon opens files for a moment at each tick, and one look may catch that.
+        let look = |_| {
+            std::thread::sleep(std::time::Duration::from_millis(70));
+            count("fd")
+        };
+        Self { kibibytes, descriptors: (0..3).map(look).fold(usize::MAX, usize::min), threads: count("task") }
     }
 }
 
