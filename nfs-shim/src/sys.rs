@@ -51,6 +51,14 @@ pub fn cached(file: &File, pages: Range<u64>) -> io::Result<Vec<bool>> {
     Ok(states.into_iter().map(|state| state & 1 != 0).collect())
 }
 
+/// The bytes that a TCP socket has taken and not yet sent.
+pub fn unsent(socket: &impl AsRawFd) -> io::Result<u32> {
+    let mut bytes: u32 = 0;
+    // SAFETY: this request writes one int.
+    Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCOUTQNSD as _, &raw mut bytes) })?;
+    Ok(bytes)
+}
+
 /// Starts writing these bytes of `file` to its disk, and with `wait` returns when they are there.
 pub fn write_back(file: &File, bytes: Range<u64>, wait: bool) -> io::Result<()> {
     let flags = libc::SYNC_FILE_RANGE_WRITE | if wait { libc::SYNC_FILE_RANGE_WAIT_AFTER } else { 0 };

@@ -1,37 +1,44 @@
 //! One client's connection: reads its calls, judges them, and starts a task for each.
 
-use super::transport::{self, Inlet, Piece};
+use super::intake::{Admission, Intake, WriteId};
+use super::shortcut::Shortcut;
+use super::transport::{self, Cork, Inlet, Piece, Start};
 use super::upstream::{Reply, Upstream, patiently};
 use super::{Shim, relay, side};
 use crate::access::{Denial, Pass, judge};
 use crate::reserve::Attachment;
 use crate::schedule::{Budget, Flow, Limits, Turnstile};
 use crate::wire::{self, Call, MAX_TRANSFER, Operation, Unusable};
-use reserv_client::nfs::rpc::Program;
 use reserv_client::nfs::xdr::{Malformed, Writer};
+use reserv_client::nfs::{procedure::COMMIT, rpc::Program};
 use socket2::{SockRef, TcpKeepalive};
 use std::cell::{OnceCell, RefCell};
 use std::{io, net::SocketAddr, rc::Rc, time::Duration};
 use tokio::{net::TcpStream, sync::mpsc, task::JoinSet};
 
-/// Calls that have been read and not yet answered. A client can be this far ahead with its WRITEs before
-/// its next call waits in the socket.
+/// Calls that have been read and not yet answered, apart from the data of large WRITEs.
 const CALL_BYTES: usize = 32 << 20;
 /// What a call costs beyond its record: its task and its place in each line.
 const CALL_OVERHEAD: usize = 8 << 10;
+const DEFERRED_CALL: usize = 2 << 10;
 const READ_REPLY_BYTES: usize = 8 << 20;
 const OTHER_REPLY_BYTES: usize = 4 << 20;
 /// Covers every reply but those of READ and READDIR.
 const SMALL_REPLY: usize = 20 << 10;
-/// What the kernel may hold unsent. Once there, a reply can no longer be overtaken.
-const UNSENT_BYTES: u32 = 128 << 10;
+/// Smaller replies are too little to hold up the next.
+const LEAST_BULK: usize = 1 << 10;
 /// A backend that drops a call is found out after this long, and the client sends it again.
 const LOST_CALL: Duration = Duration::from_secs(300);
+
+type Tasks = RefCell<JoinSet<io::Result<()>>>;
 
 pub struct Connection {
     pub shim: Rc<Shim>,
     pub peer: SocketAddr,
     pub read_replies: Rc<Budget>,
+    pub shortcut: Shortcut,
+    pub intake: Intake,
+    calls: Rc<Budget>,
     socket: Rc<TcpStream>,
     /// The line for writing to the client.
     outlet: Rc<Turnstile>,
@@ -45,13 +52,15 @@ pub struct Connection {
 /// Returns when the client or the backend hangs up. Nothing is kept: a client sends unanswered calls again.
 pub async fn serve(shim: Rc<Shim>, socket: TcpStream, peer: SocketAddr) -> io::Result<()> {
     transport::prepare(&socket)?;
-    SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_BYTES)?;
     let keepalive =
         TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
     SockRef::from(&socket).set_tcp_keepalive(&keepalive)?;
     let (new_upstreams, mut upstreams) = mpsc::unbounded_channel();
     let connection = Rc::new(Connection {
         read_replies: Budget::new(&shim.pool, READ_REPLY_BYTES),
+        shortcut: Shortcut::default(),
+        intake: Intake::new(&shim.write_pools),
+        calls: Budget::new(&shim.pool, CALL_BYTES),
         shim,
         peer,
         socket: socket.into(),
@@ -91,31 +100,66 @@ pub async fn serve(shim: Rc<Shim>, socket: TcpStream, peer: SocketAddr) -> io::R
 }
 
 impl Connection {
-    async fn read_calls(self: &Rc<Self>, tasks: &RefCell<JoinSet<io::Result<()>>>) -> io::Result<()> {
+    async fn read_calls(self: &Rc<Self>, tasks: &Tasks) -> io::Result<()> {
         let mut inlet = Inlet::new(self.socket.clone());
-        let calls = Budget::new(&self.shim.pool, CALL_BYTES);
         let other_replies = Budget::new(&self.shim.pool, OTHER_REPLY_BYTES);
         while let Some(mut start) = inlet.start().await? {
             let verdict = self.verdict(start.deframer.head()).await?;
-            for &(offset, word) in verdict.iter().flat_map(|(_, pass)| &pass.patches) {
-                wire::patch(&mut start.wire, offset, word);
+            let (size, patches) =
+                (start.deframer.size_bound(), verdict.iter().flat_map(|(_, pass)| &pass.patches));
+            patches.for_each(|&(offset, word)| wire::patch(&mut start.wire, offset, word));
+            let (call, pass) = match verdict {
+                Ok(passed) => passed,
+                Err(Denial { reply, .. }) => {
+                    inlet.discard(start.deframer).await?;
+                    let (lease, connection) = (self.calls.lease(CALL_OVERHEAD).await, self.clone());
+                    spawn(tasks, lease, async move { connection.answer(&reply).await });
+                    continue;
+                }
+            };
+            if let Some((id, short)) = WriteId::of(&call).zip(wire::shortened_write(start.deframer.head())) {
+                self.read_write(tasks, &mut inlet, start, (id, call, pass), short).await?;
+                continue;
             }
-            let call_lease = calls.lease(start.deframer.size_bound() + CALL_OVERHEAD).await;
+            let call_lease = self.calls.lease(size + CALL_OVERHEAD).await;
             let record = inlet.finish(start).await?;
-            let reply_bytes = match verdict.as_ref().map(|(call, _)| &call.operation) {
-                Ok(Operation::Read { .. } | Operation::Write { .. }) => 0,
-                Ok(&Operation::List { count, .. }) => count.min(MAX_TRANSFER) as usize + SMALL_REPLY,
+            let reply_bytes = match call.operation {
+                Operation::Read { .. } | Operation::Write { .. } => 0,
+                Operation::List { count, .. } => count.min(MAX_TRANSFER) as usize + SMALL_REPLY,
                 _ => SMALL_REPLY,
             };
-            let leases = (call_lease, other_replies.lease(reply_bytes).await);
-            let connection = self.clone();
-            tasks.borrow_mut().spawn_local(async move {
-                let _leases = leases;
-                match verdict {
-                    Ok((call, pass)) => connection.carry(call, pass, record).await,
-                    Err(Denial { reply, .. }) => connection.answer(&reply).await,
-                }
-            });
+            let (leases, connection) = ((call_lease, other_replies.lease(reply_bytes).await), self.clone());
+            spawn(tasks, leases, async move { connection.carry(call, pass, record).await });
+        }
+        Ok(())
+    }
+
+    /// Reads the rest of a large WRITE. `short` is what remains of it if it is deferred.
+    async fn read_write(
+        self: &Rc<Self>,
+        tasks: &Tasks,
+        inlet: &mut Inlet,
+        start: Start,
+        (id, call, pass): (WriteId, Call, Pass),
+        mut short: Vec<u8>,
+    ) -> io::Result<()> {
+        let (size, connection) = (start.deframer.size_bound() + CALL_OVERHEAD, self.clone());
+        match self.intake.admit(id, &call, self.shim.descriptors.flow_of(self.peer.ip(), &call), size).await {
+            Admission::Retransmission => inlet.discard(start.deframer).await?,
+            Admission::Room(lease) => {
+                let record = inlet.finish(start).await?;
+                spawn(tasks, lease, async move {
+                    connection.carry(call, pass, record).await.map(|()| connection.intake.settle(id))
+                });
+            }
+            Admission::Deferred => {
+                inlet.discard(start.deframer).await?;
+                pass.patches.iter().for_each(|&(offset, word)| wire::patch(&mut short, offset, word));
+                let export = pass.export.expect("a call with a handle passes only with its export");
+                spawn(tasks, self.calls.lease(DEFERRED_CALL).await, async move {
+                    relay::deferred(&connection, id, &call, &export, short, size).await
+                });
+            }
         }
         Ok(())
     }
@@ -143,6 +187,9 @@ impl Connection {
         match (&call.operation, &pass.export) {
             (Operation::Read { .. } | Operation::Write { .. }, Some(export)) => {
                 relay::bulk(self, &call, export, record).await
+            }
+            _ if (call.program, call.procedure) == (Program::NFS, COMMIT) => {
+                relay::commit(self, &call, record).await
             }
             _ if call.program == Program::REQUIREMENT => {
                 self.answer(&side::serve(self, &call, &pass).await?).await
@@ -180,20 +227,33 @@ impl Connection {
 
     /// Sends a reply to the client in its flow's turn, passing each piece on as it arrives.
     pub async fn deliver(&self, flow: Flow, Reply { start, mut rest }: Reply) -> io::Result<()> {
-        let _turn = self.outlet.enter(flow, start.deframer.size_bound() as u64, None).await;
+        let size = start.deframer.size_bound();
+        let _turn = self.outlet.enter(flow, size as u64, None).await;
+        let cork = Cork::for_record(&self.socket, size);
         let (mut piece, mut last) = (Piece::Bytes(start.wire), start.deframer.is_complete());
         loop {
             transport::write(&self.socket, piece, !last).await?;
             if last {
-                return Ok(());
+                drop(cork);
+                return if size > LEAST_BULK { transport::drain(&self.socket).await } else { Ok(()) };
             }
             (piece, last) =
                 rest.recv().await.ok_or_else(|| io::Error::other("the backend broke off a reply"))?;
         }
     }
 
-    async fn answer(&self, reply: &Writer) -> io::Result<()> {
+    pub async fn answer(&self, reply: &Writer) -> io::Result<()> {
         let _turn = self.outlet.enter(Flow::Urgent, 0, None).await;
         transport::write(&self.socket, Piece::Bytes(reply.record()), false).await
     }
+}
+
+/// Starts a call's task, which holds `leases` until it ends.
+fn spawn(tasks: &Tasks, leases: impl Sized + 'static, work: impl Future<Output = io::Result<()>> + 'static) {
+    // A future that is moved into another takes its room twice, unless it is boxed.
+    let work = Box::pin(work);
+    tasks.borrow_mut().spawn_local(async move {
+        let _leases = leases;
+        work.await
+    });
 }

@@ -1,6 +1,7 @@
 //! Accepts clients, and carries their calls to the backend and the replies back.
 
 mod connection;
+mod intake;
 mod relay;
 mod shortcut;
 mod side;
@@ -8,7 +9,7 @@ mod transport;
 mod upstream;
 
 use crate::access::Catalogue;
-use crate::reserve::Descriptors;
+use crate::reserve::{Descriptors, Flushes};
 use crate::schedule::{Limits, Pool, Turnstile};
 use anyhow::{Context, Result};
 use std::cell::{Cell, RefCell};
@@ -20,7 +21,9 @@ use tracing::{info, warn};
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_CONNECTIONS_EACH: usize = 128;
-/// What all connections together may borrow beyond their own room.
+/// What all connections together may borrow beyond their own room: for large WRITEs, unreserved and reserved, and
+/// for all else.
+const WRITE_POOL_BYTES: [usize; 2] = [96 << 20, 32 << 20];
 const POOL_BYTES: usize = 128 << 20;
 /// Clients can cause this many log lines in a row, and then one a second.
 const LOG_BURST: u32 = 100;
@@ -31,6 +34,8 @@ pub struct Shim {
     /// For each export, the line for the backend's threads.
     gates: Vec<Rc<Turnstile>>,
     pool: Rc<Pool>,
+    write_pools: [Rc<Pool>; 2],
+    flushes: Rc<Flushes>,
     connections: RefCell<HashMap<IpAddr, usize>>,
     log_due: Cell<Instant>,
 }
@@ -42,6 +47,8 @@ impl Shim {
             gates: catalogue.served.iter().map(|_| Turnstile::new(Limits::turns(in_flight))).collect(),
             catalogue,
             pool: Pool::new(POOL_BYTES),
+            write_pools: WRITE_POOL_BYTES.map(Pool::new),
+            flushes: Rc::default(),
             connections: RefCell::default(),
             log_due: Instant::now().into(),
         }))

@@ -1,16 +1,19 @@
 //! Moves records between sockets. Payloads travel through pipes, as references to the kernel's pages.
 
-use crate::wire::Deframer;
+use crate::{sys, wire::Deframer};
 use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl, splice};
-use nix::sys::socket::{MsgFlags, send};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{MsgFlags, recv, send};
+use socket2::SockRef;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{fs::File, ops::Range, rc::Rc, time::Duration};
-use tokio::{io::Interest, net::TcpStream};
+use tokio::{io::Interest, net::TcpStream, time::timeout};
 
 /// How long a peer may make no progress within a record.
 const STALL: Duration = Duration::from_secs(60);
+const UNSENT: u32 = 128 << 10;
 const BUFFER: usize = 8 << 10;
 /// Less than this is cheaper to copy.
 const WORTH_A_PIPE: usize = 16 << 10;
@@ -77,6 +80,13 @@ pub enum Piece {
 }
 
 impl Piece {
+    pub fn length(&self) -> usize {
+        match self {
+            Self::Bytes(bytes) => bytes.len(),
+            Self::Pipe(pipe) => pipe.length,
+        }
+    }
+
     /// All of these bytes of a file, or `None` if it is shorter or pipes are scarce. This may wait for the disk.
     pub fn of_file(file: &File, bytes: Range<u64>) -> Option<Vec<Self>> {
         let (mut offset, mut pieces) = (bytes.start as libc::loff_t, Vec::new());
@@ -145,6 +155,25 @@ impl Inlet {
         Ok(pieces)
     }
 
+    /// Passes over the rest of a record.
+    pub async fn discard(&mut self, mut deframer: Deframer) -> io::Result<()> {
+        while !deframer.is_complete() {
+            let run = deframer.skippable();
+            if !self.unread.is_empty() || run < BUFFER {
+                self.buffered(&mut deframer).await?;
+                continue;
+            }
+            // With this flag TCP copies nothing.
+            let mut unused = vec![0; run.min(4 * MAX_COPY)];
+            let skip = || Ok(recv(self.socket.as_raw_fd(), &mut unused, MsgFlags::MSG_TRUNC)?);
+            match within_record(self.socket.async_io(Interest::READABLE, skip)).await? {
+                0 => return Err(truncated()),
+                length => deframer.skip(length),
+            }
+        }
+        Ok(())
+    }
+
     async fn buffered(&mut self, deframer: &mut Deframer) -> io::Result<&[u8]> {
         if self.unread.is_empty() && within_record(self.fill()).await? == 0 {
             return Err(truncated());
@@ -156,8 +185,20 @@ impl Inlet {
     }
 
     async fn fill(&mut self) -> io::Result<usize> {
-        let read = || Ok(nix::unistd::read(&self.socket, &mut self.buffer)?);
-        self.unread = 0..self.socket.async_io(Interest::READABLE, read).await?;
+        let mut length = None;
+        while length.is_none() {
+            self.socket.readable().await?;
+            let read = || match *length.insert(nix::unistd::read(&self.socket, &mut self.buffer)?) {
+                // The socket is now empty. Saying so saves the call that would find it out.
+                1..BUFFER => Err(ErrorKind::WouldBlock.into()),
+                _ => Ok(()),
+            };
+            match self.socket.try_io(Interest::READABLE, read) {
+                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
+                _ => {}
+            }
+        }
+        self.unread = 0..length.unwrap_or(0);
         Ok(self.unread.end)
     }
 }
@@ -167,7 +208,7 @@ impl Inlet {
 pub fn prepare(socket: &TcpStream) -> io::Result<()> {
     let (local, peer) = (socket.local_addr()?.ip().to_canonical(), socket.peer_addr()?.ip().to_canonical());
     if local == peer || peer.is_loopback() {
-        let _ = socket2::SockRef::from(socket).set_tcp_congestion(b"reno");
+        let _ = SockRef::from(socket).set_tcp_congestion(b"reno");
     }
     socket.set_nodelay(true)
 }
@@ -195,6 +236,44 @@ fn copy_in(source: impl AsFd, most: usize) -> io::Result<(usize, Piece)> {
     if length == 0 { Err(truncated()) } else { Ok((length, Piece::Bytes(bytes))) }
 }
 
+/// While it lives, a socket sends only full segments. Otherwise each acknowledgement pushes out the pages that a
+/// splice has got to, which made 40% more packets on Linux 6.1.
+pub struct Cork<'a>(SockRef<'a>);
+
+impl<'a> Cork<'a> {
+    /// `None` for a record too small to gain.
+    pub fn for_record(socket: &'a TcpStream, length: usize) -> Option<Self> {
+        let socket = SockRef::from(socket);
+        (length > MAX_COPY && socket.set_tcp_cork(true).is_ok()).then(|| Self(socket))
+    }
+}
+
+impl Drop for Cork<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.set_tcp_cork(false);
+    }
+}
+
+/// Waits until the kernel holds little that it has not sent. What it holds can no longer be overtaken.
+pub async fn drain(socket: &TcpStream) -> io::Result<()> {
+    if sys::unsent(socket)? <= UNSENT {
+        return Ok(());
+    }
+    // The limit is not left on, because it would wake this thread many times within each record.
+    SockRef::from(socket).set_tcp_notsent_lowat(UNSENT)?;
+    let has_room = || match poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO)? {
+        0 => Err(ErrorKind::WouldBlock.into()),
+        _ => Ok(()),
+    };
+    let mut unsent = u32::MAX;
+    while timeout(STALL, socket.async_io(Interest::WRITABLE, has_room)).await.is_err() {
+        if std::mem::replace(&mut unsent, sys::unsent(socket)?) <= unsent {
+            return Err(stalled());
+        }
+    }
+    SockRef::from(socket).set_tcp_notsent_lowat(0)
+}
+
 /// Writes a piece. `more` says that another follows at once.
 pub async fn write(socket: &TcpStream, mut piece: Piece, more: bool) -> io::Result<()> {
     let mut sent = 0;
@@ -220,9 +299,11 @@ pub async fn write(socket: &TcpStream, mut piece: Piece, more: bool) -> io::Resu
 }
 
 async fn within_record<T>(step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    let stalled =
-        |_| io::Error::new(ErrorKind::TimedOut, format!("no progress within a record for {STALL:?}"));
-    tokio::time::timeout(STALL, step).await.map_err(stalled)?
+    timeout(STALL, step).await.map_err(|_| stalled())?
+}
+
+fn stalled() -> io::Error {
+    io::Error::new(ErrorKind::TimedOut, format!("no progress within a record for {STALL:?}"))
 }
 
 fn truncated() -> io::Error {

@@ -1,6 +1,6 @@
 //! One client's connection to a service of the backend.
 
-use super::transport::{self, Inlet, Piece, Start};
+use super::transport::{self, Cork, Inlet, Piece, Start};
 use crate::{access::Backend, blocking};
 use reserv_client::nfs::{rpc, xdr::Reader};
 use std::collections::{HashMap, VecDeque};
@@ -61,11 +61,12 @@ impl Upstream {
         let (deliver, reply) = oneshot::channel();
         let writing = self.writing.lock().await;
         self.awaited.borrow_mut().entry(xid).or_default().push_back(deliver);
-        let last = record.len() - 1;
+        let (last, cork) =
+            (record.len() - 1, Cork::for_record(&self.socket, record.iter().map(Piece::length).sum()));
         for (index, piece) in record.into_iter().enumerate() {
             transport::write(&self.socket, piece, index < last).await?;
         }
-        drop(writing);
+        drop((cork, writing));
         reply.await.map_err(io::Error::other)
     }
 

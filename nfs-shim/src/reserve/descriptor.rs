@@ -1,12 +1,12 @@
 //! One client's use of one file.
 
-use super::disk::ReadAhead;
+use super::ahead::ReadAhead;
 use crate::schedule::Flow;
 use reserv_client::Rate;
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{fs::File, net::IpAddr, time::Instant};
+use std::{fs::File, net::IpAddr, ops::Range, time::Instant};
 use tokio::sync::OnceCell;
 
 /// Which way a file's data crosses the server's link.
@@ -81,6 +81,11 @@ impl Descriptor {
 
     pub fn file(&self) -> Option<&Arc<File>> {
         self.file.get()?.as_ref()
+    }
+
+    /// Whether `bytes`, and all that was looked at beyond them, were in the page cache a moment ago.
+    pub fn is_resident(&self, bytes: &Range<u64>) -> bool {
+        self.read_ahead.borrow_mut().is_resident(bytes)
     }
 
     /// The rate that it should have reserved.

@@ -4,7 +4,7 @@
 //! cache itself, where the daemon can both protect and restrain it, and the backend then finds it there.
 //! Writes cannot be moved like that: they are paced, and flushed in their turn.
 
-use super::descriptor::Descriptor;
+use super::{Flushes, descriptor::Descriptor};
 use crate::blocking;
 use crate::schedule::{Limits, Turn, Turnstile};
 use crate::sys::{self, PAGE};
@@ -12,7 +12,6 @@ use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use std::cell::{RefCell, RefMut};
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
 use std::{fs::File, io, ops::Range, rc::Rc};
 use tokio::{sync::watch, task::JoinSet};
 
@@ -23,8 +22,6 @@ const MAX_IN_FLIGHT: usize = 32;
 /// A reserved reader is kept this many seconds ahead, up to a limit. On a fast disk every reader needs several chunks.
 const AHEAD_SECONDS: u64 = 1;
 const MAX_AHEAD: u64 = 16 << 20;
-/// After a pause this long, what was read ahead may have been evicted.
-const PAUSE: Duration = Duration::from_secs(2);
 
 /// What the daemon says of a disk. Rates are in bytes a second.
 #[derive(Clone, Debug, PartialEq)]
@@ -35,6 +32,12 @@ pub struct View {
     pub unreserved: f64,
     /// What may be handed out beyond the minimums. Finite only while clients write.
     pub spare: f64,
+}
+
+impl View {
+    pub fn has_reservations(&self) -> bool {
+        self.unreserved < self.capacity
+    }
 }
 
 /// What clients did to a disk since the last report. Amounts are in bytes.
@@ -51,51 +54,6 @@ pub struct Disk {
     line: Rc<Turnstile>,
     view: RefCell<View>,
     traffic: RefCell<Option<Traffic>>,
-}
-
-/// How far a descriptor has read, and what is being read for it.
-#[derive(Default)]
-pub struct ReadAhead {
-    /// Where its next READ will start if it reads in order, and how many bytes it has so read.
-    next: u64,
-    streak: u64,
-    /// The bytes that were asked for ahead of it, and when it last read.
-    asked: Range<u64>,
-    read_at: Option<Instant>,
-    /// Each receiver's sender is dropped when its pages have been read.
-    pending: Vec<(Range<u64>, watch::Receiver<()>)>,
-}
-
-impl ReadAhead {
-    /// Whether `bytes` were read ahead, which saves asking the kernel about them again.
-    fn covers(&mut self, bytes: &Range<u64>) -> bool {
-        if self.read_at.replace(Instant::now()).is_none_or(|then| then.elapsed() > PAUSE) {
-            self.asked = 0..0;
-        }
-        self.asked.start <= bytes.start && bytes.end <= self.asked.end
-    }
-
-    /// Notes a READ, and returns the bytes to fetch beyond it.
-    fn advance(&mut self, bytes: &Range<u64>, chunk: u64, most: u64) -> Range<u64> {
-        let length = bytes.end - bytes.start;
-        // A client's own read-ahead sends calls slightly out of order.
-        if bytes.start.abs_diff(self.next) > 4 * length {
-            (self.next, self.streak, self.asked) = (bytes.end, 0, 0..0);
-            return 0..0;
-        }
-        (self.next, self.streak) = (self.next.max(bytes.end), self.streak + length);
-        // A client that jumps about must not pile up read-ahead.
-        if self.pending.len() >= 2 * MAX_IN_FLIGHT {
-            return 0..0;
-        }
-        let window = most.min(2 * self.streak);
-        if self.asked.end < self.next {
-            self.asked = self.next..self.next;
-        }
-        let (start, step) = (self.asked.end, chunk.min(window.next_power_of_two()));
-        self.asked.end = start.max((self.next + window).next_multiple_of(step));
-        start..self.asked.end
-    }
 }
 
 /// A WRITE whose turn at the disk has come.
@@ -124,12 +82,8 @@ impl Disk {
         RefMut::map(self.traffic.borrow_mut(), Option::get_or_insert_default)
     }
 
-    /// Returns when `bytes` are in the page cache. Errors are left for the backend to find and report.
-    pub async fn fetch(self: &Rc<Self>, descriptor: &Rc<Descriptor>, bytes: Range<u64>) {
-        let Some(size) = descriptor.file().and_then(|file| file.metadata().ok()).map(|about| about.len())
-        else {
-            return;
-        };
+    /// Returns when `bytes` of a file of this `size` are in the page cache. Errors are left for the backend to report.
+    pub async fn fetch(self: &Rc<Self>, descriptor: &Rc<Descriptor>, bytes: Range<u64>, size: u64) {
         let pages = |bytes: &Range<u64>| bytes.start / *PAGE..bytes.end.min(size).div_ceil(*PAGE);
         if bytes.start >= size {
             return;
@@ -151,6 +105,9 @@ impl Disk {
             descriptor.read_ahead.borrow().pending.iter().filter(overlaps).cloned().collect();
         for run in missing(descriptor, pages(&ahead), chunk) {
             tokio::task::spawn_local(self.load(descriptor, run));
+        }
+        if !pages(&ahead).is_empty() {
+            descriptor.read_ahead.borrow_mut().looked_at(ahead);
         }
         for (_, mut done) in awaited {
             let _ = done.changed().await;
@@ -186,8 +143,7 @@ impl Disk {
         by_kernel: bool,
     ) -> Option<Write> {
         let length = bytes.end - bytes.start;
-        let waits =
-            length >= CHUNK_BYTES.start || self.view.borrow().unreserved < self.view.borrow().capacity;
+        let waits = length >= CHUNK_BYTES.start || self.view.borrow().has_reservations();
         let turn = if waits { Some(self.line.enter(descriptor.flow(), length, None).await) } else { None };
         let mut traffic = self.traffic();
         traffic.written += length as f64;
@@ -202,12 +158,12 @@ impl Disk {
 impl Write {
     /// Sends what the backend wrote to the disk now, so that no later COMMIT or writeback floods it. Beyond
     /// a minimum, the turn lasts until the data is there.
-    pub fn finish(self) {
+    pub fn finish(self, flushes: &Rc<Flushes>, handle: &[u8]) {
         let Self { turn, file, bytes } = self;
-        let held = Some(turn).filter(|turn| !turn.guaranteed);
-        let wait = held.is_some();
+        let (held, flushes, handle) =
+            (Some(turn).filter(|turn| !turn.guaranteed), flushes.clone(), handle.into());
         tokio::task::spawn_local(async move {
-            let _ = blocking(move || sys::write_back(&file, bytes, wait)).await;
+            flushes.flush(handle, file, bytes, held.is_some()).await;
             drop(held);
         });
     }
@@ -255,18 +211,4 @@ fn read_into_cache(file: &File, bytes: Range<u64>) -> io::Result<()> {
             return Ok(());
         }
     }
-}
-
-#[test]
-fn read_ahead_grows_with_a_sequential_reader_and_stops_when_it_jumps() {
-    const K: u64 = 1 << 10;
-    let mut state = ReadAhead::default();
-    let mut read = |start: u64| state.advance(&(start * K..(start + 64) * K), 512 * K, 1024 * K);
-    let fetched: Vec<_> = (0..64).map(|block| read(64 * block)).filter(|ahead| !ahead.is_empty()).collect();
-    assert!(fetched.windows(2).all(|pair| pair[0].end == pair[1].start), "{fetched:?}");
-    assert_eq!(
-        (fetched[0].clone(), fetched[fetched.len() - 1].clone()),
-        (64 * K..256 * K, 4608 * K..5120 * K)
-    );
-    assert!(read(90_000).is_empty() && read(20_000).is_empty());
 }

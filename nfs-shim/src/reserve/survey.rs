@@ -85,7 +85,7 @@ impl Survey {
                 .filter(|old| old.name == *name)
                 .for_each(|old| *old = view.clone());
             disk.represent_unreserved(daemon, &view)?;
-            if view.unreserved < view.capacity {
+            if view.has_reservations() {
                 disk.declare_writes(daemon, name)?;
             }
         }
@@ -118,12 +118,11 @@ impl Managed {
             self.traffic.iter().map(|(_, traffic)| traffic.written).sum::<f64>() / RECENT.as_secs_f64();
         // The daemon counts what the backend writes as unreserved local work.
         let local = (bytes(rest.rate) - written).max(0.0);
-        let spare = if written > 0.0 && unreserved < capacity {
-            (MOST_FILL * capacity - (capacity - unreserved) - local).max(LEAST_SPARE * capacity)
-        } else {
-            f64::INFINITY
-        };
-        Ok(View { name: name.clone(), capacity, unreserved, spare })
+        let mut view = View { name: name.clone(), capacity, unreserved, spare: f64::INFINITY };
+        if written > 0.0 && view.has_reservations() {
+            view.spare = (MOST_FILL * capacity - (capacity - unreserved) - local).max(LEAST_SPARE * capacity);
+        }
+        Ok(view)
     }
 
     /// Has the daemon keep local programs out of the part of the disk that the kernel's server is writing with.
@@ -141,8 +140,8 @@ impl Managed {
     /// This process weighs as much as its queues. While it reads for unreserved clients beside any
     /// reservation, it holds one more for them, with no minimum and half the weight of unreserved local work.
     fn represent_unreserved(&mut self, daemon: &mut Client, view: &View) -> Result<()> {
-        let wanted = view.unreserved < view.capacity
-            && self.traffic.iter().any(|(_, traffic)| traffic.unreserved_reads);
+        let wanted =
+            view.has_reservations() && self.traffic.iter().any(|(_, traffic)| traffic.unreserved_reads);
         if let Some((queue, folder)) = self.common.take_if(|_| !wanted) {
             daemon.queue_set(folder, &format!("{}/q0", view.name)).and(daemon.release(&queue))?;
         }

@@ -5,7 +5,7 @@ use super::disk::Disk;
 use super::ledger::{Demand, Ledger, Message};
 use super::links::{Peer, interface_of};
 use super::survey::Views;
-use crate::{access::Served, blocking};
+use crate::{access::Served, blocking, schedule::Flow, wire::Call};
 use reserv_client::{Rate, requirement};
 use std::cell::{Cell, RefCell};
 use std::os::{fd::AsFd, unix::fs::MetadataExt};
@@ -25,6 +25,10 @@ const ADMISSION_WAIT: Duration = Duration::from_millis(500);
 
 /// The client's address, its user and the file's handle.
 type Key = (IpAddr, Option<u32>, Vec<u8>);
+
+fn key_of(client: IpAddr, call: &Call) -> Key {
+    (client, call.identity.as_ref().map(|identity| identity.user.uid), call.handles[0].clone())
+}
 
 pub struct Descriptors {
     table: RefCell<HashMap<Key, Rc<Descriptor>>>,
@@ -85,12 +89,11 @@ impl Descriptors {
     pub async fn find(
         &self,
         from: &Attachment,
-        uid: Option<u32>,
+        call: &Call,
         export: &Served,
-        handle: &[u8],
         direction: Direction,
     ) -> Rc<Descriptor> {
-        let descriptor = self.entry((from.client, uid, handle.into()), export.index);
+        let descriptor = self.entry(key_of(from.client, call), export.index);
         descriptor.touch();
         let route = (direction, from.interface.clone());
         if !descriptor.routes.borrow().contains(&route) {
@@ -100,7 +103,7 @@ impl Descriptors {
             }
         }
         let open = async || {
-            let file = Arc::new(export.open(handle).await.ok()?);
+            let file = Arc::new(export.open(&call.handles[0]).await.ok()?);
             let opened = file.clone();
             descriptor.requirement.set(blocking(move || Ok(tag_of(&opened))).await.ok()?);
             if descriptor.wants().is_some() {
@@ -110,6 +113,12 @@ impl Descriptors {
         };
         descriptor.file.get_or_init(open).await;
         descriptor
+    }
+
+    /// The flow that a call would join, without making a descriptor for it.
+    pub fn flow_of(&self, client: IpAddr, call: &Call) -> Flow {
+        let known = self.table.borrow().get(&key_of(client, call)).map(|descriptor| descriptor.flow());
+        known.unwrap_or(Flow::Unreserved { client, id: 0 })
     }
 
     fn entry(&self, key: Key, export: usize) -> Rc<Descriptor> {

@@ -1,0 +1,93 @@
+//! Follows one reader through a file, to tell what to read before it asks.
+
+use std::time::{Duration, Instant};
+use std::{collections::VecDeque, ops::Range};
+use tokio::sync::watch;
+
+/// A client that jumps about must not pile up read-ahead.
+const MAX_PENDING: usize = 64;
+/// After a pause this long, what was read ahead may have been evicted.
+const PAUSE: Duration = Duration::from_secs(2);
+/// How long pages that were seen in the cache are taken to be there for certain.
+const CERTAIN: Duration = Duration::from_millis(250);
+
+/// How far a descriptor has read, and what is being read for it.
+#[derive(Default)]
+pub struct ReadAhead {
+    /// Where its next READ will start if it reads in order, and how many bytes it has so read.
+    next: u64,
+    streak: u64,
+    /// The bytes that were asked for ahead of it, and when it last read.
+    asked: Range<u64>,
+    read_at: Option<Instant>,
+    /// Each receiver's sender is dropped when its pages have been read.
+    pub pending: Vec<(Range<u64>, watch::Receiver<()>)>,
+    /// The latest stretches ahead of it, with no gap between them, that were found wholly cached, and when.
+    resident: VecDeque<(Range<u64>, Instant)>,
+}
+
+impl ReadAhead {
+    /// Whether `bytes` were read ahead, which saves asking the kernel about them again.
+    pub fn covers(&mut self, bytes: &Range<u64>) -> bool {
+        if self.read_at.replace(Instant::now()).is_none_or(|then| then.elapsed() > PAUSE) {
+            self.asked = 0..0;
+        }
+        self.asked.start <= bytes.start && bytes.end <= self.asked.end
+    }
+
+    /// Notes a READ, and returns the bytes to fetch beyond it.
+    pub fn advance(&mut self, bytes: &Range<u64>, chunk: u64, most: u64) -> Range<u64> {
+        let length = bytes.end - bytes.start;
+        // A client's own read-ahead sends calls slightly out of order.
+        if bytes.start.abs_diff(self.next) > 4 * length {
+            (self.next, self.streak, self.asked) = (bytes.end, 0, 0..0);
+            return 0..0;
+        }
+        (self.next, self.streak) = (self.next.max(bytes.end), self.streak + length);
+        if self.pending.len() >= MAX_PENDING {
+            return 0..0;
+        }
+        let window = most.min(2 * self.streak);
+        if self.asked.end < self.next {
+            self.asked = self.next..self.next;
+        }
+        let (start, step) = (self.asked.end, chunk.min(window.next_power_of_two()));
+        self.asked.end = start.max((self.next + window).next_multiple_of(step));
+        start..self.asked.end
+    }
+
+    /// Notes that the kernel was asked about `bytes`, after any that it lacks have joined the pending ones.
+    pub fn looked_at(&mut self, bytes: Range<u64>) {
+        if !self.pending.is_empty() || self.resident.back().is_some_and(|(last, _)| last.end != bytes.start) {
+            self.resident.clear();
+        }
+        self.forget_uncertain();
+        if self.pending.is_empty() {
+            self.resident.push_back((bytes, Instant::now()));
+        }
+    }
+
+    pub fn is_resident(&mut self, bytes: &Range<u64>) -> bool {
+        self.forget_uncertain();
+        let ends = self.resident.front().zip(self.resident.back());
+        ends.is_some_and(|((first, _), (last, _))| first.start <= bytes.start && bytes.end <= last.end)
+    }
+
+    fn forget_uncertain(&mut self) {
+        while self.resident.pop_front_if(|(_, seen)| seen.elapsed() > CERTAIN).is_some() {}
+    }
+}
+
+#[test]
+fn read_ahead_grows_with_a_sequential_reader_and_stops_when_it_jumps() {
+    const K: u64 = 1 << 10;
+    let mut state = ReadAhead::default();
+    let mut read = |start: u64| state.advance(&(start * K..(start + 64) * K), 512 * K, 1024 * K);
+    let fetched: Vec<_> = (0..64).map(|block| read(64 * block)).filter(|ahead| !ahead.is_empty()).collect();
+    assert!(fetched.windows(2).all(|pair| pair[0].end == pair[1].start), "{fetched:?}");
+    assert_eq!(
+        (fetched[0].clone(), fetched[fetched.len() - 1].clone()),
+        (64 * K..256 * K, 4608 * K..5120 * K)
+    );
+    assert!(read(90_000).is_empty() && read(20_000).is_empty());
+}
