@@ -81,6 +81,12 @@ pub enum Request {
         #[serde(default)]
         reserved: u64,
     },
+    /// Has the process that listens on TCP address `to` work under the disk queues at `paths`, in place of those that
+    /// this connection lent before, and until it closes. For root only, and only on cgroup v2.
+    Lend {
+        to: SocketAddr,
+        paths: Vec<String>,
+    },
     /// Asks the NFS server of the file at `fd` for its requirement, in the client's name but from a privileged
     /// port. With `set`, changes it first; 0 clears it. Replies `rate`.
     RemoteRequirement {

@@ -23,7 +23,16 @@ impl LoopDisk {
 
     pub fn with_mkfs_options(mebibytes: u64, options: &[&str]) -> Self {
         let scratch = Scratch::new();
-        let (image, mount) = (scratch.join("image"), scratch.join("disk"));
+        Self::make(scratch.join("image"), scratch, mebibytes, options)
+    }
+
+    /// A disk whose writes fail once `host` is full. It has no journal, which would turn it read-only.
+    pub fn thin(mebibytes: u64, host: &Self) -> Self {
+        Self::make(host.path().join("image"), Scratch::new(), mebibytes, &["-O^has_journal"])
+    }
+
+    fn make(image: PathBuf, scratch: Scratch, mebibytes: u64, options: &[&str]) -> Self {
+        let mount = scratch.join("disk");
         File::create(&image).and_then(|file| file.set_len(mebibytes << 20)).expect("cannot make an image");
         Command::new("mkfs.ext4").args(["-q", "-b4096", "-m0"]).args(options).arg(&image).succeeds();
         let (i, m) = (quoted(&image), quoted(&mount));

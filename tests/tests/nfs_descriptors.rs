@@ -1,11 +1,14 @@
 //! Ephemeral descriptors, with nfs-ganesha and a real daemon.
 
+use std::collections::HashMap;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use reserv_client::nfs::{rpc::User, status};
+use reserv_client::nfs::rpc::{self, Program, User};
+use reserv_client::nfs::xdr::{Reader, Writer};
+use reserv_client::nfs::{procedure::GETATTR, status};
 use reserv_tests::nfs::{Ganesha, SHIM_PORT, Session, Shim, reservations};
 use reserv_tests::traffic::Transfer;
 use reserv_tests::{Daemon, LoopDisk, Netns, eventually, tag};
@@ -15,7 +18,7 @@ const SERVER: &str = "10.9.1.1";
 /// A server whose disk and link are managed, and a client at the link's other end.
 struct Site {
     shim: Shim,
-    _ganesha: Ganesha,
+    ganesha: Ganesha,
     daemon: Daemon,
     disk: LoopDisk,
     client: Netns,
@@ -28,15 +31,19 @@ impl Site {
     }
 
     fn with_link(idle: &str, link: &str) -> Self {
-        let (server, client, disk) = (Netns::new(), Netns::new(), LoopDisk::new(128));
+        Self::on(LoopDisk::new(128), idle, link)
+    }
+
+    fn on(disk: LoopDisk, idle: &str, link: &str) -> Self {
+        let (server, client) = (Netns::new(), Netns::new());
         server.link("eth0", "10.9.1.1/24", &client, "10.9.1.2/24");
         let links = [format!("--net=eth0={link}"), format!("--net-in=eth0={link}")];
         let daemon = Daemon::options().netns(&server).disk(disk.path(), "400M").args(links).start();
-        let _ganesha = Ganesha::start(&server, &[(disk.path(), "")]);
+        let ganesha = Ganesha::start(&server, &[(disk.path(), "")]);
         let mut command = daemon.tool("reserv-nfs");
         command.arg("--export").arg(disk.path());
         let shim = Shim::start(command, ["--allow=10.9.1.2(rw,no_root_squash)", "--idle", idle]);
-        Self { shim, _ganesha, daemon, disk, client, server }
+        Self { shim, ganesha, daemon, disk, client, server }
     }
 
     fn session(&self) -> Session {
@@ -192,4 +199,69 @@ fn a_reserved_reader_holds_on_a_crowded_link() {
     let kbit = bytes as f64 / 125.0 / start.elapsed().as_secs_f64();
     // Nine equal shares would give it about 2,000.
     assert!(kbit > 6000.0, "{kbit:.0} kbit/s");
+}
+
+#[test]
+fn metadata_and_a_reserved_writer_overtake_a_backlog_of_writes_and_every_byte_arrives() {
+    const MIB: usize = 1 << 20;
+    let site = Site::new("60");
+    let (recording, copy) = (site.film("recording", 340_000), site.disk.file("copy", 0));
+    let mut session = site.session();
+    let [reserved, file] = ["recording", "copy"].map(|name| session.open(site.disk.path(), name));
+    let mut data = vec![0; 64 * MIB];
+    fastrand::Rng::with_seed(1).fill(&mut data);
+    // Once the shim has seen writes, it paces them to the 2.5 MB/s that the recording leaves.
+    for _ in 0..6 {
+        [&reserved, &file].iter().for_each(|file| session.write(file, 0, b"first").unwrap());
+        std::thread::sleep(Duration::from_millis(250));
+    }
+
+    let send = |session: &mut Session, bytes: std::ops::Range<usize>| {
+        (session.send_write(&file, bytes.start as u64, &data[bytes.clone()]), bytes)
+    };
+    let mut unanswered: HashMap<_, _> =
+        (0..64).map(|at| send(&mut session, at * MIB..(at + 1) * MIB)).collect();
+    let mut urgent = vec![
+        session.caller.send(Program::NFS, GETATTR, &Writer::new().opaque(&file)).unwrap(),
+        session.send_write(&reserved, 0, &data[..MIB]),
+    ];
+    let mut shortened = 0;
+    while !unanswered.is_empty() {
+        let reply = session.caller.receive().unwrap();
+        let xid = Reader::new(&reply).word().unwrap();
+        assert_eq!(rpc::results(&reply).unwrap().word(), Ok(status::OK));
+        let Some(bytes) = unanswered.remove(&xid) else {
+            assert!(unanswered.len() > 44, "a call waited until only {} WRITEs were left", unanswered.len());
+            urgent.retain(|&other| other != xid);
+            if urgent.is_empty() {
+                tag(&recording, 100);
+            }
+            continue;
+        };
+        // The count comes before the stability and the verifier.
+        let written = bytes.start + Reader::new(&reply[reply.len() - 16..]).word().unwrap() as usize;
+        if written < bytes.end {
+            shortened += 1;
+            unanswered.extend([send(&mut session, written..bytes.end)]);
+        }
+    }
+    assert!(urgent.is_empty() && (1..=40).contains(&shortened), "{shortened} WRITEs were cut short");
+    session.commit(&file).unwrap();
+    assert!(fs::read(copy).unwrap() == data && fs::read(recording).unwrap() == data[..MIB]);
+    assert!(site.shim.peak_memory() < 64 << 20);
+}
+
+#[test]
+fn data_that_the_disk_refused_fails_its_commit_even_if_only_the_shim_saw_that() {
+    let host = LoopDisk::new(16);
+    let mut site = Site::on(LoopDisk::thin(128, &host), "60", "1000M");
+    site.disk.file("copy", 0);
+    let mut session = site.session();
+    let file = session.open(site.disk.path(), "copy");
+    session.write(&file, 0, &[1; 1 << 20]).and_then(|()| session.commit(&file)).unwrap();
+    (1..20).for_each(|at| session.write(&file, at << 20, &[1; 1 << 20]).unwrap());
+    // A backend that opens the file afresh is not told of an error that another has seen.
+    std::thread::sleep(Duration::from_secs(1));
+    site.ganesha.restart();
+    assert!(matches!(site.session().commit(&file), Err(status::IO | status::NOSPC)));
 }

@@ -166,6 +166,34 @@ fn a_large_read_gets_what_the_backend_would_give_at_every_offset_and_to_every_us
 }
 
 #[test]
+fn a_change_of_mode_user_or_size_applies_to_the_very_next_large_read() {
+    let (site, data) = (Site::new(&[]), noise(3 << 20));
+    let paths = ["mode", "user", "size"].map(|name| site.file(name, &data, 0o640, (1, 77)));
+    // Only for a file that has lain unchanged does the backend's answer cover the READs that follow.
+    std::thread::sleep(Duration::from_millis(3100));
+    let mut session = site.session(LOOPBACK);
+    let mut read_after = |name: &str, change: &dyn Fn(&mut Session)| {
+        session.caller.user = user(2, &[77]);
+        let file = session.open(&site.open, name);
+        (0..2).for_each(|_| assert!(session.read(&file, 0, 1 << 20).unwrap() == data[..1 << 20]));
+        change(&mut session);
+        session.read(&file, 0, 1 << 20).map(|bytes| bytes.len())
+    };
+    let chmod = |session: &mut Session| {
+        let (file, reader) = (session.open(&site.open, "mode"), session.caller.user.clone());
+        session.caller.user = user(1, &[]);
+        let mode_alone = Writer::new().opaque(&file).words(&[1, 0o600, 0, 0, 0, 0, 0, 0]);
+        session.call(Program::NFS, SETATTR, &mode_alone).unwrap();
+        session.caller.user = reader;
+    };
+    assert_eq!(read_after("mode", &chmod), Err(status::ACCES));
+    assert_eq!(read_after("user", &|session| session.caller.user = user(2, &[])), Err(status::ACCES));
+    let truncate =
+        |_: &mut Session| fs::File::options().write(true).open(&paths[2]).unwrap().set_len(5000).unwrap();
+    assert_eq!(read_after("size", &truncate), Ok(5000));
+}
+
+#[test]
 fn by_default_only_loopback_is_admitted_and_only_to_the_shims_exports() {
     let site = Site::new(&[]);
     assert!(is_closed(&mut site.session(REMOTE)));

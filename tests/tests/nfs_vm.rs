@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 use std::time::Duration;
 
-use reserv_tests::nfs::{BACKEND_PORT, LinkedClient, Mount, SHIM_PORT, Site, reservations};
+use reserv_tests::nfs::{BACKEND_PORT, GaneshaSite, LinkedClient, Mount, SHIM_PORT, Site, reservations};
 use reserv_tests::vm::{self, Guest, Throttle};
 use reserv_tests::{Cgroup, Daemon, Load, NOBODY, Run, binary, eventually, load, measured, quoted, sh, tag};
 
@@ -118,27 +118,61 @@ fn a_reserved_reader_holds_against_greedy_clients_and_local_hogs() {
     });
 }
 
+/// Writes a file tagged 3 MB/s through `mount`, beside eight local hogs.
+fn record_beside_hogs(guest: &Guest, daemon: &Daemon, mount: &Mount) {
+    let (recording, backup) = guest.unthrottled(|| (guest.file("recording", 0), guest.file("backup", 16)));
+    tag(&recording, 24_000);
+    let hogs = [(); 8].map(|()| Load::reader(&mut daemon.tool("reserv-load"), &backup));
+    let append = format!(
+        "dd if=/dev/zero of={} bs=1M count=4 oflag=append conv=notrunc,fsync",
+        quoted(mount.join("recording"))
+    );
+    let _writer = Command::new("sh").args(["-c", &format!("while {append} status=none; do :; done")]).start();
+    // With no room kept for it, it gets about 0.7 MB/s.
+    eventually("the writer has most of its rate beside the hogs", || {
+        let before = recording.metadata().unwrap().len();
+        let others = load::total(&load::measure(&hogs, 4));
+        others > 1e6 && recording.metadata().unwrap().len() - before > 4 * 2_000_000
+    });
+    guest.throttle(Throttle::NONE);
+}
+
 #[test]
 fn a_reserved_writer_holds_against_local_hogs() {
     vm::run(|guest| {
-        let (recording, backup) = (guest.file("recording", 0), guest.file("backup", 16));
-        tag(&recording, 24_000);
+        let site = Site::start(guest, &[]);
+        record_beside_hogs(guest, &site.daemon, &Mount::new(guest.disk(), 1, SHIM_PORT));
+    });
+}
+
+#[test]
+fn ganesha_borrows_a_reserved_writers_queue_and_holds_against_local_hogs() {
+    vm::run(|guest| {
+        let site = GaneshaSite::start(guest, &["--idle=2"]);
+        let groups = || fs::read_to_string(format!("/proc/{}/cgroup", site.ganesha.pid())).unwrap();
+        let before = groups();
+        record_beside_hogs(guest, &site.daemon, &site.mount(1));
+        assert_ne!(groups(), before);
+        eventually("all is as it was", || site.daemon.children(Guest::DISK).is_empty() && groups() == before);
+    });
+}
+
+#[test]
+fn a_copy_that_runs_far_ahead_of_the_disk_arrives_whole() {
+    vm::run(|guest| {
+        let source = guest.file("source", 0);
         let site = Site::start(guest, &[]);
         let mount = Mount::new(guest.disk(), 1, SHIM_PORT);
-        let hogs = [(); 8].map(|()| Load::reader(&mut site.daemon.tool("reserv-load"), &backup));
-        let append = format!(
-            "dd if=/dev/zero of={} bs=1M count=4 oflag=append conv=notrunc,fsync",
-            quoted(mount.join("recording"))
-        );
-        let _writer =
-            Command::new("sh").args(["-c", &format!("while {append} status=none; do :; done")]).start();
-        // With no room kept for it, it gets about 0.7 MB/s.
-        eventually("the writer has most of its rate beside the hogs", || {
-            let before = recording.metadata().unwrap().len();
-            let others = load::total(&load::measure(&hogs, 4));
-            others > 1e6 && recording.metadata().unwrap().len() - before > 4 * 2_000_000
+        let [source, copy, remote] = [source, guest.disk().join("copy"), mount.join("copy")].map(quoted);
+        guest.unthrottled(|| {
+            sh(format!("for part in $(seq 24); do cat /bin/busybox; done >{source}; sync {source}"))
         });
-        guest.throttle(Throttle::NONE);
+        let mut copying = Command::new("sh").args(["-c", &format!("cp {source} {remote}")]).start();
+        // A WRITE that found no room comes again as a stable one, and so is sent but not counted twice.
+        let sent = || sh("awk '/^\tbytes:/ { print $7 }' /proc/self/mountstats");
+        assert!(copying.wait().success(), "{} {}", sent(), site.shim.log());
+        eprintln!("{}", sh("grep -E 'WRITE:|bytes:|opts' /proc/self/mountstats"));
+        sh(format!("cmp {source} {copy}"));
     });
 }
 

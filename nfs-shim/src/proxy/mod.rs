@@ -43,7 +43,7 @@ pub struct Shim {
 impl Shim {
     pub fn new(catalogue: Catalogue, idle: Duration, in_flight: usize) -> Result<Rc<Self>> {
         Ok(Rc::new(Self {
-            descriptors: Descriptors::start(catalogue.folders(), idle)?,
+            descriptors: Descriptors::start(catalogue.folders(), catalogue.backend.nfs, idle)?,
             gates: catalogue.served.iter().map(|_| Turnstile::new(Limits::turns(in_flight))).collect(),
             catalogue,
             pool: Pool::new(POOL_BYTES),

@@ -91,3 +91,15 @@ fn read_ahead_grows_with_a_sequential_reader_and_stops_when_it_jumps() {
     );
     assert!(read(90_000).is_empty() && read(20_000).is_empty());
 }
+
+#[test]
+fn only_an_unbroken_stretch_with_nothing_pending_is_resident() {
+    let mut state = ReadAhead::default();
+    [0..10, 10..20].into_iter().for_each(|bytes| state.looked_at(bytes));
+    assert!(state.is_resident(&(5..15)) && !state.is_resident(&(15..25)));
+    state.looked_at(30..40);
+    assert!(state.is_resident(&(30..40)) && !state.is_resident(&(15..35)));
+    state.pending.push((40..50, watch::channel(()).1));
+    state.looked_at(40..50);
+    assert!(!state.is_resident(&(30..40)));
+}

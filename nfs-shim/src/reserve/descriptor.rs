@@ -42,6 +42,8 @@ pub struct Descriptor {
     pub(super) requirement: Cell<Option<Rate>>,
     /// Each direction in use, with the link that the client's calls came over.
     pub(super) routes: RefCell<Vec<(Direction, Option<Arc<str>>)>>,
+    /// Whether it has written through a backend that is a process.
+    pub(super) lends: Cell<bool>,
     /// Whether the backend refused its last call. A client that may not use a file reserves nothing for it.
     pub(super) denied: Cell<bool>,
     pub(super) grant: Grant,
@@ -51,7 +53,7 @@ pub struct Descriptor {
 
 impl Descriptor {
     pub(super) fn new(id: u64, client: IpAddr, uid: Option<u32>, export: usize) -> Self {
-        let (file, requirement, routes, denied, grant, read_ahead) = Default::default();
+        let (file, requirement, routes, lends, denied, grant, read_ahead) = Default::default();
         Self {
             id,
             client,
@@ -60,6 +62,7 @@ impl Descriptor {
             file,
             requirement,
             routes,
+            lends,
             denied,
             grant,
             used: Instant::now().into(),

@@ -44,6 +44,7 @@ impl View {
 #[derive(Clone, Debug, Default)]
 pub struct Traffic {
     pub unreserved_reads: bool,
+    pub unreserved_writes: bool,
     pub written: f64,
     /// Of the kernel's server: the bytes written beyond any minimum, and the kbit/s of each descriptor that wrote.
     pub beyond_minimums: f64,
@@ -146,6 +147,7 @@ impl Disk {
         let waits = length >= CHUNK_BYTES.start || self.view.borrow().has_reservations();
         let turn = if waits { Some(self.line.enter(descriptor.flow(), length, None).await) } else { None };
         let mut traffic = self.traffic();
+        traffic.unreserved_writes |= descriptor.grant.get().is_none();
         traffic.written += length as f64;
         if let Some(turn) = turn.as_ref().filter(|_| by_kernel) {
             traffic.beyond_minimums += if turn.guaranteed { 0.0 } else { length as f64 };

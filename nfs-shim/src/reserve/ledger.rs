@@ -5,14 +5,16 @@
 use super::descriptor::{Direction, Grant};
 use super::disk::Traffic;
 use super::links::{Links, Peer, Route, share};
+use super::loans::Loans;
 use super::survey::{Survey, Views};
 use reserv_client::{Client, Error, Kind, Rate, Result};
 use reserv_text::inert;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::net::{IpAddr, SocketAddr};
 use std::os::{fd::AsRawFd, unix::fs::MetadataExt};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
-use std::{fs::File, io, net::IpAddr, path::PathBuf};
+use std::{fs::File, io, path::PathBuf};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
@@ -41,6 +43,9 @@ pub struct Demand {
     pub uid: Option<u32>,
     /// By interface.
     pub routes: Vec<(Direction, Arc<str>)>,
+    pub reads: bool,
+    /// Whether the backend needs its disk queue, to write under.
+    pub lends: bool,
     pub grant: Grant,
 }
 
@@ -49,6 +54,8 @@ struct Booking {
     label: String,
     /// The disk's name and the queue's path.
     disk: Option<(Arc<str>, String)>,
+    /// Whether that queue serves the backend alone. Otherwise it is bound to the file, and so to this process.
+    given_away: bool,
     links: HashMap<Route, String>,
     /// When to ask again for what was refused.
     retry: Option<Instant>,
@@ -62,11 +69,12 @@ pub struct Ledger {
     /// Oldest first, which is their order in a new daemon.
     bookings: BTreeMap<u64, Booking>,
     links: Links,
+    loans: Loans,
     survey: Survey,
 }
 
 impl Ledger {
-    pub fn start(folders: Vec<PathBuf>) -> io::Result<(mpsc::Sender<Message>, Views)> {
+    pub fn start(folders: Vec<PathBuf>, backend: SocketAddr) -> io::Result<(mpsc::Sender<Message>, Views)> {
         let (sender, messages) = mpsc::channel();
         let survey = Survey::new(folders.clone());
         let views = survey.views.clone();
@@ -76,6 +84,7 @@ impl Ledger {
             folders,
             bookings: BTreeMap::new(),
             links: Links::default(),
+            loans: Loans::new(backend),
             survey,
         };
         std::thread::Builder::new().name("ledger".into()).spawn(move || ledger.run(&messages))?;
@@ -125,6 +134,7 @@ impl Ledger {
         // The survey asks nothing if no disk is managed, and a restart must still be noticed.
         daemon.stat("cpu")?;
         self.survey.update(daemon)?;
+        self.lend(true)?;
         let now = Instant::now();
         let mut due: Vec<_> = self
             .bookings
@@ -141,6 +151,7 @@ impl Ledger {
         self.links.reset(&mut daemon);
         for booking in self.bookings.values_mut() {
             booking.links.clear();
+            booking.given_away = false;
             if let Some((disk, _)) = booking.disk.take() {
                 let _ = daemon.queue_set(&*booking.demand.file, &format!("{disk}/q0"));
             }
@@ -155,17 +166,53 @@ impl Ledger {
         let same_rate =
             |booking: &mut Booking| demand.as_ref().is_some_and(|new| new.rate == booking.demand.rate);
         let outdated = self.bookings.extract_if(id..=id, |_, booking| !same_rate(booking)).next();
-        let released = outdated.map_or(Ok(()), |(_, booking)| self.release(booking));
+        let released = outdated.map_or(Ok(()), |(_, booking)| {
+            let recalled = if booking.demand.lends { self.lend(false) } else { Ok(()) };
+            recalled.and(self.release(booking))
+        });
         let Some(demand) = demand else { return released };
+        let lends = demand.lends;
         match self.bookings.get_mut(&id) {
             Some(booking) => booking.demand = demand,
             None => {
                 let label = self.label(&demand);
-                self.bookings
-                    .insert(id, Booking { demand, label, disk: None, links: HashMap::new(), retry: None });
+                self.bookings.insert(
+                    id,
+                    Booking {
+                        demand,
+                        label,
+                        disk: None,
+                        given_away: false,
+                        links: HashMap::new(),
+                        retry: None,
+                    },
+                );
             }
         }
-        self.book(id).and(released)
+        self.book(id).and_then(|()| if lends { self.lend(false) } else { Ok(()) }).and(released)
+    }
+
+    /// Lends the backend the queues that it writes for.
+    fn lend(&mut self, again: bool) -> Result<()> {
+        let Some(daemon) = &mut self.daemon else { return Ok(()) };
+        let writers = || self.bookings.values().filter(|booking| booking.demand.lends);
+        let (disks, mut queues): (HashSet<_>, Vec<_>) =
+            writers().filter_map(|booking| booking.disk.clone()).unzip();
+        queues.extend(disks.iter().filter_map(|disk| self.survey.queue_of_unreserved_writers(disk)));
+        queues.sort_unstable();
+        self.loans.set(daemon, queues, again)?;
+        self.survey.note_loans(if self.loans.are_granted() { disks } else { HashSet::new() });
+        for booking in self.bookings.values_mut() {
+            let give = self.loans.are_granted() && booking.demand.lends && !booking.demand.reads;
+            if let Some((disk, queue)) = booking.disk.as_ref().filter(|_| give != booking.given_away) {
+                daemon.queue_set(
+                    &*booking.demand.file,
+                    &if give { format!("{disk}/q0") } else { queue.clone() },
+                )?;
+                booking.given_away = give;
+            }
+        }
+        Ok(())
     }
 
     /// Names the client and the file. The kernel knows no name for a file that nobody has looked up lately.

@@ -7,6 +7,7 @@ mod disk;
 mod flushes;
 mod ledger;
 mod links;
+mod loans;
 mod survey;
 mod table;
 

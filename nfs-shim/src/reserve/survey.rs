@@ -3,7 +3,7 @@
 use super::disk::{Traffic, View};
 use reserv_client::protocol::Request;
 use reserv_client::{Client, Error, Kind, NewReservation, Rate, Result};
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -35,6 +35,8 @@ struct Managed {
     traffic: VecDeque<(Instant, Traffic)>,
     /// The queue of the unreserved clients, and the descriptor that binds it to this process.
     common: Option<(String, File)>,
+    /// Whether the backend works under queues of this disk.
+    lent: bool,
 }
 
 pub struct Survey {
@@ -60,7 +62,8 @@ impl Survey {
                 views.push(None);
                 continue;
             };
-            let disk = Managed { folder: folder.clone(), traffic: VecDeque::new(), common: None };
+            let disk =
+                Managed { folder: folder.clone(), traffic: VecDeque::new(), common: None, lent: false };
             views.push(Some(self.disks.entry(name.clone()).or_insert(disk).look(daemon, &name)?));
         }
         *self.views.lock() = views;
@@ -72,6 +75,17 @@ impl Survey {
             disk.traffic.push_back((Instant::now(), traffic));
             disk.forget_old();
         }
+    }
+
+    /// Notes on which disks the backend has borrowed queues.
+    pub fn note_loans(&mut self, disks: HashSet<Arc<str>>) {
+        self.disks.iter_mut().for_each(|(name, disk)| disk.lent = disks.contains(name));
+    }
+
+    /// What the backend needs besides, so that those writers do not draw on the queues it has borrowed.
+    pub fn queue_of_unreserved_writers(&self, disk: &str) -> Option<String> {
+        let disk = self.disks.get(disk).filter(|disk| disk.has_unreserved_writers())?;
+        disk.common.as_ref().map(|(queue, _)| queue.clone())
     }
 
     /// Brings the views up to date.
@@ -109,6 +123,10 @@ impl Managed {
         self.traffic.retain(|(when, _)| when.elapsed() < RECENT);
     }
 
+    fn has_unreserved_writers(&self) -> bool {
+        self.lent && self.traffic.iter().any(|(_, traffic)| traffic.unreserved_writes)
+    }
+
     fn look(&mut self, daemon: &mut Client, name: &Arc<str>) -> Result<View> {
         self.forget_old();
         let (root, rest) = (daemon.stat(name)?, daemon.stat(&format!("{name}/q0"))?);
@@ -116,8 +134,8 @@ impl Managed {
         let (capacity, unreserved) = (bytes(root.min), bytes(rest.weight.min(root.min)));
         let written =
             self.traffic.iter().map(|(_, traffic)| traffic.written).sum::<f64>() / RECENT.as_secs_f64();
-        // The daemon counts what the backend writes as unreserved local work.
-        let local = (bytes(rest.rate) - written).max(0.0);
+        // The daemon counts what the backend writes as unreserved local work, unless it has queues.
+        let local = (bytes(rest.rate) - if self.lent { 0.0 } else { written }).max(0.0);
         let mut view = View { name: name.clone(), capacity, unreserved, spare: f64::INFINITY };
         if written > 0.0 && view.has_reservations() {
             view.spare = (MOST_FILL * capacity - (capacity - unreserved) - local).max(LEAST_SPARE * capacity);
@@ -137,11 +155,11 @@ impl Managed {
         }
     }
 
-    /// This process weighs as much as its queues. While it reads for unreserved clients beside any
+    /// This process weighs as much as its queues. While it works for unreserved clients beside any
     /// reservation, it holds one more for them, with no minimum and half the weight of unreserved local work.
     fn represent_unreserved(&mut self, daemon: &mut Client, view: &View) -> Result<()> {
-        let wanted =
-            view.has_reservations() && self.traffic.iter().any(|(_, traffic)| traffic.unreserved_reads);
+        let has_readers = self.traffic.iter().any(|(_, traffic)| traffic.unreserved_reads);
+        let wanted = view.has_reservations() && (has_readers || self.has_unreserved_writers());
         if let Some((queue, folder)) = self.common.take_if(|_| !wanted) {
             daemon.queue_set(folder, &format!("{}/q0", view.name)).and(daemon.release(&queue))?;
         }

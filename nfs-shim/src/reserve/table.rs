@@ -8,10 +8,11 @@ use super::survey::Views;
 use crate::{access::Served, blocking, schedule::Flow, wire::Call};
 use reserv_client::{Rate, requirement};
 use std::cell::{Cell, RefCell};
+use std::net::{IpAddr, SocketAddr};
 use std::os::{fd::AsFd, unix::fs::MetadataExt};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
-use std::{collections::HashMap, fs::File, io, net::IpAddr, path::PathBuf, rc::Rc};
+use std::{collections::HashMap, fs::File, io, path::PathBuf, rc::Rc};
 use tokio::{net::TcpStream, sync::oneshot};
 
 const MAX_DESCRIPTORS: usize = 8192;
@@ -56,8 +57,8 @@ impl Drop for Attachment {
 
 impl Descriptors {
     /// `folders` are the exports, in the catalogue's order.
-    pub fn start(folders: Vec<PathBuf>, idle: Duration) -> io::Result<Rc<Self>> {
-        let (ledger, views) = Ledger::start(folders)?;
+    pub fn start(folders: Vec<PathBuf>, backend: SocketAddr, idle: Duration) -> io::Result<Rc<Self>> {
+        let (ledger, views) = Ledger::start(folders, backend)?;
         let (table, last_id, disks) = Default::default();
         let descriptors = Rc::new(Self { table, idle, last_id, ledger, views, disks });
         tokio::task::spawn_local(descriptors.clone().collect());
@@ -98,6 +99,7 @@ impl Descriptors {
         let route = (direction, from.interface.clone());
         if !descriptor.routes.borrow().contains(&route) {
             descriptor.routes.borrow_mut().push(route);
+            descriptor.lends.update(|lends| lends || direction == Direction::In && !export.is_the_kernels());
             if descriptor.wants().is_some() {
                 self.declare(&descriptor, descriptor.file());
             }
@@ -153,6 +155,8 @@ impl Descriptors {
                 .iter()
                 .filter_map(|(way, link)| Some((*way, link.clone()?)))
                 .collect(),
+            reads: descriptor.routes.borrow().iter().any(|&(way, _)| way == Direction::Out),
+            lends: descriptor.lends.get(),
             grant: descriptor.grant.clone(),
         });
         self.tell(Message::Demand { id: descriptor.id, demand, settled });

@@ -192,6 +192,11 @@ impl Enforcer {
         );
     }
 
+    /// Whether cached writes are charged to the process that made them, and not to the one that flushes them.
+    pub fn follows_writers(&self) -> bool {
+        self.groups.with("io").is_some()
+    }
+
     pub fn set_aside(&mut self, disk: Id, by: Process, uncharged: Uncharged) -> reserv_model::Result<()> {
         let control = self.controls.get_mut(&disk).filter(|_| self.disks.values().any(|&root| root == disk));
         control

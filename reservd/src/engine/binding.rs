@@ -4,8 +4,9 @@ use super::{Engine, Hold, Peer, failed};
 use crate::process::{FileId, Process};
 use crate::sys;
 use reserv_client::protocol::Holder;
-use reserv_model::{ErrorKind, Id, Kind, Result};
+use reserv_model::{ErrorKind, Id, Kind, ResourceKind, Result};
 use serde::{Deserialize, Serialize};
+use std::collections::HashSet;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 use tracing::warn;
@@ -34,13 +35,15 @@ pub enum Anchor {
     Process,
     /// Until [`Engine::unbind`]. After a restart it counts as a descriptor.
     Manual { fd: i32, file: FileId },
+    /// The holder, or until [`Engine::unbind`]. It is not stored, since its lender's connection ends with the daemon.
+    Loan,
 }
 
 impl Anchor {
     pub fn descriptor(self) -> Option<(i32, FileId)> {
         match self {
             Self::Descriptor { fd, file } | Self::Manual { fd, file } => Some((fd, file)),
-            Self::Mapping { .. } | Self::Process => None,
+            Self::Mapping { .. } | Self::Process | Self::Loan => None,
         }
     }
 }
@@ -165,6 +168,36 @@ impl Engine {
         self.attach(ask, Vec::new(), vec![hold]).map(drop)
     }
 
+    /// The disk queues at `paths`, if `lender` may have another process work under them.
+    pub fn lendable(&self, lender: Peer, paths: &[String]) -> Result<HashSet<Id>> {
+        if lender.uid != 0 {
+            return Err(ErrorKind::NotYours.because("only root may lend a queue"));
+        }
+        if !self.enforcer.follows_writers() {
+            return Err(ErrorKind::Unenforceable.because("lending a queue needs cgroup v2"));
+        }
+        let queue = |path: &String| {
+            let id = self.find(path)?;
+            let suits =
+                self.tree.resource(id).kind == ResourceKind::Disk && self.tree[id].kind == Kind::Queue;
+            suits
+                .then_some(id)
+                .ok_or_else(|| ErrorKind::Invalid.because(format!("{path} is not a disk queue")))
+        };
+        paths.iter().map(queue).collect()
+    }
+
+    /// Binds to one of the [`Engine::lendable`] queues, and returns the binding's number.
+    pub fn lend(&mut self, ask: &Ask, queue: Id) -> Result<u64> {
+        self.tree.get(queue)?;
+        let hold = self.hold(queue, ask.holder());
+        self.attach(ask, Vec::new(), vec![hold])
+    }
+
+    pub fn is_bound(&self, number: u64) -> bool {
+        self.bindings.contains_key(&number)
+    }
+
     fn attach(&mut self, ask: &Ask, needs: Vec<Need>, holds: Vec<Hold>) -> Result<u64> {
         let (number, Peer { process: holder, uid }) = (self.number(), ask.peer);
         let needs_leaf = holds.iter().any(|hold| !self.tree.resource(hold.id).kind.is_link());
@@ -211,6 +244,9 @@ impl Engine {
 
     pub(super) fn save_binding(&self, number: u64) -> Result<()> {
         let binding @ &Binding { holder, uid, anchor, is_socket, leaf, .. } = &self.bindings[&number];
+        if anchor == Anchor::Loan {
+            return Ok(());
+        }
         let queues = binding.queues().map(|queue| self.tree.path(queue)).collect();
         let record =
             BindingRecord { holder, uid, anchor, label: binding.label.clone(), is_socket, leaf, queues };

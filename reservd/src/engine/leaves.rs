@@ -226,7 +226,9 @@ impl Engine {
         if peer.uid != 0 {
             return Err(ErrorKind::NotYours.because("only root may set a part of a disk aside"));
         }
-        let (root, leaf) = (self.find(disk)?, self.leaf_of(peer.process));
+        let root = self.find(disk)?;
+        // Otherwise the peer's flushes are its own I/O, for which its queues are still needed.
+        let leaf = self.leaf_of(peer.process).filter(|_| self.enforcer.follows_writers());
         let uncharged =
             Uncharged { rate: rate as f64, reserved: reserved.min(rate) as f64, leaf, told: Instant::now() };
         self.enforcer.set_aside(root, peer.process, uncharged)

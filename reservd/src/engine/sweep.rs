@@ -21,7 +21,7 @@ impl Seen {
     fn file(&self) -> Option<FileId> {
         match self.anchor {
             Anchor::Descriptor { file, .. } | Anchor::Mapping { file } => Some(file),
-            Anchor::Process | Anchor::Manual { .. } => None,
+            Anchor::Process | Anchor::Manual { .. } | Anchor::Loan => None,
         }
     }
 
@@ -29,7 +29,7 @@ impl Seen {
         match self.anchor {
             Anchor::Descriptor { fd, file } => alive && self.holder.file(fd) == Some(file),
             Anchor::Mapping { file } => alive && self.holder.maps(file),
-            Anchor::Process => alive,
+            Anchor::Process | Anchor::Loan => alive,
             Anchor::Manual { .. } => true,
         }
     }

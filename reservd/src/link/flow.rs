@@ -1,6 +1,7 @@
 //! What tells a socket's packets from all others: its protocol, addresses and ports.
 
 use crate::netlink::{self, Attributes, DUMP, Message, Socket, attribute, field, u32_at, u64_at};
+use nix::sys::socket::SockProtocol;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 pub const TCP: u8 = libc::IPPROTO_TCP as u8;
@@ -54,6 +55,18 @@ pub fn list(diagnostics: &mut Socket, protocol: u8) -> netlink::Result<Vec<Liste
         found.extend(replies.iter().filter_map(|reply| parse(protocol, reply)));
     }
     Ok(found)
+}
+
+/// The inodes of the sockets that take TCP connections to `address`, if that is this host's.
+pub fn listeners(address: SocketAddr) -> anyhow::Result<Vec<u64>> {
+    let host = address.ip().to_canonical();
+    let is_local = std::net::UdpSocket::bind((host, 0)).is_ok();
+    let takes = |&Flow { local, peer, .. }: &Flow| {
+        let any = is_local && local.ip().is_unspecified() && local.is_ipv4() == host.is_ipv4();
+        peer.is_none() && local.port() == address.port() && (local.ip() == host || any)
+    };
+    let all = list(&mut Socket::open(SockProtocol::NetlinkSockDiag)?, TCP)?;
+    Ok(all.iter().filter(|socket| socket.flows.iter().any(takes)).map(|socket| socket.inode).collect())
 }
 
 /// Reads an `inet_diag_msg`.

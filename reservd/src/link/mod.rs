@@ -18,6 +18,8 @@ mod socket;
 pub(crate) mod tc;
 mod wire;
 
+pub use flow::listeners;
+
 pub use settings::Settings;
 
 use crate::netlink::Socket;

@@ -2,6 +2,7 @@
 //!
 //! Each connection has a thread, so one that stalls or never reads holds up nobody else.
 
+mod loans;
 mod session;
 
 pub use session::Session;

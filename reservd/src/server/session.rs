@@ -1,5 +1,6 @@
 //! One connection's requests, and the reservations that it holds.
 
+use super::loans::Loans;
 use crate::broker::Brokers;
 use crate::engine::{Hold, New, Peer, Shared};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -15,11 +16,19 @@ pub struct Session<'a> {
     brokers: Arc<Brokers>,
     socket: BorrowedFd<'a>,
     holds: HashMap<Id, Hold>,
+    loans: Loans,
 }
 
 impl<'a> Session<'a> {
     pub fn new(brokers: Arc<Brokers>, peer: Peer, socket: BorrowedFd<'a>) -> Self {
-        Self { engine: brokers.engine.clone(), peer, brokers, socket, holds: HashMap::new() }
+        Self {
+            engine: brokers.engine.clone(),
+            peer,
+            brokers,
+            socket,
+            holds: HashMap::new(),
+            loans: Loans::default(),
+        }
     }
 
     pub fn has_hung_up(&self) -> bool {
@@ -91,6 +100,7 @@ impl<'a> Session<'a> {
             Request::Uncharged { path, rate, reserved } => {
                 self.engine.lock().set_aside(peer, &path, rate, reserved).map(done)
             }
+            Request::Lend { to, paths } => self.loans.set(&self.engine, peer, to, &paths).map(done),
             Request::List { from } => self.list(from),
             request => self.brokers.answer(self, request, descriptors),
         }
@@ -118,6 +128,7 @@ impl<'a> Session<'a> {
 
 impl Drop for Session<'_> {
     fn drop(&mut self) {
+        self.loans.recall(&self.engine, |_| true);
         self.holds.drain().for_each(|(_, hold)| self.engine.change(|engine| engine.release(hold)));
     }
 }

@@ -2,11 +2,11 @@
 
 use std::fs;
 use std::net::TcpStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use super::{BACKEND_PORT, MOUNT_PORT};
-use crate::{Netns, Process, Run, Scratch, eventually, quoted};
+use super::{BACKEND_PORT, MOUNT_PORT, Mount, SHIM_PORT, Shim};
+use crate::{Daemon, Netns, Process, Run, Scratch, eventually, quoted, sh, vm::Guest};
 
 pub struct Ganesha {
     command: Command,
@@ -54,6 +54,10 @@ impl Ganesha {
         ganesha
     }
 
+    pub fn pid(&self) -> u32 {
+        self.server.as_ref().expect("nfs-ganesha is not running").pid()
+    }
+
     pub fn kill(&mut self) {
         self.server = None;
     }
@@ -69,6 +73,33 @@ impl Ganesha {
             log.contains("NFS SERVER INITIALIZED")
         });
         self.server = Some(server);
+    }
+}
+
+/// A file server in the VM: reservd managing the slow disk, nfs-ganesha exporting it, and the shim.
+pub struct GaneshaSite {
+    pub shim: Shim,
+    pub ganesha: Ganesha,
+    pub daemon: Daemon,
+    folder: PathBuf,
+    net: Netns,
+}
+
+impl GaneshaSite {
+    /// `args` are more arguments for the shim.
+    pub fn start(guest: &Guest, args: &[&str]) -> Self {
+        sh("modprobe nfsv3");
+        let (net, folder) = (Netns::new(), guest.disk());
+        let daemon = Daemon::options().netns(&net).disk(folder, "8MB/s").start();
+        let ganesha = Ganesha::start(&net, &[(folder, "")]);
+        Self { shim: Shim::for_clients(&daemon, folder, args), ganesha, daemon, folder: folder.into(), net }
+    }
+
+    /// Mounts the disk through the shim, as the client 10.9.0.`client`.
+    pub fn mount(&self, client: u8) -> Mount {
+        self.net.sh(format!("ip address replace 10.9.0.{client}/32 dev lo"));
+        let enter = format!("nsenter --net=/run/netns/{}", self.net.name());
+        Mount::from(&format!("10.9.0.{client}"), &self.folder, SHIM_PORT, &enter)
     }
 }
 

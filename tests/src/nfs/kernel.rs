@@ -17,9 +17,20 @@ pub struct KernelServer {
 }
 
 impl KernelServer {
-    pub fn start(folder: &Path) -> Self {
+    fn load() {
         assert!(vm::inside(), "the kernel's NFS server may run only in the VM");
         sh("modprobe -a nfsd nfsv3; mountpoint -q /proc/fs/nfsd || mount -t nfsd nfsd /proc/fs/nfsd");
+    }
+
+    /// Sets the largest READ and WRITE of the servers that start later. Linux picks it by the machine's memory:
+    /// 128 KiB in the VM, and 1 MiB from about 4 GiB up.
+    pub fn set_transfer_size(bytes: u64) {
+        Self::load();
+        sh(format!("echo {bytes} >/proc/fs/nfsd/max_block_size"));
+    }
+
+    pub fn start(folder: &Path) -> Self {
+        Self::load();
         let listening = |port| {
             eventually("a helper of nfsd listens", || {
                 std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()
@@ -68,9 +79,7 @@ impl Site {
     /// The same, with a daemon of the caller's.
     pub fn around(daemon: Daemon, folder: &Path, args: &[&str]) -> Self {
         let server = KernelServer::start(folder);
-        let mut command = daemon.tool("reserv-nfs");
-        command.arg("--export").arg(folder).arg(format!("--allow={CLIENTS}(rw,no_root_squash)"));
-        Self { shim: Shim::start(command, args), server, daemon }
+        Self { shim: Shim::for_clients(&daemon, folder, args), server, daemon }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Real NFS servers and clients, with `reserv-nfs` between them.
 //!
-//! In the VM: [`Site`] or [`KernelServer`], and [`Mount`]. Anywhere, inside a [`crate::Netns`]: [`Ganesha`], libnfs through
-//! [`url`], and [`Session`] for calls that no stock client makes on request.
+//! In the VM: [`Site`], [`GaneshaSite`] or [`KernelServer`], and [`Mount`]. Anywhere, inside a [`crate::Netns`]:
+//! [`Ganesha`], libnfs through [`url`], and [`Session`] for calls that no stock client makes on request.
 
 mod ganesha;
 mod kernel;
@@ -9,7 +9,7 @@ mod linked;
 mod session;
 mod shim;
 
-pub use ganesha::{Ganesha, url};
+pub use ganesha::{Ganesha, GaneshaSite, url};
 pub use kernel::{CLIENTS, KernelServer, Mount, Site};
 pub use linked::LinkedClient;
 pub use session::Session;

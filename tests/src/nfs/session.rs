@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
-use reserv_client::nfs::procedure::{LOOKUP, MNT, READ, REMOVE, WRITE};
+use reserv_client::nfs::procedure::{COMMIT, LOOKUP, MNT, READ, REMOVE, WRITE};
 use reserv_client::nfs::rpc::{Caller, Program, User};
 use reserv_client::nfs::xdr::{Reader, Writer};
 
@@ -72,9 +72,23 @@ impl Session {
 
     #[track_caller]
     pub fn write(&mut self, file: &[u8], offset: u64, data: &[u8]) -> Result<(), u32> {
-        let arguments = Writer::new().opaque(file).hyper(offset).words(&[data.len() as u32, 0]).opaque(data);
-        self.call(Program::NFS, WRITE, &arguments).map(drop)
+        self.call(Program::NFS, WRITE, &unstable_write(file, offset, data)).map(drop)
     }
+
+    /// Sends a WRITE without waiting for its reply, and returns its transaction id.
+    #[track_caller]
+    pub fn send_write(&mut self, file: &[u8], offset: u64, data: &[u8]) -> u32 {
+        self.caller.send(Program::NFS, WRITE, &unstable_write(file, offset, data)).unwrap()
+    }
+
+    #[track_caller]
+    pub fn commit(&mut self, file: &[u8]) -> Result<(), u32> {
+        self.call(Program::NFS, COMMIT, &Writer::new().opaque(file).hyper(0).word(0)).map(drop)
+    }
+}
+
+fn unstable_write(file: &[u8], offset: u64, data: &[u8]) -> Writer {
+    Writer::new().opaque(file).hyper(offset).words(&[data.len() as u32, 0]).opaque(data)
 }
 
 fn handle_in(results: Vec<u8>) -> Vec<u8> {

@@ -2,10 +2,11 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::path::Path;
 use std::process::Command;
 
-use super::{BACKEND_PORT, SHIM_PORT};
-use crate::{Process, Run, Scratch, binary, eventually};
+use super::{BACKEND_PORT, SHIM_PORT, kernel::CLIENTS};
+use crate::{Daemon, Process, Run, Scratch, binary, eventually};
 
 /// Listens on [`SHIM_PORT`] of every address. Dropping it kills it, and prints its log if the test is failing.
 pub struct Shim {
@@ -32,6 +33,13 @@ impl Shim {
         let mut shim = Self { command, process: None, scratch };
         shim.restart();
         shim
+    }
+
+    /// Exports `folder` to [`CLIENTS`].
+    pub fn for_clients(daemon: &Daemon, folder: &Path, args: &[&str]) -> Self {
+        let mut command = daemon.tool("reserv-nfs");
+        command.arg("--export").arg(folder).arg(format!("--allow={CLIENTS}(rw,no_root_squash)"));
+        Self::start(command, args)
     }
 
     /// Kills it with SIGKILL, and starts it again.

@@ -1,18 +1,24 @@
 //! What the shim costs when nobody contends.
 
+use std::fs::File;
+use std::io::{Read, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
-use reserv_tests::nfs::{BACKEND_PORT, Ganesha, Mount, SHIM_PORT, Session, Shim, Site, reservations, url};
-use reserv_tests::vm::{self, Throttle};
-use reserv_tests::{Daemon, LoopDisk, Netns, Report, Run, Target, eventually, quoted, sh, tag};
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use reserv_tests::nfs::{
+    BACKEND_PORT, Ganesha, KernelServer, Mount, SHIM_PORT, Session, Shim, Site, reservations, url,
+};
+use reserv_tests::vm::{self, Guest, Throttle};
+use reserv_tests::{Daemon, LoopDisk, Netns, Report, Run, Target, eventually, tag};
 
 const ROUNDS: usize = 15;
 
-/// MB/s directly and through the shim, in the round whose ratio of the two is the median.
-fn alternate(mebibytes: u64, mut copy: impl FnMut(u16)) -> [f64; 2] {
+/// MB/s directly and through the shim, in the round whose ratio of the two is the median. `prepare` is not timed.
+fn alternate(mebibytes: u64, prepare: impl Fn(u16), copy: impl Fn(u16)) -> [f64; 2] {
     let mut rate = |port| {
+        prepare(port);
         let start = Instant::now();
         copy(port);
         (mebibytes << 20) as f64 / 1e6 / start.elapsed().as_secs_f64()
@@ -30,28 +36,54 @@ fn row(report: &mut Report, name: &str, [direct, shim]: [f64; 2]) {
     );
 }
 
+/// Drops a file's pages from this machine's cache.
+fn evict(path: &Path) {
+    posix_fadvise(File::open(path).unwrap(), 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+}
+
+/// Cached reads, reads from the disk and writes, in calls of `call_bytes`.
+fn kernel_rows(guest: &Guest, call_bytes: u64) -> [[f64; 2]; 3] {
+    const MEBIBYTES: u64 = 64;
+    guest.throttle(Throttle::NONE);
+    let film = guest.file("film", MEBIBYTES);
+    tag(&film, 24_000);
+    KernelServer::set_transfer_size(call_bytes);
+    let _site = Site::around(Daemon::options().disk(guest.disk(), "1000MB/s").start(), guest.disk(), &[]);
+    let [direct, shim] =
+        [(1, BACKEND_PORT), (2, SHIM_PORT)].map(|(client, port)| Mount::new(guest.disk(), client, port));
+    let remote = |port| if port == SHIM_PORT { &shim } else { &direct }.join("film");
+    let read = |port| {
+        let (mut file, mut block) = (File::open(remote(port)).unwrap(), vec![0; 1 << 20]);
+        (0..MEBIBYTES).for_each(|_| file.read_exact(&mut block).unwrap());
+    };
+    let write = |port| {
+        let (mut file, block) = (File::options().write(true).open(remote(port)).unwrap(), vec![1; 1 << 20]);
+        (0..MEBIBYTES).try_for_each(|_| file.write_all(&block)).and_then(|()| file.sync_all()).unwrap();
+    };
+    let cold = |port| [&remote(port), &film].into_iter().for_each(|path| evict(path));
+    read(BACKEND_PORT);
+    [
+        alternate(MEBIBYTES, |port| evict(&remote(port)), read),
+        alternate(MEBIBYTES, cold, read),
+        alternate(MEBIBYTES, |_| (), write),
+    ]
+}
+
 pub fn kernel() {
-    const MEBIBYTES: u64 = 32;
-    let rows = vm::Machine { cpus: 2, ..Default::default() }.run(|guest| {
-        let file = guest.file("film", MEBIBYTES);
-        let _site = Site::start(guest, &[]);
-        guest.throttle(Throttle::NONE);
-        sh(format!("cat {} >/dev/null", quoted(file)));
-        let [direct, shim] =
-            [(1, BACKEND_PORT), (2, SHIM_PORT)].map(|(client, port)| Mount::new(guest.disk(), client, port));
-        let film = |port| quoted(if port == SHIM_PORT { &shim } else { &direct }.join("film"));
-        let read = |port| {
-            drop(sh(format!("dd if={0} iflag=nocache count=0; dd if={0} of=/dev/null bs=1M", film(port))))
-        };
-        let write = |port| {
-            drop(sh(format!("dd if=/dev/zero of={} bs=1M count={MEBIBYTES} conv=notrunc,fsync", film(port))))
-        };
-        [alternate(MEBIBYTES, read), alternate(MEBIBYTES, write)]
-    });
+    let machine = vm::Machine { cpus: 2, ..Default::default() };
+    let runs = [1024, 128].map(|kib| (kib, machine.run(|guest| kernel_rows(guest, kib << 10))));
+    if vm::inside() {
+        return;
+    }
     let mut report =
         Report::new(&format!("Uncontended, the kernel's client and server ({})", vm::description()));
-    row(&mut report, "read of a cached file", rows[0]);
-    row(&mut report, "write with fsync", rows[1]);
+    for (kib, rows) in runs {
+        for (name, rates) in
+            ["read of a cached file", "read from the disk", "write with fsync"].iter().zip(rows)
+        {
+            row(&mut report, &format!("{name}, {kib} KiB calls"), rates);
+        }
+    }
 }
 
 /// nfs-ganesha on a loop disk that reservd manages, and the shim.
@@ -77,19 +109,15 @@ pub fn ganesha() {
         };
         let read = |port| run(Command::new("nfs-cat").arg(url(&film, port)));
         read(BACKEND_PORT);
-        row(&mut report, "nfs-cat of a cached file", alternate(MEBIBYTES, read));
-        let cold = |port| {
-            sh(format!("dd if={} iflag=nocache count=0", quoted(&film)));
-            read(port);
-        };
-        row(&mut report, "nfs-cat from the disk", alternate(MEBIBYTES, cold));
-        let write = |port| {
-            run(Command::new("nfs-cp").arg(&film).arg(url(&copy, port)));
+        row(&mut report, "nfs-cat of a cached file", alternate(MEBIBYTES, |_| (), read));
+        row(&mut report, "nfs-cat from the disk", alternate(MEBIBYTES, |_| evict(&film), read));
+        let write = |port| run(Command::new("nfs-cp").arg(&film).arg(url(&copy, port)));
+        let remove = |_| {
             let mut session = Session::new(net, "127.0.0.1", SHIM_PORT);
             let root = session.mount(disk.path()).unwrap();
-            session.remove(&root, "copy").unwrap();
+            assert!(session.remove(&root, "copy").is_ok() || !copy.exists());
         };
-        row(&mut report, "nfs-cp to the server", alternate(MEBIBYTES, write));
+        row(&mut report, "nfs-cp to the server", alternate(MEBIBYTES, remove, write));
     });
 }
 
