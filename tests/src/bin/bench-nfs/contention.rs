@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use reserv_tests::load::{self, Measured};
-use reserv_tests::nfs::{BACKEND_PORT, KernelServer, Mount, SHIM_PORT, Site};
+use reserv_tests::nfs::{BACKEND_PORT, GaneshaSite, KernelServer, Mount, SHIM_PORT, Site};
 use reserv_tests::vm::{self, Guest};
 use reserv_tests::{Load, Report, Run, Target, preload, quoted, tag};
 
@@ -67,10 +67,21 @@ enum Actor {
     LocalReader,
 }
 
+/// The way from the clients to the disk.
+#[derive(Clone, Copy)]
+enum Route {
+    /// By the shim's port or the backend's.
+    Kernel(u16),
+    /// Through the shim.
+    Ganesha,
+}
+
+const WITH_AND_WITHOUT: &[Route] = &[Route::Kernel(SHIM_PORT), Route::Kernel(BACKEND_PORT)];
+
 /// Sets one stream of 3 MB/s against eight greedy loads. reservd runs either way.
 ///
 /// Returns the stream's rate, the others' total, and how many of the stream's reads were late.
-fn duel(guest: &Guest, stream: Actor, hogs: Actor, port: u16) -> (f64, f64, u64) {
+fn duel(guest: &Guest, stream: Actor, hogs: Actor, route: Route) -> (f64, f64, u64) {
     let actors = || (0..=8).map(|index| (index, if index == 0 { stream } else { hogs }));
     let local = |index: u8| guest.disk().join(index.to_string());
     for (index, actor) in actors() {
@@ -78,15 +89,24 @@ fn duel(guest: &Guest, stream: Actor, hogs: Actor, port: u16) -> (f64, f64, u64)
         guest.file(&index.to_string(), if actor == Actor::RemoteWriter { 0 } else { mebibytes });
     }
     tag(&local(0), STREAM / 125);
-    let site = Site::start(guest, &[]);
-    let mount =
-        |(index, actor)| (actor != Actor::LocalReader).then(|| Mount::new(guest.disk(), index + 1, port));
+    let (kernel, ganesha);
+    let (daemon, mount): (_, &dyn Fn(u8) -> Mount) = match route {
+        Route::Kernel(port) => {
+            kernel = Site::start(guest, &[]);
+            (&kernel.daemon, &move |client| Mount::new(guest.disk(), client, port))
+        }
+        Route::Ganesha => {
+            ganesha = GaneshaSite::start(guest, &[]);
+            (&ganesha.daemon, &|client| ganesha.mount(client))
+        }
+    };
+    let mount = |(index, actor)| (actor != Actor::LocalReader).then(|| mount(index + 1));
     let mounts: Vec<_> = actors().map(mount).collect();
     let (mut readers, mut writers) = (Vec::new(), Vec::new());
     for (index, actor) in actors().rev() {
         let file =
             mounts[usize::from(index)].as_ref().map_or(local(index), |mount| mount.join(index.to_string()));
-        let mut command = site.daemon.tool("reserv-load");
+        let mut command = daemon.tool("reserv-load");
         match (actor, index) {
             (Actor::RemoteWriter, _) => {
                 let append = format!(
@@ -95,7 +115,7 @@ fn duel(guest: &Guest, stream: Actor, hogs: Actor, port: u16) -> (f64, f64, u64)
                 );
                 writers.push((
                     index,
-                    site.daemon.command("sh").args(["-c", &format!("while {append}; do :; done")]).start(),
+                    daemon.command("sh").args(["-c", &format!("while {append}; do :; done")]).start(),
                 ));
             }
             (_, 0) => {
@@ -125,9 +145,9 @@ fn duel(guest: &Guest, stream: Actor, hogs: Actor, port: u16) -> (f64, f64, u64)
     ((after.1 - before.1) as f64 / seconds, (after.2 - before.2) as f64 / seconds, after.3 - before.3)
 }
 
-fn compare(title: &str, ports: &[u16], duels: &[(&str, Actor, Actor)]) {
+fn compare(title: &str, routes: &[Route], duels: &[(&str, Actor, Actor)]) {
     let run = |stream, hogs| -> Vec<_> {
-        ports.iter().map(|&port| (port, vm::run(|guest| duel(guest, stream, hogs, port)))).collect()
+        routes.iter().map(|&route| (route, vm::run(|guest| duel(guest, stream, hogs, route)))).collect()
     };
     let results: Vec<_> = duels.iter().map(|&(name, stream, hogs)| (name, run(stream, hogs))).collect();
     if vm::inside() {
@@ -135,8 +155,12 @@ fn compare(title: &str, ports: &[u16], duels: &[(&str, Actor, Actor)]) {
     }
     let mut report = heading(title);
     for (name, runs) in results {
-        for (port, (rate, others, late)) in runs {
-            let (name, percent) = (format!("{name}, {}", way(port)), 100.0 * rate / STREAM as f64);
+        for (route, (rate, others, late)) in runs {
+            let (port, backend) = match route {
+                Route::Kernel(port) => (port, ""),
+                Route::Ganesha => (SHIM_PORT, " and ganesha"),
+            };
+            let (name, percent) = (format!("{name}, {}{backend}", way(port)), 100.0 * rate / STREAM as f64);
             match port {
                 SHIM_PORT => report.figure(&name, percent, "%", Target::AtLeast(99.0)),
                 _ => report.note(&name, percent, "%"),
@@ -150,7 +174,7 @@ fn compare(title: &str, ports: &[u16], duels: &[(&str, Actor, Actor)]) {
 pub fn paced() {
     compare(
         "A paced 3 MB/s NFS reader",
-        &[SHIM_PORT, BACKEND_PORT],
+        WITH_AND_WITHOUT,
         &[("against eight greedy clients", Actor::RemoteReader, Actor::RemoteReader)],
     );
 }
@@ -158,7 +182,7 @@ pub fn paced() {
 pub fn local() {
     compare(
         "3 MB/s streams between local and remote",
-        &[SHIM_PORT, BACKEND_PORT],
+        WITH_AND_WITHOUT,
         &[
             ("NFS reader against eight local hogs", Actor::RemoteReader, Actor::LocalReader),
             ("local player against eight greedy clients", Actor::LocalReader, Actor::RemoteReader),
@@ -169,12 +193,65 @@ pub fn local() {
 pub fn writes() {
     compare(
         "3 MB/s streams and NFS writers",
-        &[SHIM_PORT],
+        &[Route::Kernel(SHIM_PORT), Route::Ganesha],
         &[
             ("local player against eight writing clients", Actor::LocalReader, Actor::RemoteWriter),
             ("NFS reader against eight writing clients", Actor::RemoteReader, Actor::RemoteWriter),
             ("NFS writer against eight greedy clients", Actor::RemoteWriter, Actor::RemoteReader),
+            ("NFS writer against eight writing clients", Actor::RemoteWriter, Actor::RemoteWriter),
             ("NFS writer against eight local hogs", Actor::RemoteWriter, Actor::LocalReader),
         ],
     );
+}
+
+/// One client copies a large file to the server, while it plays a film from the same mount and looks up names.
+pub fn backlog() {
+    const MEBIBYTES: u64 = 128;
+    let run = |guest: &Guest, port, plays: bool| {
+        tag(&guest.file("film", 128), STREAM / 125);
+        KernelServer::set_transfer_size(1 << 20);
+        let _site = Site::start(guest, &[]);
+        let mount = Mount::new(guest.disk(), 1, port);
+        let player = plays.then(|| Load::player(&mut load::command(), &mount.join("film"), STREAM));
+        std::thread::sleep(SETTLE);
+        let progress = || player.as_ref().map(Load::progress).map_or((0, 0), |now| (now.bytes, now.late));
+        let (start, before, mut waits) = (Instant::now(), progress(), Vec::new());
+        let copy = format!(
+            "dd if=/dev/zero of={} bs=1M count={MEBIBYTES} conv=fsync status=none",
+            quoted(mount.join("copy"))
+        );
+        let mut copying = std::process::Command::new("sh").args(["-c", &copy]).start();
+        while copying.is_running() {
+            let asked = Instant::now();
+            assert!(!mount.join(format!("absent{}", waits.len())).exists());
+            waits.push(asked.elapsed().as_secs_f64());
+            std::thread::sleep(Duration::from_millis(200));
+        }
+        assert!(copying.wait().success());
+        let (seconds, after) = (start.elapsed().as_secs_f64(), progress());
+        let played = (after.0 - before.0) as f64 / seconds / STREAM as f64;
+        (
+            (MEBIBYTES << 20) as f64 / seconds,
+            waits.into_iter().fold(0.0, f64::max),
+            played,
+            after.1 - before.1,
+        )
+    };
+    let runs = [(SHIM_PORT, false), (BACKEND_PORT, false), (SHIM_PORT, true), (BACKEND_PORT, true)]
+        .map(|(port, plays)| (port, plays, vm::run(|guest| run(guest, port, plays))));
+    if vm::inside() {
+        return;
+    }
+    let mut report = heading("A copy of 128 MiB to the server, on a mount that is also in other use");
+    for (port, plays, (rate, wait, played, late)) in runs {
+        let beside = if plays { "beside a 3 MB/s player" } else { "alone" };
+        report.note(&format!("the copy {beside}, {}", way(port)), rate / 1e6, "MB/s");
+        report.note("  the slowest lookup", wait, "s");
+        match (plays, port) {
+            (false, _) => continue,
+            (_, SHIM_PORT) => report.figure("  the player", 100.0 * played, "%", Target::AtLeast(99.0)),
+            _ => report.note("  the player", 100.0 * played, "%"),
+        }
+        report.note("  its reads over 1 s late", late as f64, "");
+    }
 }

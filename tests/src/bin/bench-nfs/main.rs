@@ -5,11 +5,12 @@ mod cost;
 mod link;
 
 fn main() {
-    let parts: [(&str, fn()); 9] = [
+    let parts: [(&str, fn()); 10] = [
         ("ratio", contention::ratio),
         ("paced", contention::paced),
         ("local", contention::local),
         ("writes", contention::writes),
+        ("backlog", contention::backlog),
         ("link", link::both_ends),
         ("kernel", cost::kernel),
         ("ganesha", cost::ganesha),
