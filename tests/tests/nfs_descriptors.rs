@@ -31,14 +31,14 @@ impl Site {
     }
 
     fn with_link(idle: &str, link: &str) -> Self {
-        Self::on(LoopDisk::new(128), idle, link)
+        Self::on(LoopDisk::new(128), "400M", idle, link)
     }
 
-    fn on(disk: LoopDisk, idle: &str, link: &str) -> Self {
+    fn on(disk: LoopDisk, capacity: &str, idle: &str, link: &str) -> Self {
         let (server, client) = (Netns::new(), Netns::new());
         server.link("eth0", "10.9.1.1/24", &client, "10.9.1.2/24");
         let links = [format!("--net=eth0={link}"), format!("--net-in=eth0={link}")];
-        let daemon = Daemon::options().netns(&server).disk(disk.path(), "400M").args(links).start();
+        let daemon = Daemon::options().netns(&server).disk(disk.path(), capacity).args(links).start();
         let ganesha = Ganesha::start(&server, &[(disk.path(), "")]);
         let mut command = daemon.tool("reserv-nfs");
         command.arg("--export").arg(disk.path());
@@ -201,6 +201,30 @@ fn a_reserved_reader_holds_on_a_crowded_link() {
     assert!(kbit > 6000.0, "{kbit:.0} kbit/s");
 }
 
+/// Once the shim has seen writes, it paces them to what the minimums leave.
+fn begin_pacing(session: &mut Session, files: [&[u8]; 2]) {
+    for _ in 0..6 {
+        files.iter().for_each(|file| session.write(file, 0, b"first").unwrap());
+        std::thread::sleep(Duration::from_millis(250));
+    }
+}
+
+#[test]
+fn writes_that_are_already_in_line_follow_a_change_of_the_reservations() {
+    let site = Site::on(LoopDisk::new(128), "40M", "60", "1000M");
+    let (recording, _) = (site.film("recording", 34_000), site.disk.file("copy", 0));
+    let mut session = site.session();
+    let [reserved, file] = ["recording", "copy"].map(|name| session.open(site.disk.path(), name));
+    begin_pacing(&mut session, [&reserved, &file]);
+    // At the 250 kB/s that the recording leaves, these would take 80 s.
+    let start = Instant::now();
+    (0..76).for_each(|at| _ = session.send_write(&file, at << 18, &[1; 1 << 18]));
+    session.caller.receive().unwrap();
+    tag(&recording, 100);
+    (1..76).for_each(|_| _ = session.caller.receive().unwrap());
+    assert!(start.elapsed() < Duration::from_secs(40));
+}
+
 #[test]
 fn metadata_and_a_reserved_writer_overtake_a_backlog_of_writes_and_every_byte_arrives() {
     const MIB: usize = 1 << 20;
@@ -210,11 +234,8 @@ fn metadata_and_a_reserved_writer_overtake_a_backlog_of_writes_and_every_byte_ar
     let [reserved, file] = ["recording", "copy"].map(|name| session.open(site.disk.path(), name));
     let mut data = vec![0; 64 * MIB];
     fastrand::Rng::with_seed(1).fill(&mut data);
-    // Once the shim has seen writes, it paces them to the 2.5 MB/s that the recording leaves.
-    for _ in 0..6 {
-        [&reserved, &file].iter().for_each(|file| session.write(file, 0, b"first").unwrap());
-        std::thread::sleep(Duration::from_millis(250));
-    }
+    // The recording leaves 2.5 MB/s.
+    begin_pacing(&mut session, [&reserved, &file]);
 
     let send = |session: &mut Session, bytes: std::ops::Range<usize>| {
         (session.send_write(&file, bytes.start as u64, &data[bytes.clone()]), bytes)
@@ -254,7 +275,7 @@ fn metadata_and_a_reserved_writer_overtake_a_backlog_of_writes_and_every_byte_ar
 #[test]
 fn data_that_the_disk_refused_fails_its_commit_even_if_only_the_shim_saw_that() {
     let host = LoopDisk::new(16);
-    let mut site = Site::on(LoopDisk::thin(128, &host), "60", "1000M");
+    let mut site = Site::on(LoopDisk::thin(128, &host), "400M", "60", "1000M");
     site.disk.file("copy", 0);
     let mut session = site.session();
     let file = session.open(site.disk.path(), "copy");

@@ -24,6 +24,10 @@ impl Views {
         self.lock()[export].clone()
     }
 
+    pub fn all(&self) -> Vec<View> {
+        self.lock().iter().flatten().cloned().collect()
+    }
+
     fn lock(&self) -> MutexGuard<'_, Vec<Option<View>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -1,7 +1,7 @@
 //! Finds, refreshes and collects descriptors, and tells the ledger what they need.
 
 use super::descriptor::{Descriptor, Direction};
-use super::disk::Disk;
+use super::disk::{Disk, View};
 use super::ledger::{Demand, Ledger, Message};
 use super::links::{Peer, interface_of};
 use super::survey::Views;
@@ -171,11 +171,10 @@ impl Descriptors {
 
     /// The export's disk, if the daemon manages it.
     pub fn disk(&self, export: &Served) -> Option<Rc<Disk>> {
-        self.disk_of(export.index)
+        self.views.get(export.index).map(|view| self.follow(view))
     }
 
-    fn disk_of(&self, export: usize) -> Option<Rc<Disk>> {
-        let view = self.views.get(export)?;
+    fn follow(&self, view: View) -> Rc<Disk> {
         let disk = self
             .disks
             .borrow_mut()
@@ -183,7 +182,7 @@ impl Descriptors {
             .or_insert_with(|| Disk::new(view.clone()))
             .clone();
         disk.follow(view);
-        Some(disk)
+        disk
     }
 
     async fn collect(self: Rc<Self>) {
@@ -198,6 +197,8 @@ impl Descriptors {
                 }
                 keep
             });
+            // Calls that are already in line must yield to a new reservation too, though no more may arrive.
+            self.views.all().into_iter().for_each(|view| drop(self.follow(view)));
             for (name, disk) in self.disks.borrow().iter() {
                 if let Some(traffic) = disk.take_traffic() {
                     self.tell(Message::Traffic(name.clone(), traffic));
