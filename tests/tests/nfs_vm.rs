@@ -161,18 +161,20 @@ fn ganesha_borrows_a_reserved_writers_queue_and_holds_against_local_hogs() {
 fn a_copy_that_runs_far_ahead_of_the_disk_arrives_whole() {
     vm::run(|guest| {
         let source = guest.file("source", 0);
-        let site = Site::start(guest, &[]);
+        let _site = Site::start(guest, &[]);
         let mount = Mount::new(guest.disk(), 1, SHIM_PORT);
         let [source, copy, remote] = [source, guest.disk().join("copy"), mount.join("copy")].map(quoted);
         guest.unthrottled(|| {
             sh(format!("for part in $(seq 24); do cat /bin/busybox; done >{source}; sync {source}"))
         });
-        let mut copying = Command::new("sh").args(["-c", &format!("cp {source} {remote}")]).start();
-        // A WRITE that found no room comes again as a stable one, and so is sent but not counted twice.
-        let sent = || sh("awk '/^\tbytes:/ { print $7 }' /proc/self/mountstats");
-        assert!(copying.wait().success(), "{} {}", sent(), site.shim.log());
-        eprintln!("{}", sh("grep -E 'WRITE:|bytes:|opts' /proc/self/mountstats"));
-        sh(format!("cmp {source} {copy}"));
+        sh(format!("cp {source} {remote} && cmp {source} {copy}"));
+        let sent: u64 =
+            sh("awk '$1 == \"WRITE:\" { print $5 }' /proc/self/mountstats").trim().parse().unwrap();
+        let size = guest.disk().join("copy").metadata().unwrap().len();
+        assert!(
+            (size + (2 << 20)..2 * size).contains(&sent),
+            "some WRITEs come twice: {sent} bytes for {size}"
+        );
     });
 }
 

@@ -153,11 +153,12 @@ fn identity_comes_from_the_kernel_and_ends_with_the_process() {
     let claim = "print(ask(connect(), op='share-set', path='cpu/q0', share='1', uid=0, pid=1)['errno'])";
     assert_eq!(python(&daemon, BOB, claim), "13\n");
 
-    let others = "for op in 'expect', 'uncharged': print(ask(connect(), op=op, thread=os.getppid(), path='cpu', rate=1)['errno'])";
+    let others = "for op in 'expect', 'uncharged', 'lend':
+    print(ask(connect(), op=op, thread=os.getppid(), path='cpu', rate=1, to='127.0.0.1:2049', paths=[])['errno'])";
     assert_eq!(
         python(&daemon, BOB, others),
-        "13\n13\n",
-        "nobody reserves for a stranger or sets a disk aside"
+        "13\n13\n13\n",
+        "nobody reserves for a stranger, lends to one or sets a disk aside"
     );
 
     let inherit = "s, parent = connect(), os.getpid()

@@ -136,9 +136,11 @@ fn duel(guest: &Guest, stream: Actor, hogs: Actor, route: Route) -> (f64, f64, u
         }
         (Instant::now(), bytes[0], bytes[1..].iter().sum::<u64>(), late[0])
     };
-    std::thread::sleep(SETTLE);
+    // A writer moves in steps of 8 MiB, so it settles and is measured for longer.
+    let stretch = if stream == Actor::RemoteWriter { 3 } else { 1 };
+    std::thread::sleep(SETTLE * stretch);
     let before = sample();
-    std::thread::sleep(Duration::from_secs(SECONDS.into()));
+    std::thread::sleep(Duration::from_secs(SECONDS.into()) * stretch);
     let after = sample();
     guest.throttle(vm::Throttle::NONE);
     let seconds = (after.0 - before.0).as_secs_f64();
