@@ -27,28 +27,56 @@ pub fn open_by_handle(mount: &File, kind: i32, bytes: &[u8], flags: i32) -> io::
     Ok(unsafe { File::from_raw_fd(fd) })
 }
 
+/// Pages of a file that are mapped until dropped. Only the kernel touches them, so a file that shrinks raises no signal.
+struct Mapping(*mut libc::c_void, usize);
+
+impl Mapping {
+    fn new(file: &File, pages: Range<u64>, protection: i32) -> io::Result<Self> {
+        let (offset, length) = ((pages.start * *PAGE) as libc::off_t, (pages.end - pages.start) * *PAGE);
+        // SAFETY: the kernel chooses the place, so nothing else is there.
+        let start = unsafe {
+            libc::mmap(
+                std::ptr::null_mut(),
+                length as usize,
+                protection,
+                libc::MAP_SHARED,
+                file.as_raw_fd(),
+                offset,
+            )
+        };
+        if start == libc::MAP_FAILED {
+            Err(io::Error::last_os_error())
+        } else {
+            Ok(Self(start, length as usize))
+        }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: no reference into the mapping was ever made.
+        unsafe { libc::munmap(self.0, self.1) };
+    }
+}
+
 /// For each of these pages of `file`, whether it is in the page cache. Starts no I/O.
 pub fn cached(file: &File, pages: Range<u64>) -> io::Result<Vec<bool>> {
     let mut states = vec![0u8; (pages.end - pages.start) as usize];
-    let (offset, length) = ((pages.start * *PAGE) as libc::off_t, states.len() * *PAGE as usize);
-    // SAFETY: the mapping is new, never touched and gone on return; `states` has a byte for each of its pages.
-    unsafe {
-        let map = libc::mmap(
-            std::ptr::null_mut(),
-            length,
-            libc::PROT_NONE,
-            libc::MAP_SHARED,
-            file.as_raw_fd(),
-            offset,
-        );
-        if map == libc::MAP_FAILED {
-            return Err(io::Error::last_os_error());
-        }
-        let result = Errno::result(libc::mincore(map, length, states.as_mut_ptr()));
-        libc::munmap(map, length);
-        result?;
-    }
+    let mapping = Mapping::new(file, pages, libc::PROT_NONE)?;
+    // SAFETY: `states` has a byte for each page of the mapping.
+    Errno::result(unsafe { libc::mincore(mapping.0, mapping.1, states.as_mut_ptr()) })?;
     Ok(states.into_iter().map(|state| state & 1 != 0).collect())
+}
+
+/// Reads this page of `file` into the page cache. From Linux 5.18 on, the rest of its huge page comes with it, in one
+/// piece where the filesystem allows.
+pub fn read_huge_page(file: &File, page: u64) -> io::Result<()> {
+    let mapping = Mapping::new(file, page..page + 1, libc::PROT_READ)?;
+    for advice in [libc::MADV_RANDOM, libc::MADV_HUGEPAGE, libc::MADV_POPULATE_READ] {
+        // SAFETY: none of these changes any data.
+        Errno::result(unsafe { libc::madvise(mapping.0, mapping.1, advice) })?;
+    }
+    Ok(())
 }
 
 /// The bytes that a TCP socket has taken and not yet sent.

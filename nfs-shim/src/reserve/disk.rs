@@ -18,6 +18,8 @@ use tokio::{sync::watch, task::JoinSet};
 /// One read takes about this long: short enough to overtake, and long enough that seeks cost little.
 const CHUNK_SECONDS: f64 = 0.07;
 const CHUNK_BYTES: Range<u64> = 64 << 10..1 << 20;
+/// With pages of 4 KiB. Reading a whole one takes a fifth of the processor time that its small pages would.
+const HUGE_PAGE: u64 = 2 << 20;
 const MAX_IN_FLIGHT: usize = 32;
 /// A reserved reader is kept this many seconds ahead, up to a limit. On a fast disk every reader needs several chunks.
 const AHEAD_SECONDS: u64 = 1;
@@ -89,8 +91,8 @@ impl Disk {
         if bytes.start >= size {
             return;
         }
-        let chunk = chunk(&self.view.borrow());
-        let reserved = descriptor.grant.get().map_or(0, |rate| rate.bytes_per_second() * AHEAD_SECONDS);
+        let minimum = descriptor.grant.get().map_or(0, |rate| rate.bytes_per_second());
+        let (chunk, reserved) = (chunk_beside(&self.view.borrow(), minimum), minimum * AHEAD_SECONDS);
         let least = if reserved > 0 { 4 * chunk } else { 2 * chunk };
         let most = reserved.max((self.view.borrow().capacity * CHUNK_SECONDS) as u64).clamp(least, MAX_AHEAD);
         let covered = descriptor.read_ahead.borrow_mut().covers(&bytes);
@@ -175,6 +177,14 @@ fn chunk(view: &View) -> u64 {
     1 << ((view.capacity * CHUNK_SECONDS) as u64).clamp(CHUNK_BYTES.start, CHUNK_BYTES.end).ilog2()
 }
 
+/// The chunk of a reader that has this `minimum`. The kernel marks a huge page for read-ahead of its own, which would pass
+/// the line. So those are only for a reader beside which nobody has reserved.
+fn chunk_beside(view: &View, minimum: u64) -> u64 {
+    let alone = view.capacity - view.unreserved <= minimum as f64;
+    let suits = *PAGE == 4096 && view.capacity * CHUNK_SECONDS >= HUGE_PAGE as f64;
+    if alone && suits { HUGE_PAGE } else { chunk(view) }
+}
+
 fn limits(view: &View) -> Limits {
     let bytes = (view.capacity * CHUNK_SECONDS).max(2.0 * chunk(view) as f64);
     Limits { turns: MAX_IN_FLIGHT, bytes, unreserved_weight: view.unreserved.max(1.0), spare: view.spare }
@@ -203,6 +213,13 @@ fn missing(descriptor: &Descriptor, pages: Range<u64>, chunk: u64) -> Vec<Range<
 fn read_into_cache(file: &File, bytes: Range<u64>) -> io::Result<()> {
     static NOWHERE: LazyLock<io::Result<File>> =
         LazyLock::new(|| File::options().write(true).open("/dev/null"));
+    let (first, end) = (bytes.start / *PAGE, bytes.end / *PAGE);
+    if bytes.end - bytes.start == HUGE_PAGE
+        && sys::read_huge_page(file, first).is_ok()
+        && sys::cached(file, end - 1..end)? == [true]
+    {
+        return Ok(());
+    }
     let nowhere = NOWHERE.as_ref().map_err(io::Error::kind)?;
     let (mut offset, end) = (bytes.start as libc::off_t, bytes.end as libc::off_t);
     posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM)?;
