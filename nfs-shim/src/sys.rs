@@ -8,6 +8,11 @@ pub static PAGE: LazyLock<u64> = LazyLock::new(|| {
     nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE).ok().flatten().map_or(4096, |size| size as u64)
 });
 
+/// The pages that hold `bytes` of a file of this `size`.
+pub fn pages(bytes: &Range<u64>, size: u64) -> Range<u64> {
+    bytes.start / *PAGE..bytes.end.min(size).div_ceil(*PAGE)
+}
+
 /// Opens the file that has this kernel handle on the filesystem of `mount`.
 pub fn open_by_handle(mount: &File, kind: i32, bytes: &[u8], flags: i32) -> io::Result<File> {
     #[repr(C)]

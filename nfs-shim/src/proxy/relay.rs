@@ -99,7 +99,7 @@ impl<'a> Transfer<'a> {
         let memory = turn.lease.take();
         let asking = async {
             if let Some((file, about)) = &opened {
-                let resident = self.descriptor.is_resident(&self.bytes);
+                let resident = self.descriptor.is_resident(&self.bytes, about.len());
                 let read = Read {
                     call: self.call,
                     bytes: self.bytes.clone(),

@@ -1,7 +1,7 @@
 //! Follows one reader through a file, to tell what to read before it asks.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
-use std::{collections::VecDeque, ops::Range};
 use tokio::sync::watch;
 
 /// A client that jumps about must not pile up read-ahead.
@@ -10,6 +10,7 @@ const MAX_PENDING: usize = 64;
 const PAUSE: Duration = Duration::from_secs(2);
 /// How long pages that were seen in the cache are taken to be there for certain.
 const CERTAIN: Duration = Duration::from_millis(250);
+const CONFIRMED_AHEAD: u64 = 4 << 20;
 
 /// How far a descriptor has read, and what is being read for it.
 #[derive(Default)]
@@ -22,8 +23,9 @@ pub struct ReadAhead {
     read_at: Option<Instant>,
     /// Each receiver's sender is dropped when its pages have been read.
     pub pending: Vec<(Range<u64>, watch::Receiver<()>)>,
-    /// The latest stretches ahead of it, with no gap between them, that were found wholly cached, and when.
-    resident: VecDeque<(Range<u64>, Instant)>,
+    /// The latest stretch ahead of it that was found wholly cached, and the part that was last seen to be still there.
+    found: Range<u64>,
+    confirmed: Option<(Range<u64>, Instant)>,
 }
 
 impl ReadAhead {
@@ -58,23 +60,25 @@ impl ReadAhead {
 
     /// Notes that the kernel was asked about `bytes`, after any that it lacks have joined the pending ones.
     pub fn looked_at(&mut self, bytes: Range<u64>) {
-        if !self.pending.is_empty() || self.resident.back().is_some_and(|(last, _)| last.end != bytes.start) {
-            self.resident.clear();
-        }
-        self.forget_uncertain();
-        if self.pending.is_empty() {
-            self.resident.push_back((bytes, Instant::now()));
-        }
+        self.found = match (self.pending.is_empty(), self.found.end == bytes.start) {
+            (false, _) => 0..0,
+            (true, true) => self.found.start..bytes.end,
+            (true, false) => bytes,
+        };
     }
 
-    pub fn is_resident(&mut self, bytes: &Range<u64>) -> bool {
-        self.forget_uncertain();
-        let ends = self.resident.front().zip(self.resident.back());
-        ends.is_some_and(|((first, _), (last, _))| first.start <= bytes.start && bytes.end <= last.end)
-    }
-
-    fn forget_uncertain(&mut self) {
-        while self.resident.pop_front_if(|(_, seen)| seen.elapsed() > CERTAIN).is_some() {}
+    /// Whether `bytes`, and all that was looked at beyond them, were found cached, and these still are.
+    pub fn is_resident(&mut self, bytes: &Range<u64>, is_cached: impl FnOnce(Range<u64>) -> bool) -> bool {
+        let within = |stretch: &Range<u64>| stretch.start <= bytes.start && bytes.end <= stretch.end;
+        if !within(&self.found) {
+            return false;
+        }
+        if !self.confirmed.as_ref().is_some_and(|(stretch, when)| within(stretch) && when.elapsed() < CERTAIN)
+        {
+            let stretch = bytes.start..self.found.end.min(bytes.end + CONFIRMED_AHEAD);
+            self.confirmed = is_cached(stretch.clone()).then(|| (stretch, Instant::now()));
+        }
+        self.confirmed.is_some()
     }
 }
 
@@ -93,13 +97,14 @@ fn read_ahead_grows_with_a_sequential_reader_and_stops_when_it_jumps() {
 }
 
 #[test]
-fn only_an_unbroken_stretch_with_nothing_pending_is_resident() {
+fn only_an_unbroken_stretch_with_nothing_pending_or_evicted_is_resident() {
     let mut state = ReadAhead::default();
     [0..10, 10..20].into_iter().for_each(|bytes| state.looked_at(bytes));
-    assert!(state.is_resident(&(5..15)) && !state.is_resident(&(15..25)));
+    assert!(!state.is_resident(&(5..15), |_| false));
+    assert!(state.is_resident(&(5..15), |_| true) && !state.is_resident(&(15..25), |_| true));
     state.looked_at(30..40);
-    assert!(state.is_resident(&(30..40)) && !state.is_resident(&(15..35)));
+    assert!(state.is_resident(&(30..40), |_| true) && !state.is_resident(&(15..35), |_| true));
     state.pending.push((40..50, watch::channel(()).1));
     state.looked_at(40..50);
-    assert!(!state.is_resident(&(30..40)));
+    assert!(!state.is_resident(&(30..40), |_| true));
 }

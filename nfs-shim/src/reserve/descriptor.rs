@@ -1,7 +1,7 @@
 //! One client's use of one file.
 
 use super::ahead::ReadAhead;
-use crate::schedule::Flow;
+use crate::{schedule::Flow, sys};
 use reserv_client::Rate;
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
@@ -86,9 +86,13 @@ impl Descriptor {
         self.file.get()?.as_ref()
     }
 
-    /// Whether `bytes`, and all that was looked at beyond them, were in the page cache a moment ago.
-    pub fn is_resident(&self, bytes: &Range<u64>) -> bool {
-        self.read_ahead.borrow_mut().is_resident(bytes)
+    /// Whether `bytes` of its file, which has this `size`, can be taken from the page cache with no I/O.
+    pub fn is_resident(&self, bytes: &Range<u64>, size: u64) -> bool {
+        let is_cached = |stretch| {
+            let pages = self.file().and_then(|file| sys::cached(file, sys::pages(&stretch, size)).ok());
+            pages.is_some_and(|pages| !pages.contains(&false))
+        };
+        bytes.start < size && self.read_ahead.borrow_mut().is_resident(bytes, is_cached)
     }
 
     /// The rate that it should have reserved.

@@ -87,7 +87,7 @@ impl Disk {
 
     /// Returns when `bytes` of a file of this `size` are in the page cache. Errors are left for the backend to report.
     pub async fn fetch(self: &Rc<Self>, descriptor: &Rc<Descriptor>, bytes: Range<u64>, size: u64) {
-        let pages = |bytes: &Range<u64>| bytes.start / *PAGE..bytes.end.min(size).div_ceil(*PAGE);
+        let pages = |bytes: &Range<u64>| sys::pages(bytes, size);
         if bytes.start >= size {
             return;
         }
