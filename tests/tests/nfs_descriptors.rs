@@ -11,7 +11,7 @@ use reserv_client::nfs::xdr::{Reader, Writer};
 use reserv_client::nfs::{procedure::GETATTR, status};
 use reserv_tests::nfs::{Ganesha, SHIM_PORT, Session, Shim, reservations};
 use reserv_tests::traffic::Transfer;
-use reserv_tests::{Daemon, LoopDisk, Netns, eventually, tag};
+use reserv_tests::{Daemon, LoopDisk, Netns, eventually, quoted, sh, tag};
 
 const SERVER: &str = "10.9.1.1";
 
@@ -285,4 +285,23 @@ fn data_that_the_disk_refused_fails_its_commit_even_if_only_the_shim_saw_that() 
     std::thread::sleep(Duration::from_secs(1));
     site.ganesha.restart();
     assert!(matches!(site.session().commit(&file), Err(status::IO | status::NOSPC)));
+}
+
+#[test]
+fn a_file_that_is_not_cached_is_read_whole_alone_and_beside_a_reservation() {
+    let site = Site::new("60");
+    let mut data = vec![0; (21 << 20) + 4097];
+    fastrand::Rng::with_seed(2).fill(&mut data);
+    let (path, mut session) = (site.disk.path().join("cold"), site.session());
+    fs::write(&path, &data).unwrap();
+    site.film("other", 1000);
+    let [cold, other] = ["cold", "other"].map(|name| session.open(site.disk.path(), name));
+    for minimums in [&[][..], &[1000]] {
+        eventually("the reservations are in place", || site.disk_minimums() == minimums);
+        sh(format!("sync {0}; dd if={0} iflag=nocache count=0 status=none", quoted(&path)));
+        for (at, part) in data.chunks(1 << 20).enumerate() {
+            assert!(session.read(&cold, (at << 20) as u64, 1 << 20).unwrap() == part, "MiB {at} differs");
+        }
+        session.read(&other, 0, 1).unwrap();
+    }
 }

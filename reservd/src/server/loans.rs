@@ -3,7 +3,7 @@
 use crate::engine::{Anchor, Ask, Peer, Shared, failed};
 use crate::process::{self, Process};
 use reserv_model::{ErrorKind, Id, Result};
-use std::collections::HashMap;
+use std::collections::{HashMap, hash_map::Entry};
 use std::net::SocketAddr;
 
 #[derive(Default)]
@@ -32,8 +32,8 @@ impl Loans {
         engine.change(|engine| {
             self.bindings.retain(|_, &mut number| engine.is_bound(number));
             for queue in queues {
-                if !self.bindings.contains_key(&queue) {
-                    self.bindings.insert(queue, engine.lend(&ask, queue)?);
+                if let Entry::Vacant(place) = self.bindings.entry(queue) {
+                    place.insert(engine.lend(&ask, queue)?);
                 }
             }
             Ok(())
