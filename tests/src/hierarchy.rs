@@ -65,6 +65,16 @@ fn start_together(starts: impl Iterator<Item = Load>) -> Vec<Load> {
     loads
 }
 
+/// Waits until the last load, which is unreserved and so pays while others catch up, has most of its share back.
+/// Gives up after 20 s, and leaves it to the measurement to show that.
+fn wait_out_catching_up(loads: &[Load]) {
+    for _ in 0..10 {
+        if percentages(loads, 2)[4] > 0.75 * ALL_BUSY[4] {
+            return;
+        }
+    }
+}
+
 fn work(guest: &Guest, resource: &str, block: u32, command: &mut Command) -> Load {
     match resource {
         "cpu" => Load::spinner(command, 1),
@@ -82,6 +92,7 @@ pub fn three_levels(resource: &str, block: u32, seconds: u32) -> Division {
         let loads = start_together(
             places.iter().map(|place| work(guest, resource, block, &mut load_in(&daemon, place))),
         );
+        wait_out_catching_up(&loads);
         let all_busy = percentages(&loads, seconds);
         loads[0].pause();
         std::thread::sleep(Duration::from_secs(2));
