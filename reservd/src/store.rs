@@ -1,8 +1,8 @@
 //! A versioned file of keyed records that survives a kill at any moment.
 //!
 //! The file is JSON lines: a header, then one record a line, of which the last for a key counts. A change is one
-//! append. A file with a line cut short is set aside, and its whole lines are kept. When most lines are stale the
-//! file is replaced by a rename.
+//! append, which a kill cannot cut short unless it is longer than a page. A file with a line cut short is set aside,
+//! and its whole lines are kept. When most lines are stale the file is replaced by a rename.
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -17,6 +17,8 @@ use tracing::warn;
 
 const VERSION: u32 = 1;
 const MAX_FILE: u64 = 256 << 20;
+/// A kill can end a write between two pages. Larger pages are multiples of this.
+const PAGE: usize = 4096;
 
 type Records = BTreeMap<String, Box<RawValue>>;
 
@@ -167,13 +169,17 @@ impl Store {
 impl Open {
     fn append(&mut self, key: &str, value: Option<&RawValue>) -> Result<()> {
         let line = line(&Line { key: key.into(), value });
-        if let Err(error) = self.file.write_all(&line) {
+        // Spaces move a line that would span two pages to the start of the second.
+        let room = PAGE - self.length as usize % PAGE;
+        let mut padded = vec![b' '; if line.len() > room { room % PAGE } else { 0 }];
+        padded.extend(&line);
+        if let Err(error) = self.file.write_all(&padded) {
             // Half a line would spoil the next one.
             let _ = self.file.set_len(self.length);
             return Err(error).with_context(|| format!("cannot write {}", self.path.display()));
         }
         self.meanwhile.iter_mut().for_each(|lines| lines.extend(&line));
-        (self.length, self.lines, self.unsynced) = (self.length + line.len() as u64, self.lines + 1, true);
+        (self.length, self.lines, self.unsynced) = (self.length + padded.len() as u64, self.lines + 1, true);
         Ok(())
     }
 }
@@ -288,6 +294,23 @@ mod tests {
         fs::write(&path, &whole[..whole.len() - 4]).unwrap();
         assert_eq!(reopen(&path).under::<u32>(""), [("first".to_owned(), 1)]);
         assert_eq!(fs::read(folder.path().join("state.damaged-1")).unwrap(), whole[..whole.len() - 4]);
+    }
+
+    #[test]
+    fn a_kill_between_two_pages_of_a_write_damages_nothing() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("state");
+        let (store, mut ends) = (reopen(&path), Vec::new());
+        for number in 0..100 {
+            store.put(&format!("{number:03}"), &"x".repeat(37 * number)).unwrap();
+            ends.push(fs::metadata(&path).unwrap().len() as usize);
+        }
+        let whole = fs::read(&path).unwrap();
+        for cut in (PAGE..whole.len()).step_by(PAGE).chain([whole.len()]) {
+            fs::write(&path, &whole[..cut]).unwrap();
+            assert_eq!(reopen(&path).under::<String>("").len(), ends.partition_point(|&end| end <= cut));
+            assert!(!folder.path().join("state.damaged-1").exists(), "cut at {cut}");
+        }
     }
 
     #[test]

@@ -52,9 +52,8 @@ fn a_hundred_kills_during_churn_lose_no_kept_reservation_and_leak_no_cgroup() {
             *possible = vec![share];
         }
     }
-    assert!(
-        kept.len() > 10 && daemon.log().contains("admitted 100 kbit/s") && !daemon.log().contains("damaged")
-    );
+    assert!(kept.len() > 10 && daemon.log().contains("admitted 100 kbit/s"), "too little churn");
+    assert!(!daemon.log().contains("damaged"));
     drop(players);
     eventually("no leaf is left", || leaves(&daemon).is_empty());
     eventually("no queue is left", || daemon.children(disk.name()).iter().all(|name| !name.starts_with('q')));
