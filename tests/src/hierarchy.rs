@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::load::{self, Load, measure};
 use crate::vm::{self, Guest};
-use crate::{Cgroup, Daemon, Run, binary, contention};
+use crate::{Cgroup, Daemon, Run, binary, contention, within};
 
 /// Three levels, with minimums in percent of the capacity. The unreserved rest is 20.
 const TREE: [(&str, u64); 6] =
@@ -65,16 +65,6 @@ fn start_together(starts: impl Iterator<Item = Load>) -> Vec<Load> {
     loads
 }
 
-/// Waits until the last load, which is unreserved and so pays while others catch up, has most of its share back.
-/// Gives up after 20 s, and leaves it to the measurement to show that.
-fn wait_out_catching_up(loads: &[Load]) {
-    for _ in 0..10 {
-        if percentages(loads, 2)[4] > 0.75 * ALL_BUSY[4] {
-            return;
-        }
-    }
-}
-
 fn work(guest: &Guest, resource: &str, block: u32, command: &mut Command) -> Load {
     match resource {
         "cpu" => Load::spinner(command, 1),
@@ -92,7 +82,8 @@ pub fn three_levels(resource: &str, block: u32, seconds: u32) -> Division {
         let loads = start_together(
             places.iter().map(|place| work(guest, resource, block, &mut load_in(&daemon, place))),
         );
-        wait_out_catching_up(&loads);
+        // The unreserved worker pays while the others catch up. If that never ends, the measurement shows it.
+        within(Duration::from_secs(20), || percentages(&loads, 2)[4] > 0.75 * ALL_BUSY[4]);
         let all_busy = percentages(&loads, seconds);
         loads[0].pause();
         std::thread::sleep(Duration::from_secs(2));
