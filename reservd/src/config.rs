@@ -1,5 +1,6 @@
 //! The daemon's settings: its configuration file, and the flags that override it.
 
+use crate::address::Address;
 use crate::broker::config as broker;
 use crate::link;
 use anyhow::{Context, Result, bail, ensure};
@@ -41,9 +42,9 @@ pub struct Args {
     /// With --cleanup: keep the record of who held what, so that the next daemon takes them back
     #[arg(long, requires = "cleanup")]
     pub keep_records: bool,
-    /// Serve Prometheus metrics, on loopback unless ADDR is given
+    /// Serve the status page and Prometheus metrics, on loopback unless ADDR is given
     #[arg(long, value_name = "[ADDR:]PORT")]
-    pub metrics: Option<crate::metrics::Address>,
+    pub metrics: Option<Address>,
     /// Manage the disk that PATH is on; without RATE, use what `reserv calibrate` measured
     #[arg(long, value_name = "PATH[=RATE]")]
     pub disk: Vec<DiskSettings>,
@@ -63,7 +64,9 @@ pub struct Config {
     pub socket: PathBuf,
     pub state_dir: PathBuf,
     pub cgroup_parent: String,
-    pub metrics: Option<crate::metrics::Address>,
+    pub metrics: Option<Address>,
+    /// The names by which the status page may be reached, besides `localhost` and addresses.
+    pub status_hosts: Vec<String>,
     headroom: Percent,
     quota: Percent,
     quotas: BTreeMap<User, Percent>,
@@ -161,6 +164,7 @@ impl Default for Config {
             state_dir: DEFAULT_STATE_DIR.into(),
             cgroup_parent: "/".into(),
             metrics: None,
+            status_hosts: Vec::new(),
             headroom: Percent(headroom),
             quota: Percent(quota),
             quotas: BTreeMap::new(),

@@ -9,7 +9,7 @@ use crate::enforce::disk::Disk;
 use crate::engine::{Engine, Records, Shared, retire};
 use crate::site::Site;
 use crate::store::Store;
-use crate::{link, metrics, preset, server, sys, systemd};
+use crate::{link, preset, server, sys, systemd, web};
 use anyhow::{Context, Result, ensure};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -158,7 +158,7 @@ fn serve(config: &Config, site: &Site, engine: &Shared, signals: &SignalFd) -> R
     publish(&config.socket, &rules, !config.net.is_empty() || !config.net_in.is_empty())?;
     let brokers = Brokers::new(engine.clone(), rules);
     server::serve(server::listen(&config.socket)?, brokers.clone(), config.limits)?;
-    config.metrics.map_or(Ok(()), |address| metrics::serve(address, engine.clone()))?;
+    config.metrics.map_or(Ok(()), |address| web::serve(address, config, engine.clone()))?;
     let mount = reservfs::mount(engine.clone(), &site.mount);
     let mount = mount.with_context(|| format!("cannot mount {}", site.mount.display()))?;
     info!("ready: {} is mounted, and clients connect to {}", site.mount.display(), config.socket.display());

@@ -1,5 +1,6 @@
 //! The daemon: owns the one model, watches holders, persists, and makes the kernel match.
 
+pub mod address;
 pub mod broker;
 pub mod cgroup;
 pub mod config;
@@ -16,6 +17,8 @@ pub mod process;
 pub mod server;
 pub mod shaper;
 mod site;
+mod status;
 pub mod store;
 mod sys;
 pub mod systemd;
+mod web;

@@ -14,13 +14,13 @@ pub use binding::{Anchor, Ask, Binding, Need};
 pub use records::Records;
 pub use recovery::retire;
 pub use shared::Shared;
-pub use stat::Tally;
+pub use stat::{Cause, Incident, STRANGER, Tally};
 
 use crate::enforce::Enforcer;
 use crate::process::Process;
 use crate::shaper::Shaper;
 use leaves::Leaf;
-use reserv_client::protocol::{Holder, Refusal};
+use reserv_client::protocol::Holder;
 use reserv_model::{Caller, Change, Domain, Error, ErrorKind, Id, Kind, Result, Share, Tree};
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::path::PathBuf;
@@ -58,7 +58,7 @@ pub struct Engine {
     bindings: BTreeMap<u64, Binding>,
     /// Those to tell when there may be room, by the key of their hold.
     wakers: HashMap<u64, Box<dyn FnOnce() + Send>>,
-    refusals: VecDeque<Refusal>,
+    incidents: VecDeque<Incident>,
     /// Numbers holds, leaves and bindings.
     last_number: u64,
     /// Counts the times that room may have been freed.
@@ -92,7 +92,7 @@ impl Engine {
             classified: Vec::new(),
             bindings: BTreeMap::new(),
             wakers: HashMap::new(),
-            refusals: VecDeque::new(),
+            incidents: VecDeque::new(),
             last_number: 0,
             vacancies: 0,
         }
