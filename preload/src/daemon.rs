@@ -37,6 +37,13 @@ pub enum Answer {
     Silence,
 }
 
+#[derive(Clone, Copy)]
+pub enum Asking {
+    AsConfigured,
+    /// The call can no longer fail.
+    BestEffort,
+}
+
 impl Settings {
     /// Asks for a reservation. An error is for the program, whose call must fail with it.
     pub fn reserve(&self, request: &Request) -> Result<Answer, Errno> {

@@ -3,7 +3,7 @@
 use crate::sys::{self, KeptErrno, Object};
 use crate::{pacing, transfers};
 use core::ffi::c_int;
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, Ordering::*};
+use core::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, Ordering::*};
 
 const ENTRIES_PER_PAGE: usize = 512;
 /// Descriptors beyond these pages are left to the daemon alone.
@@ -27,6 +27,8 @@ pub struct Entry {
     owner: AtomicU32,
     /// Whether the daemon may hold something for it.
     pub reserved: AtomicBool,
+    /// The errno of a refused `fwrite`, or 0.
+    pub refusal: AtomicI32,
     /// A file's filesystem.
     pub device: AtomicU64,
     pub pace: pacing::Pace,
@@ -47,6 +49,11 @@ static IN_USE: AtomicBool = AtomicBool::new(false);
 #[inline(always)]
 pub fn in_use() -> bool {
     IN_USE.load(Relaxed)
+}
+
+/// Makes every hook pass its call straight on.
+pub fn abandon() {
+    IN_USE.store(false, Relaxed);
 }
 
 #[inline]
@@ -77,6 +84,7 @@ pub fn add(fd: c_int, role: Role, device: u64) -> Option<&'static Entry> {
     let entry = slot(fd)?;
     entry.owner.store(sys::process(), Relaxed);
     entry.reserved.store(false, Relaxed);
+    entry.refusal.store(0, Relaxed);
     entry.device.store(device, Relaxed);
     entry.pace.start(0);
     entry.transfer.start();

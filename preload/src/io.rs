@@ -2,9 +2,9 @@
 
 use crate::pacing::{self, Turn};
 use crate::sys::{self, Errno};
-use crate::{descriptors, files, next, rules, transfers};
+use crate::{descriptors, next, rules, transfers};
 use core::ffi::{c_int, c_uint, c_void};
-use libc::{FILE, iovec, off_t, off64_t, sockaddr, socklen_t};
+use libc::{iovec, off_t, off64_t, sockaddr, socklen_t};
 
 /// Headers come first in a vector, and the body soon after.
 const PARTS_EXAMINED: usize = 8;
@@ -18,7 +18,7 @@ fn follows_transfers() -> bool {
 // follows a system call is mispredicted, and costs more than the work.
 
 #[inline(always)]
-fn reading(fd: c_int, buffer: impl FnOnce() -> usize, call: impl FnOnce() -> isize) -> isize {
+pub fn reading(fd: c_int, buffer: impl FnOnce() -> usize, call: impl FnOnce() -> isize) -> isize {
     if descriptors::in_use() {
         pacing::give_way(fd);
         if let Some(stream) = descriptors::stream(fd) {
@@ -139,25 +139,7 @@ vector_hooks! {
     preadv64v2 / pwritev64v2(offset: off64_t, flags: c_int);
 }
 
-// Streams reach the kernel inside libc, past every other hook.
 hook! {
-    fn fread(buffer: *const c_void, size: usize, count: usize, file: *mut FILE) -> usize {
-        let call = move || next::fread()(buffer, size, count, file);
-        if !descriptors::in_use() {
-            return call();
-        }
-        reading(files::number_of(file), || buffer as usize, || (call() * size) as isize) as usize / size.max(1)
-    }
-
-    fn fwrite(buffer: *const c_void, size: usize, count: usize, file: *mut FILE) -> usize {
-        let call = move || next::fwrite()(buffer, size, count, file);
-        if !descriptors::in_use() || size == 0 {
-            return call();
-        }
-        let fd = files::number_of(file);
-        writing(fd, || one(fd, buffer, size.wrapping_mul(count)), || (call() * size) as isize).max(0) as usize / size
-    }
-
     fn sendfile(sink: c_int, source: c_int, offset: *mut off_t, length: usize) -> isize {
         copying(source, || transfers::before_copy(source, sink), || next::sendfile()(sink, source, offset, length))
     }

@@ -16,13 +16,16 @@ mod files;
 mod io;
 mod marking;
 mod next;
+mod opening;
 mod pacing;
 mod rules;
 #[cfg(panic = "abort")]
 mod runtime;
+mod sandbox;
 mod sending;
 mod settings;
 mod sockets;
+mod stdio;
 mod sys;
 mod text;
 mod transfers;

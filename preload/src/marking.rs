@@ -4,8 +4,8 @@
 
 mod rtp;
 
-use crate::sys::KeptErrno;
-use core::ffi::{c_int, c_long};
+use crate::sys::{self, KeptErrno};
+use core::ffi::c_int;
 use core::{mem, ptr, slice};
 use libc::{IP_TOS, IPV6_TCLASS, SOL_IP, SOL_IPV6, SOL_SOCKET, cmsghdr, msghdr};
 
@@ -69,7 +69,7 @@ pub unsafe fn send(
     control.1.get_mut(..own.len())?.copy_from_slice(own);
     {
         let _errno = KeptErrno::new();
-        option(fd, SOL_SOCKET, libc::SO_PROTOCOL).filter(|&protocol| protocol == libc::IPPROTO_UDP)?;
+        is_udp(fd).then_some(())?;
         for (mark, (level, name)) in control.0.iter_mut().zip([(SOL_IP, IP_TOS), (SOL_IPV6, IPV6_TCLASS)]) {
             (mark.0.cmsg_level, mark.0.cmsg_type) = (level, name);
             mark.0.cmsg_len = (size_of::<cmsghdr>() + size_of::<c_int>()) as _;
@@ -126,6 +126,11 @@ unsafe fn compatible_control(message: &msghdr) -> Option<&[u8]> {
     Some(all)
 }
 
+pub fn is_udp(fd: c_int) -> bool {
+    let _errno = KeptErrno::new();
+    option(fd, SOL_SOCKET, libc::SO_PROTOCOL) == Some(libc::IPPROTO_UDP)
+}
+
 fn option(fd: c_int, level: c_int, name: c_int) -> Option<c_int> {
     let (mut value, mut length): (c_int, libc::socklen_t) = (0, size_of::<c_int>() as _);
     // SAFETY: the value is as long as stated.
@@ -135,10 +140,6 @@ fn option(fd: c_int, level: c_int, name: c_int) -> Option<c_int> {
 fn widen_send_buffer(fd: c_int) {
     // The kernel reports twice what was asked for.
     if option(fd, SOL_SOCKET, libc::SO_SNDBUF).is_some_and(|size| size < 2 * VIDEO_SEND_BUFFER) {
-        let [fd, level, name] = [fd, SOL_SOCKET, libc::SO_SNDBUF].map(c_long::from);
-        // SAFETY: the value is as long as stated.
-        unsafe {
-            libc::syscall(libc::SYS_setsockopt, fd, level, name, &VIDEO_SEND_BUFFER, size_of::<c_int>())
-        };
+        sys::set_send_buffer(fd, VIDEO_SEND_BUFFER);
     }
 }

@@ -1,6 +1,6 @@
 //! The functions that the hooks stand in front of: libc's, or those of the next preloaded library.
 
-use core::ffi::{c_char, c_int, c_uint, c_void};
+use core::ffi::{c_char, c_int, c_long, c_uint, c_void};
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use libc::{FILE, iovec, mmsghdr, msghdr, off_t, off64_t, sockaddr, socklen_t};
 
@@ -41,10 +41,13 @@ functions! {
     fopen, fopen64: fn(*const c_char, *const c_char) -> *mut FILE;
     freopen, freopen64: fn(*const c_char, *const c_char, *mut FILE) -> *mut FILE;
     close: fn(c_int) -> c_int;
-    fclose: fn(*mut FILE) -> c_int;
+    fclose, fflush: fn(*mut FILE) -> c_int;
     dup: fn(c_int) -> c_int;
     dup2: fn(c_int, c_int) -> c_int;
     dup3: fn(c_int, c_int, c_int) -> c_int;
+
+    prctl: fn(c_int, ...) -> c_int;
+    syscall: fn(c_long, ...) -> c_long;
 
     connect: fn(c_int, *const sockaddr, socklen_t) -> c_int;
     accept: fn(c_int, *mut sockaddr, *mut socklen_t) -> c_int;
@@ -70,6 +73,12 @@ functions! {
     sendfile: fn(c_int, c_int, *mut off_t, usize) -> isize;
     sendfile64: fn(c_int, c_int, *mut off64_t, usize) -> isize;
     splice: fn(c_int, *mut off64_t, c_int, *mut off64_t, usize, c_uint) -> isize;
+}
+
+/// Whether [`syscall`] can be called without `dlsym`.
+#[inline(always)]
+pub fn is_ready() -> bool {
+    !FOUND.syscall.load(Relaxed).is_null()
 }
 
 #[cold]

@@ -84,7 +84,8 @@ hook! {
             return next::sendmmsg()(fd, messages, count, flags);
         }
         let messages = core::slice::from_raw_parts_mut(messages, count.min(libc::UIO_MAXIOV as c_uint) as usize);
-        if messages.iter().all(|message| marking_for(fd, &message.msg_hdr).is_none()) {
+        // A stream socket may take part of a message, and then no later one may follow.
+        if messages.iter().all(|message| marking_for(fd, &message.msg_hdr).is_none()) || !marking::is_udp(fd) {
             return next::sendmmsg()(fd, messages.as_mut_ptr(), count, flags);
         }
         // Each message has a mark of its own. As in the kernel, only a failure of the first is an error.

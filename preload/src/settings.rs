@@ -1,5 +1,6 @@
 //! What the environment asks of the broker, read once.
 
+use crate::sandbox;
 use crate::text::{self, Text};
 use core::cell::UnsafeCell;
 use core::ffi::{CStr, c_char};
@@ -23,6 +24,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Whether a call can fail for want of room.
+    pub fn can_refuse(&self) -> bool {
+        self.on_refusal != OnRefusal::BestEffort
+    }
+
     pub fn program(&self) -> &str {
         text::plain(self.program.bytes())
     }
@@ -59,7 +65,7 @@ pub fn get() -> Option<&'static Settings> {
         read();
     }
     // SAFETY: nothing writes once it is `ON`.
-    (ONCE.0.load(Acquire) == ON).then(|| unsafe { &*ONCE.1.get() })
+    (ONCE.0.load(Acquire) == ON && !sandbox::forbids_broker()).then(|| unsafe { &*ONCE.1.get() })
 }
 
 #[cold]

@@ -49,7 +49,8 @@ fn connect_reserved(settings: &Settings, fd: c_int, to: SocketAddr, call: impl F
     drop(errno);
     match answer {
         Ok(Answer::Granted { .. }) => {}
-        Ok(_) => return call(),
+        // From `connect`, `EINTR` would say that the connection goes on in the background.
+        Ok(_) | Err(libc::EINTR) => return call(),
         Err(errno) => return sys::fail(errno),
     }
     let result = call();

@@ -1,6 +1,6 @@
 //! The broker's own system calls. They pass no hook, ours or another library's, and are not cancellation points.
 
-use core::ffi::{CStr, c_int, c_long};
+use core::ffi::{CStr, c_char, c_int, c_long};
 use core::net::{IpAddr, SocketAddr};
 use core::{mem, ptr};
 
@@ -10,13 +10,57 @@ pub type Nanos = u64;
 pub const MILLISECOND: Nanos = 1_000_000;
 pub const SECOND: Nanos = 1_000 * MILLISECOND;
 
+pub const READ_FLAGS: c_int = libc::O_RDONLY | libc::O_CLOEXEC | libc::O_NONBLOCK | libc::O_NOCTTY;
+pub const MAP_FLAGS: c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+pub const SOCKET_KIND: c_int = libc::SOCK_SEQPACKET | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
+
+// A call that is added here belongs in the lists in `sandbox.rs` too.
 macro_rules! syscall {
     ($name:ident $(, $argument:expr)*) => {
-        match libc::syscall(libc::$name $(, $argument as c_long)*) {
+        match enter_kernel(libc::$name, padded([$($argument as c_long),*])) {
             -1 => Err(errno()),
             result => Ok(result as usize),
         }
     };
+}
+
+#[inline(always)]
+fn padded<const N: usize>(arguments: [c_long; N]) -> [c_long; 6] {
+    core::array::from_fn(|index| if index < N { arguments[index] } else { 0 })
+}
+
+/// Does what libc's `syscall` does. Where that name is hooked, it does so without libc.
+///
+/// # Safety
+/// The arguments are fit for the call.
+#[inline]
+pub unsafe fn enter_kernel(number: c_long, [a, b, c, d, e, f]: [c_long; 6]) -> c_long {
+    let result: c_long;
+    // SAFETY: the caller's promise, and the kernel's calling convention for each processor.
+    unsafe {
+        cfg_select! {
+            target_arch = "x86_64" => {
+                core::arch::asm!(
+                    "syscall", inlateout("rax") number => result,
+                    in("rdi") a, in("rsi") b, in("rdx") c, in("r10") d, in("r8") e, in("r9") f,
+                    lateout("rcx") _, lateout("r11") _, options(nostack),
+                );
+            }
+            target_arch = "aarch64" => {
+                core::arch::asm!(
+                    "svc 0", in("x8") number, inlateout("x0") a => result,
+                    in("x1") b, in("x2") c, in("x3") d, in("x4") e, in("x5") f, options(nostack),
+                );
+            }
+            _ => {
+                result = match libc::syscall(number, a, b, c, d, e, f) {
+                    -1 => -c_long::from(errno()),
+                    result => result,
+                };
+            }
+        }
+    }
+    if (-4095..0).contains(&result) { fail(-result as Errno).into() } else { result }
 }
 
 pub fn errno() -> Errno {
@@ -97,6 +141,59 @@ pub fn find_attribute(fd: c_int, name: &CStr) -> Result<(), Errno> {
     unsafe { syscall!(SYS_fgetxattr, fd, name.as_ptr(), 0, 0) }.map(drop)
 }
 
+/// The same by name. The kernel checks the address of a path, here and below.
+pub fn find_attribute_at(path: *const c_char, name: &CStr) -> Result<(), Errno> {
+    // SAFETY: with a size of 0 nothing is written.
+    unsafe { syscall!(SYS_getxattr, path, name.as_ptr(), 0, 0) }.map(drop)
+}
+
+/// Reading a user's attribute takes the right to read the file, whether or not it has one.
+pub fn is_readable(path: *const c_char) -> bool {
+    let _errno = KeptErrno::new();
+    find_attribute_at(path, c"user.reserv") != Err(libc::EACCES)
+}
+
+pub fn truncate(fd: c_int) -> Result<(), Errno> {
+    // SAFETY: it takes no pointer.
+    unsafe { syscall!(SYS_ftruncate, fd, 0) }.map(drop)
+}
+
+pub fn unlink(folder: c_int, path: *const c_char) {
+    // SAFETY: it writes to no memory.
+    let _ = unsafe { syscall!(SYS_unlinkat, folder, path, 0) };
+}
+
+pub fn set_send_buffer(fd: c_int, size: c_int) {
+    // SAFETY: the value is as long as stated.
+    let _ = unsafe { syscall!(SYS_setsockopt, fd, libc::SOL_SOCKET, libc::SO_SNDBUF, &raw const size, 4) };
+}
+
+fn statx(folder: c_int, path: *const c_char, flags: c_int, wanted: u32) -> Result<libc::statx, Errno> {
+    // SAFETY: all zeros is a `statx`, and the call fills it.
+    unsafe {
+        let mut about: libc::statx = mem::zeroed();
+        syscall!(SYS_statx, folder, path, flags, wanted, &raw mut about).map(|_| about)
+    }
+}
+
+fn device_of(about: &libc::statx) -> u64 {
+    u64::from(about.stx_dev_major) << 32 | u64::from(about.stx_dev_minor)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Status {
+    device: u64,
+    inode: u64,
+    pub size: u64,
+    pub is_regular: bool,
+}
+
+pub fn status(folder: c_int, path: *const c_char, flags: c_int) -> Result<Status, Errno> {
+    let about = statx(folder, path, flags, libc::STATX_TYPE | libc::STATX_INO | libc::STATX_SIZE)?;
+    let is_regular = u32::from(about.stx_mode) & libc::S_IFMT == libc::S_IFREG;
+    Ok(Status { device: device_of(&about), inode: about.stx_ino, size: about.stx_size, is_regular })
+}
+
 /// What a descriptor refers to.
 pub enum Object {
     File { device: u64 },
@@ -105,18 +202,11 @@ pub enum Object {
 }
 
 pub fn examine(fd: c_int) -> Option<Object> {
-    // SAFETY: all zeros is a `statx`, and the call fills it.
-    let about = unsafe {
-        let mut about: libc::statx = mem::zeroed();
-        let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
-        syscall!(SYS_statx, fd, c"".as_ptr(), flags, libc::STATX_TYPE, &raw mut about).ok()?;
-        about
-    };
+    let about =
+        statx(fd, c"".as_ptr(), libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC, libc::STATX_TYPE).ok()?;
     let is_internet = || matches!(socket_option(fd, libc::SO_DOMAIN), Ok(libc::AF_INET | libc::AF_INET6));
     Some(match u32::from(about.stx_mode) & libc::S_IFMT {
-        libc::S_IFREG => {
-            Object::File { device: u64::from(about.stx_dev_major) << 32 | u64::from(about.stx_dev_minor) }
-        }
+        libc::S_IFREG => Object::File { device: device_of(&about) },
         libc::S_IFSOCK if is_internet() => Object::InternetSocket,
         _ => Object::Other,
     })
@@ -132,10 +222,9 @@ pub fn is_on_nfs(fd: c_int) -> bool {
 
 /// Reads the start of a file.
 pub fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a mut [u8]> {
-    let flags = libc::O_RDONLY | libc::O_CLOEXEC | libc::O_NONBLOCK | libc::O_NOCTTY;
     // SAFETY: the path is a C string, and the buffer is as long as stated.
     let length = unsafe {
-        let fd = syscall!(SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags).ok()?;
+        let fd = syscall!(SYS_openat, libc::AT_FDCWD, path.as_ptr(), READ_FLAGS).ok()?;
         let length = syscall!(SYS_read, fd, buffer.as_mut_ptr(), buffer.len());
         close(fd as c_int);
         length.ok()?
@@ -195,10 +284,9 @@ pub fn exit(status: c_int, line: &[u8]) -> ! {
 
 /// Zeroed pages that take memory only once written.
 pub fn map_zeroed(length: usize) -> Option<*mut u8> {
-    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
     // SAFETY: the kernel chooses an unused address.
     let address =
-        unsafe { libc::mmap(ptr::null_mut(), length, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0) };
+        unsafe { libc::mmap(ptr::null_mut(), length, libc::PROT_READ | libc::PROT_WRITE, MAP_FLAGS, -1, 0) };
     (address != libc::MAP_FAILED).then_some(address.cast())
 }
 
@@ -209,10 +297,9 @@ impl Connection {
     pub fn to(path: &[u8]) -> Result<Self, Errno> {
         let mut address = libc::sockaddr_un { sun_family: libc::AF_UNIX as _, sun_path: [0; 108] };
         address.sun_path.iter_mut().zip(path).for_each(|(to, &from)| *to = from as _);
-        let kind = libc::SOCK_SEQPACKET | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
         // SAFETY: the address is as long as stated.
         unsafe {
-            let connection = Self(syscall!(SYS_socket, libc::AF_UNIX, kind, 0)? as c_int);
+            let connection = Self(syscall!(SYS_socket, libc::AF_UNIX, SOCKET_KIND, 0)? as c_int);
             syscall!(SYS_connect, connection.0, &raw const address, size_of_val(&address))?;
             Ok(connection)
         }

@@ -4,6 +4,8 @@
 #include <arpa/inet.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <pthread.h>
 #include <signal.h>
 #include <spawn.h>
@@ -11,7 +13,9 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/sendfile.h>
+#include <sys/syscall.h>
 #include <sys/time.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -46,6 +50,11 @@ static int open_by(const char *path) {
     if (is(0, "freopen64")) return keep(freopen64(path, "r", fopen("/dev/null", "r")));
     if (is(0, "open-path")) return open(path, O_PATH);
     if (is(0, "open-new")) return open(path, O_WRONLY | O_CREAT, 0640);
+    if (is(0, "open-empty")) return open(path, O_WRONLY | O_CREAT | O_TRUNC, 0640);
+    if (is(0, "open-only-new")) return open(path, O_WRONLY | O_CREAT | O_EXCL, 0640);
+    if (is(0, "openat-empty")) return openat(AT_FDCWD, path, O_RDWR | O_CREAT | O_TRUNC, 0640);
+    if (is(0, "fopen-empty")) return keep(fopen(path, "wb"));
+    if (is(0, "freopen-empty")) return keep(freopen(path, "w+", fopen("/dev/null", "r")));
     abort();
 }
 
@@ -129,6 +138,7 @@ static int move(int from, int to, int length) {
         return splice(ends[0], NULL, to, NULL, length, 0);
     }
     length = read(from, buffer, length);
+    if (is(0, "fwrite")) return fwrite(buffer, 1, length, stream) == (size_t)length ? length : -1;
     return write(to, is(0, "copy") ? buffer : memcpy(other, buffer, length), length);
 }
 
@@ -141,6 +151,22 @@ static int send_rtp(int fd) {
     if (is(2, "sendto")) return sendto(fd, packet, sizeof packet, 0, NULL, 0);
     if (is(2, "sendmsg")) return sendmsg(fd, &message.msg_hdr, 0);
     return sendmmsg(fd, &message, 1, 0) == 1 ? (int)message.msg_len : -1;
+}
+
+/* `filter CALL ACTION MEANS`: installs a seccomp filter that answers one system call with the action. */
+static int install_filter(void) {
+    struct sock_filter steps[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ, number(1), 0, 1),
+        BPF_STMT(BPF_RET, strtoul(word[2], NULL, 10)),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog program = {4, steps};
+    if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)) return -1;
+    /* Sandboxes find out what the kernel supports in this way. */
+    if (syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, 0, NULL) != -1 || errno != EFAULT) abort();
+    if (is(3, "prctl")) return prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program);
+    return syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_TSYNC, &program);
 }
 
 static int start_child(void) {
@@ -159,6 +185,10 @@ static int obey(void) {
     if (strstr(word[0], "open") || strstr(word[0], "creat")) return open_by(word[1]);
     if (is(0, "close")) return close(number(1));
     if (is(0, "fclose")) return fclose(stream);
+    if (is(0, "fflush")) return fflush(stream);
+    if (is(0, "ferror")) return ferror(stream);
+    if (is(0, "clearerr")) return clearerr(stream), 0;
+    if (is(0, "filter")) return install_filter();
     if (is(0, "close_range")) return close_range(3, ~0U, 0);
     if (is(0, "close-all")) {
         for (int fd = 3; fd < 1024; fd++) close(fd);
@@ -180,7 +210,7 @@ static int obey(void) {
     if (is(0, "udp")) return connect_to(SOCK_DGRAM);
     if (is(0, "tos")) return setsockopt(number(1), IPPROTO_IP, IP_TOS, &(int){0x10}, sizeof(int));
     if (is(0, "rtp")) return send_rtp(number(1));
-    if (is(0, "sendfile") || is(0, "splice") || is(0, "copy") || is(0, "transform"))
+    if (is(0, "sendfile") || is(0, "splice") || is(0, "copy") || is(0, "transform") || is(0, "fwrite"))
         return move(number(1), number(2), number(3));
     abort();
 }

@@ -285,6 +285,64 @@ fn a_refused_open_carries_on_or_fails_as_asked() {
 }
 
 #[test]
+fn a_refused_open_neither_truncates_nor_creates() {
+    let stage = Stage::with_config("[extensions]\nmkv = 6000");
+    let mut holder = stage.puppet();
+    holder.does(format!("open {}", stage.file("held", 6000)));
+    let calls = ["creat", "creat64", "open-empty", "openat-empty", "fopen-empty", "freopen-empty"];
+    let files = [stage.file("tagged", 6000), stage.file("untagged.mkv", 0)];
+    let new = stage.disk.path().join("new.mkv");
+    let mut puppet = stage.on_refusal("fail");
+    for call in calls {
+        for file in &files {
+            assert_eq!(puppet.tries(format!("{call} {file}")), -libc::ENOSPC, "{call} {file}");
+            assert_eq!(fs::metadata(file).unwrap().len(), 4096, "{call} {file}");
+        }
+    }
+    for call in calls.into_iter().chain(["open-new", "open-only-new"]) {
+        assert_eq!(puppet.tries(format!("{call} {}", new.display())), -libc::ENOSPC, "{call}");
+        assert!(!new.exists(), "{call}");
+    }
+
+    drop(holder);
+    for call in calls {
+        stage.settles_at(&[]);
+        let fd = puppet.does(format!("{call} {}", stage.file("tagged", 6000)));
+        assert_eq!(fs::metadata(&files[0]).unwrap().len(), 0, "{call} truncates once it is admitted");
+        assert_eq!(stage.queues(), [6000], "{call}");
+        puppet.does(if call.starts_with('f') { "fclose".into() } else { format!("close {fd}") });
+    }
+}
+
+#[test]
+fn a_program_survives_its_own_seccomp_filter_and_reserves_if_that_allows() {
+    let stage = Stage::new();
+    let film = stage.file("film", 1000);
+    let plain = stage.file("plain", 0);
+    let error = libc::SECCOMP_RET_ERRNO | libc::EPERM as u32;
+    for (call, action, means, queues) in [
+        // As in Chromium's sandbox.
+        (libc::SYS_fgetxattr, libc::SECCOMP_RET_TRAP, "seccomp", &[][..]),
+        (libc::SYS_socket, libc::SECCOMP_RET_KILL_PROCESS, "prctl", &[]),
+        (libc::SYS_getpid, libc::SECCOMP_RET_KILL_THREAD, "seccomp", &[]),
+        (libc::SYS_socket, error, "prctl", &[]),
+        (libc::SYS_shutdown, error, "seccomp", &[1000]),
+        (libc::SYS_mount, libc::SECCOMP_RET_KILL_PROCESS, "prctl", &[1000]),
+    ] {
+        let mut puppet = stage.puppet();
+        let earlier = puppet.does(format!("open {film}"));
+        puppet.does(format!("filter {call} {action} {means}"));
+        puppet.does(format!("close {earlier}"));
+        stage.settles_at(&[]);
+        puppet.does(format!("use {plain}"));
+        puppet.does(format!("open {film}"));
+        assert_eq!(stage.queues(), queues, "system call {call}");
+        drop(puppet);
+        stage.settles_at(&[]);
+    }
+}
+
+#[test]
 fn waiting_is_first_come_first_served_and_can_be_interrupted() {
     let stage = Stage::new();
     let (film, mut holder) = (stage.file("film", 6000), stage.puppet());

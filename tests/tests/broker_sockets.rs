@@ -242,6 +242,54 @@ fn a_transfer_gets_its_disk_and_its_link_together_or_not_at_all() {
 }
 
 #[test]
+fn a_refused_fwrite_shows_wherever_a_failed_one_does() {
+    let stage = Stage::new("");
+    let clip = stage.disk.path().join("clip");
+    tag(&clip, 250_000);
+    let listener = stage.listen(80);
+    let mut puppet = Puppet::start(stage.daemon.brokered(Puppet::program()).env("RESERV_ON_REFUSAL", "fail"));
+    let socket = puppet.does(format!("tcp {THERE} 80"));
+    let mut far = listener.accept().unwrap().0;
+    let file = puppet.does(format!("fopen-empty {}", clip.display()));
+    for flush in ["fflush", "fclose"] {
+        puppet.does("clearerr");
+        puppet.does("fflush");
+        far.write_all(&[0x5a; 2000]).unwrap();
+        assert_eq!(puppet.tries(format!("fwrite {socket} {file} 2000")), -libc::ENOSPC);
+        assert_eq!(puppet.does("ferror"), 1);
+        assert_eq!(puppet.tries(flush), -libc::ENOSPC, "{flush}");
+    }
+}
+
+#[test]
+fn wget_reports_a_download_that_was_refused() {
+    let stage = Stage::new("[extensions]\nmkv = '250Mbit'");
+    let listener = stage.listen(80);
+    let mut wget = stage.daemon.tool("reserv");
+    wget.args(["run", "--on-refusal", "fail", "--", "wget", "-q", "--no-proxy", "--tries=1"]);
+    let mut wget = wget.arg(format!("http://{THERE}/x.mkv")).current_dir(stage.disk.path()).start();
+    let mut far = BufReader::new(listener.accept().unwrap().0);
+    while line(&mut far) != "\r\n" {}
+    write!(far.get_mut(), "HTTP/1.0 200 OK\r\nContent-Length: {MEBIBYTE}\r\n\r\n").unwrap();
+    // It hangs up when it gives up.
+    let _ = far.get_mut().write_all(&vec![0x5a; MEBIBYTE]);
+    assert_eq!(wget.wait().code(), Some(3), "wget's status for a file that it could not write");
+}
+
+#[test]
+fn a_signal_never_leaves_a_waiting_connect_unstarted() {
+    let stage = Stage::new("[[connect]]\nport = 80\nrate-out = '100Mbit'");
+    let _listener = stage.listen(80);
+    let mut puppet = Puppet::start(stage.daemon.brokered(Puppet::program()).env("RESERV_ON_REFUSAL", "wait"));
+    puppet.does("handle");
+    puppet.does(format!("tcp {THERE} 80"));
+    puppet.tell(format!("tcp {THERE} 80"));
+    assert!(!puppet.replies_within(500));
+    puppet.process.signal(nix::sys::signal::Signal::SIGUSR1);
+    assert!(puppet.reply() >= 0, "after EINTR a program would wait for a connection that was never begun");
+}
+
+#[test]
 fn a_queue_outlives_its_socket_until_the_last_byte_has_left() {
     let stage = Stage::new("");
     let (listener, mut puppet) = (stage.listen(80), stage.puppet());
