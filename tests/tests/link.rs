@@ -8,9 +8,13 @@ mod link {
 use reserv_client::{Client, NewReservation};
 use reserv_model::Kind;
 use reserv_tests::traffic::{End, Transfer, rates};
-use reserv_tests::{Daemon, DaemonOptions, Netns, eventually};
+use reserv_tests::{Daemon, DaemonOptions, Netns, eventually, measured};
 use std::os::fd::AsFd;
+use std::thread::sleep;
 use std::time::Duration;
+
+const SETTLING: Duration = Duration::from_millis(1500);
+const WINDOW: Duration = Duration::from_secs(2);
 
 /// The daemon runs `here`. Both ends call the link `eth0`.
 struct Network {
@@ -83,16 +87,14 @@ fn bind(client: &mut Client, socket: impl AsFd, parent: &str, share: &str) -> St
     queue
 }
 
-/// Waits for a second in which each transfer gets about its rate, in kbit/s. A loaded machine spoils some seconds.
+/// Lets the transfers settle, and then checks that each gets about its rate, in kbit/s, over a whole window.
 #[track_caller]
 fn settles_at(expected: &[(&Transfer, f64)]) {
-    let is_met = || {
-        let measured = rates(expected.iter().map(|(transfer, _)| *transfer), Duration::from_secs(1));
-        println!("{measured:.0?}");
-        measured.iter().zip(expected).all(|(got, (_, rate))| (0.93 * rate..1.15 * rate).contains(got))
-    };
-    let wanted: Vec<_> = expected.iter().map(|(_, rate)| rate).collect();
-    eventually(&format!("the rates are {wanted:?}"), is_met);
+    println!("expecting {:?}", expected.iter().map(|(_, rate)| rate).collect::<Vec<_>>());
+    sleep(SETTLING);
+    let is_near = |(got, (_, rate)): (&f64, &(_, f64))| (0.93 * rate..1.15 * rate).contains(got);
+    let window = || rates(expected.iter().map(|(transfer, _)| *transfer), WINDOW);
+    measured(window, |got| got.iter().zip(expected).all(is_near));
 }
 
 #[track_caller]

@@ -35,6 +35,8 @@ fn parse(text: &str) -> io::Result<Spec> {
 /// The disciplines on one outgoing link. A queue is known by the handle of its HTB class.
 pub struct Disciplines {
     interface: String,
+    /// Where HTB puts a packet that names no class.
+    default_class: u32,
     workers: BTreeMap<u32, Worker>,
     rates: BTreeMap<u32, Rates>,
     /// Kept once made: removing a netfilter hook drops every packet held in the namespace.
@@ -42,8 +44,14 @@ pub struct Disciplines {
 }
 
 impl Disciplines {
-    pub fn new(interface: &str) -> Self {
-        Self { interface: interface.into(), workers: BTreeMap::new(), rates: BTreeMap::new(), rules: None }
+    pub fn new(interface: &str, default_class: u32) -> Self {
+        Self {
+            interface: interface.into(),
+            default_class,
+            workers: BTreeMap::new(),
+            rates: BTreeMap::new(),
+            rules: None,
+        }
     }
 
     /// Plain `fifo` hands the queue back to the kernel. On an error nothing has changed.
@@ -115,7 +123,7 @@ impl Disciplines {
     fn divert(&mut self, queues: Vec<(u32, u16)>) -> io::Result<()> {
         let rules = match &mut self.rules {
             Some(rules) => rules,
-            none => none.insert(Rules::new(&self.interface)?),
+            none => none.insert(Rules::new(&self.interface, self.default_class)?),
         };
         Ok(rules.replace(&queues)?)
     }

@@ -1,7 +1,6 @@
 //! The nftables rules that divert each disciplined queue's packets to its NFQUEUE.
 
-use crate::link::nft::{Batch, Hook, KEY, Rule};
-use crate::link::{classes::DEFAULT, tc::HANDLE};
+use crate::netlink::nft::{Batch, Hook, KEY, Rule};
 use crate::netlink::{self, Attributes, Socket};
 use libc::{NFT_META_L4PROTO, NFT_META_OIFNAME, NFT_META_PRIORITY};
 use nix::sys::socket::SockProtocol;
@@ -15,10 +14,14 @@ pub struct Rules {
     socket: Socket,
     table: String,
     interface: [u8; libc::IFNAMSIZ],
+    default_class: u32,
 }
 
+/// The half of a class's handle that names its qdisc.
+const QDISC: u32 = 0xffff_0000;
+
 impl Rules {
-    pub fn new(name: &str) -> netlink::Result<Self> {
+    pub fn new(name: &str, default_class: u32) -> netlink::Result<Self> {
         let mut interface = [0; libc::IFNAMSIZ];
         interface.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from);
         let mut socket = Socket::open(SockProtocol::NetlinkNetFilter)?;
@@ -26,7 +29,7 @@ impl Rules {
         let mut batch = Batch::new(&table);
         batch.add_owned_table();
         batch.commit(&mut socket)?;
-        Ok(Self { socket, table, interface })
+        Ok(Self { socket, table, interface, default_class })
     }
 
     /// Diverts exactly these classes, each to its queue number, in one step.
@@ -42,9 +45,9 @@ impl Rules {
         for &(class, number) in queues {
             rules.push(queue(any().if_meta(NFT_META_PRIORITY, &class.to_ne_bytes()), number));
         }
-        if let Some(&(_, number)) = queues.iter().find(|(class, _)| *class == DEFAULT) {
+        if let Some(&(_, number)) = queues.iter().find(|(class, _)| *class == self.default_class) {
             // HTB sends there whatever names no class, except for neighbour discovery.
-            rules.push(any().if_meta_masked(NFT_META_PRIORITY, 0xffff_0000, HANDLE).accept());
+            rules.push(any().if_meta_masked(NFT_META_PRIORITY, QDISC, self.default_class & QDISC).accept());
             rules.push(any().if_meta(NFT_META_L4PROTO, &[libc::IPPROTO_ICMPV6 as u8]).accept());
             rules.push(queue(any(), number));
         }

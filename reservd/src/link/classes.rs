@@ -84,6 +84,11 @@ impl Classes {
         self.classes.get(&id).map(|class| class.handle)
     }
 
+    /// The classes that hold packets.
+    pub fn leaves(&self) -> impl Iterator<Item = u32> {
+        self.classes.values().filter(|class| class.children.is_empty()).map(|class| class.handle)
+    }
+
     pub fn parent(&self, id: Id) -> Option<Id> {
         self.classes.get(&id)?.parent
     }
@@ -187,7 +192,7 @@ impl Classes {
     /// needs to double, nor any of its minimum while more arrives than the link is given. And `q0` pays for what is
     /// lost, at the next [`Classes::reconcile`].
     pub fn hold_back(&mut self, tc: &mut Tc, used: impl Fn(u32) -> f64, lost: f64) -> Result<()> {
-        let is_overrun = used(LINK) + lost > self.wire.part(1.0) && lost > self.wire.part(0.02);
+        let is_overrun = self.wire.is_overrun(used(LINK), lost);
         let room = |id: &Id| {
             let lenders = self.loans.iter().filter(|(_, carrier)| *carrier == id);
             let min = self.min(*id) + lenders.map(|(&lender, _)| self.min(lender)).sum::<u64>();

@@ -5,13 +5,14 @@
 
 use super::Direction;
 use super::device::octets;
-use super::flow::Flow;
-use super::nft::{self, Batch, Hook, KEY, Rule, Type};
+use super::flow::{Flow, Listed};
 use super::tc::HANDLE;
 use crate::netlink::Socket;
+use crate::netlink::nft::{self, Batch, Hook, KEY, Rule, Type};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 /// Before NAT, where a packet still has the addresses of its socket.
 const OUTPUT: Hook = Hook { number: libc::NF_INET_LOCAL_OUT, priority: -140, device: None };
@@ -157,6 +158,27 @@ pub struct Classification {
 }
 
 impl Classification {
+    pub fn is_empty(&self) -> bool {
+        self.flows.is_empty() && self.groups.is_empty()
+    }
+
+    /// The class of a connection that is bound itself.
+    pub fn of_connection(&self, flow: Flow) -> Option<u32> {
+        self.flows.get(&Match::all_of(flow)).copied()
+    }
+
+    /// The class that a connection has from its listener or its domain, if it goes by this link.
+    pub fn inherited_by(&self, socket: &Listed) -> Option<u32> {
+        let flow = *socket.flows.first()?;
+        let any: IpAddr =
+            if flow.local.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let listener = |host| Flow { local: SocketAddr::new(host, flow.local.port()), peer: None, ..flow };
+        let by_listener =
+            [flow.local.ip(), any].into_iter().find_map(|host| self.of_connection(listener(host)));
+        let by_domain = || self.groups.iter().find(|(group, _)| Some(group.id) == socket.group);
+        by_listener.or_else(|| by_domain().map(|(_, &class)| class))
+    }
+
     /// Deepest first, so that the nearest group decides.
     fn levels(&self) -> Vec<u32> {
         self.groups.keys().map(|group| group.level).collect::<BTreeSet<_>>().into_iter().rev().collect()
@@ -175,7 +197,8 @@ impl Classification {
 pub struct Classifier {
     table: String,
     interface: String,
-    index: u32,
+    /// The interface, and the devices that send through it.
+    senders: BTreeSet<u32>,
     /// The IFB of an incoming link.
     redirect: Option<u32>,
     /// What the kernel holds, and in how many rules, if that is known.
@@ -188,7 +211,21 @@ fn table(resource: &str) -> String {
 
 impl Classifier {
     pub fn new(resource: &str, interface: &str, index: u32, redirect: Option<u32>) -> Self {
-        Self { table: table(resource), interface: interface.into(), index, redirect, installed: None }
+        Self {
+            table: table(resource),
+            interface: interface.into(),
+            senders: [index].into(),
+            redirect,
+            installed: None,
+        }
+    }
+
+    /// It takes effect at the next [`Classifier::set`].
+    pub fn set_senders(&mut self, senders: &BTreeSet<u32>) {
+        if self.senders != *senders {
+            self.senders.clone_from(senders);
+            self.installed = None;
+        }
     }
 
     /// Notices a firewall reload that has flushed the rules, so that the next change puts them back.
@@ -232,9 +269,10 @@ impl Classifier {
         for (map, key, class) in wanted.beyond(&Classification::default()) {
             batch.add_entry(&map, &key, class);
         }
-        let leaves_elsewhere = Rule::default()
-            .meta(libc::NFT_META_OIF, KEY)
-            .compare(libc::NFT_CMP_NEQ, &self.index.to_ne_bytes());
+        let mut leaves_elsewhere = Rule::default().meta(libc::NFT_META_OIF, KEY);
+        for index in &self.senders {
+            leaves_elsewhere = leaves_elsewhere.compare(libc::NFT_CMP_NEQ, &index.to_ne_bytes());
+        }
         let mut output = vec![leaves_elsewhere.accept()];
         let mut count = 0;
         if let Some(ifb) = self.redirect {

@@ -1,6 +1,6 @@
 //! Network interfaces and routes, as the daemon's own network namespace sees them.
 
-use crate::netlink::{self, Attributes, CREATE, EXCLUSIVE, Message, Socket, attribute, u32_at, u64_at};
+use crate::netlink::{self, Attributes, CREATE, DUMP, EXCLUSIVE, Message, Socket, attribute, u32_at, u64_at};
 use nix::errno::Errno;
 use nix::sys::socket::SockProtocol;
 use reserv_model::Rate;
@@ -8,11 +8,16 @@ use std::net::IpAddr;
 
 const IFINFOMSG: usize = 16;
 const RTMSG: usize = 12;
+const NDMSG: usize = 12;
+const NDA_MASTER: u16 = 9;
+/// The kinds of device whose frames leave by the device that they were made on.
+const STACKED: [&str; 6] = ["vlan", "macvlan", "macvtap", "ipvlan", "ipvtap", "macsec"];
 const RTA_UID: u16 = 25;
 
 #[derive(Clone, Debug, Default)]
 pub struct Device {
     pub index: u32,
+    pub name: String,
     pub is_ethernet: bool,
     pub is_up: bool,
     pub has_carrier: bool,
@@ -22,8 +27,22 @@ pub struct Device {
     pub segments: u32,
     /// The driver of a virtual device, such as `ifb`.
     pub kind: Option<String>,
+    /// The bridge or bond that it is a port of.
+    pub master: Option<u32>,
+    /// The device that a VLAN or the like was made on.
+    pub parent: Option<u32>,
     pub received: Count,
     pub sent: Count,
+}
+
+impl Device {
+    pub fn is(&self, kind: &str) -> bool {
+        self.kind.as_deref() == Some(kind)
+    }
+
+    pub fn is_bridge(&self) -> bool {
+        self.is("bridge")
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -44,6 +63,11 @@ pub fn numbered(route: &mut Socket, index: u32) -> netlink::Result<Option<Device
     get(route, index, Attributes::new())
 }
 
+pub fn all(route: &mut Socket) -> netlink::Result<Vec<Device>> {
+    let replies = route.request(Message::new(libc::RTM_GETLINK, DUMP, &header(0, 0), Attributes::new()))?;
+    replies.iter().map(|reply| Ok(parse(reply).ok_or(Errno::EBADMSG)?)).collect()
+}
+
 fn get(route: &mut Socket, index: u32, selector: Attributes) -> netlink::Result<Option<Device>> {
     match route.request(Message::new(libc::RTM_GETLINK, 0, &header(index, 0), selector)) {
         Err(error) if error.errno == Errno::ENODEV => Ok(None),
@@ -56,15 +80,21 @@ fn parse(reply: &[u8]) -> Option<Device> {
     let number = |kind| u32_at(attribute(list, kind)?, 0);
     let counters = attribute(list, libc::IFLA_STATS64)?;
     let kind = attribute(list, libc::IFLA_LINKINFO).and_then(|info| attribute(info, libc::IFLA_INFO_KIND));
+    let kind = kind.map(netlink::text);
+    let is_stacked = kind.as_deref().is_some_and(|kind| STACKED.contains(&kind))
+        && attribute(list, libc::IFLA_LINK_NETNSID).is_none();
     Some(Device {
         index: u32_at(reply, 4)?,
+        name: netlink::text(attribute(list, libc::IFLA_IFNAME)?),
         is_ethernet: u16::from_ne_bytes(netlink::field(reply, 2)?) == libc::ARPHRD_ETHER,
         is_up: flags & libc::IFF_UP as u32 != 0,
         has_carrier: flags & libc::IFF_LOWER_UP as u32 != 0,
         mtu: number(libc::IFLA_MTU)?,
         transmit_queues: number(libc::IFLA_NUM_TX_QUEUES)?,
         segments: number(libc::IFLA_GSO_MAX_SEGS)?,
-        kind: kind.map(netlink::text),
+        kind,
+        master: number(libc::IFLA_MASTER),
+        parent: number(libc::IFLA_LINK).filter(|_| is_stacked),
         received: Count { packets: u64_at(counters, 0)?, bytes: u64_at(counters, 16)? },
         sent: Count { packets: u64_at(counters, 8)?, bytes: u64_at(counters, 24)? },
     })
@@ -83,7 +113,7 @@ pub fn add_ifb(route: &mut Socket, name: &str, transmit_queues: u32) -> netlink:
 
 /// Does nothing if there is no such device, or if it is not an IFB.
 pub fn remove_ifb(route: &mut Socket, name: &str) -> netlink::Result<()> {
-    if let Some(device) = named(route, name)?.filter(|device| device.kind.as_deref() == Some("ifb")) {
+    if let Some(device) = named(route, name)?.filter(|device| device.is("ifb")) {
         route.request(Message::new(libc::RTM_DELLINK, 0, &header(device.index, 0), Attributes::new()))?;
     }
     Ok(())
@@ -109,8 +139,30 @@ pub struct Journey {
     pub uid: u32,
 }
 
-/// The index of the interface that such a packet would leave by.
-pub fn way_out(route: &mut Socket, journey: &Journey) -> Option<u32> {
+/// Where a route leads first.
+pub struct Hop {
+    pub interface: u32,
+    /// The address of the gateway, or of the destination if there is none.
+    neighbour: Vec<u8>,
+}
+
+impl Hop {
+    /// If the interface is a bridge that knows where the neighbour is, that port.
+    pub fn bridge_port(&self, route: &mut Socket) -> Option<u32> {
+        let mut ask = |family: i32, index: u32, attributes| {
+            let header = [[family as u8, 0, 0, 0], index.to_ne_bytes(), [0; 4]];
+            route.request(Message::new(libc::RTM_GETNEIGH, 0, header.as_flattened(), attributes)).ok()?.pop()
+        };
+        let family = if self.neighbour.len() == 4 { libc::AF_INET } else { libc::AF_INET6 };
+        let entry = ask(family, self.interface, Attributes::new().bytes(libc::NDA_DST, &self.neighbour))?;
+        let address = attribute(entry.get(NDMSG..)?, libc::NDA_LLADDR)?;
+        let wanted = Attributes::new().bytes(libc::NDA_LLADDR, address).u32(NDA_MASTER, self.interface);
+        u32_at(&ask(libc::AF_BRIDGE, 0, wanted)?, 4)
+    }
+}
+
+/// The way that such a packet would leave.
+pub fn way_out(route: &mut Socket, journey: &Journey) -> Option<Hop> {
     let to = octets(journey.to);
     let (family, bits) =
         (if journey.to.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }, to.len() as u8 * 8);
@@ -126,7 +178,9 @@ pub fn way_out(route: &mut Socket, journey: &Journey) -> Option<u32> {
         attributes = attributes.bytes(libc::RTA_SRC, &octets(from));
     }
     let replies = route.request(Message::new(libc::RTM_GETROUTE, 0, &header, attributes)).ok()?;
-    u32_at(attribute(replies.first()?.get(RTMSG..)?, libc::RTA_OIF)?, 0)
+    let list = replies.first()?.get(RTMSG..)?;
+    let neighbour = attribute(list, libc::RTA_GATEWAY).map_or(to, <[u8]>::to_vec);
+    Some(Hop { interface: u32_at(attribute(list, libc::RTA_OIF)?, 0)?, neighbour })
 }
 
 pub fn octets(address: IpAddr) -> Vec<u8> {

@@ -1,8 +1,10 @@
 //! What tells a socket's packets from all others: its protocol, addresses and ports.
 
 use crate::netlink::{self, Attributes, DUMP, Message, Socket, attribute, field, u32_at, u64_at};
+use nix::errno::Errno;
 use nix::sys::socket::SockProtocol;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 pub const TCP: u8 = libc::IPPROTO_TCP as u8;
 pub const UDP: u8 = libc::IPPROTO_UDP as u8;
@@ -43,18 +45,92 @@ pub struct Listed {
     pub flows: Vec<Flow>,
 }
 
+/// An established TCP connection.
+pub struct Connection {
+    /// Tells it from every other, also once its program has closed it.
+    pub cookie: u64,
+    pub socket: Listed,
+    pub counters: TcpCounters,
+}
+
+/// From `tcp_info`. Amounts are in bytes, and totals are since the connection began.
+#[derive(Clone, Copy, Debug)]
+pub struct TcpCounters {
+    /// Retransmissions included.
+    pub sent: u64,
+    pub acknowledged: u64,
+    pub unsent: u32,
+    /// The time spent sending, less that in which the receiver's window or the send buffer was the limit.
+    pub network_limited: Duration,
+    pub received: u64,
+    pub unread: u32,
+    /// The packets that arrived after a gap.
+    pub out_of_order: u32,
+    /// The time since data last arrived.
+    pub silence: Duration,
+}
+
+const INET_DIAG_INFO: u16 = 2;
+/// Where the attributes of an `inet_diag_msg` start.
+const ATTRIBUTES: usize = 72;
+
+/// `states` has a bit for each TCP state, and `extensions` one for each attribute that is wanted.
+fn dump(
+    diagnostics: &mut Socket,
+    protocol: u8,
+    states: u32,
+    extensions: u8,
+) -> netlink::Result<Vec<Vec<u8>>> {
+    const SOCK_DIAG_BY_FAMILY: u16 = 20;
+    let mut replies = Vec::new();
+    for family in [libc::AF_INET, libc::AF_INET6] {
+        let request =
+            [&[family as u8, protocol, extensions, 0][..], &states.to_ne_bytes(), &[0; 48]].concat();
+        replies.extend(diagnostics.request(Message::new(
+            SOCK_DIAG_BY_FAMILY,
+            DUMP,
+            &request,
+            Attributes::new(),
+        ))?);
+    }
+    Ok(replies)
+}
+
 /// Every socket of one protocol in this network namespace.
 pub fn list(diagnostics: &mut Socket, protocol: u8) -> netlink::Result<Vec<Listed>> {
-    const SOCK_DIAG_BY_FAMILY: u16 = 20;
     const TIME_WAIT: u32 = 1 << 6;
-    let mut found = Vec::new();
-    for family in [libc::AF_INET, libc::AF_INET6] {
-        let request = [&[family as u8, protocol, 0, 0][..], &(!TIME_WAIT).to_ne_bytes(), &[0; 48]].concat();
-        let replies =
-            diagnostics.request(Message::new(SOCK_DIAG_BY_FAMILY, DUMP, &request, Attributes::new()))?;
-        found.extend(replies.iter().filter_map(|reply| parse(protocol, reply)));
-    }
-    Ok(found)
+    let replies = dump(diagnostics, protocol, !TIME_WAIT, 0)?;
+    Ok(replies.iter().filter_map(|reply| parse(protocol, reply)).collect())
+}
+
+/// Every TCP connection in this network namespace that may still have data to send.
+pub fn connections(diagnostics: &mut Socket) -> netlink::Result<Vec<Connection>> {
+    const ESTABLISHED: u32 = 1 << 1;
+    const FIN_WAIT1: u32 = 1 << 4;
+    const CLOSE_WAIT: u32 = 1 << 8;
+    const LAST_ACK: u32 = 1 << 9;
+    let states = ESTABLISHED | FIN_WAIT1 | CLOSE_WAIT | LAST_ACK;
+    let replies = dump(diagnostics, TCP, states, 1 << (INET_DIAG_INFO - 1))?;
+    replies.iter().map(|reply| Ok(parse_connection(reply).ok_or(Errno::EBADMSG)?)).collect()
+}
+
+/// The numbers are places in `inet_diag_msg` and `tcp_info`.
+fn parse_connection(reply: &[u8]) -> Option<Connection> {
+    let info = attribute(reply.get(ATTRIBUTES..)?, INET_DIAG_INFO)?;
+    let busy = u64_at(info, 168)?;
+    let window_limited = u64_at(info, 176)?;
+    let buffer_limited = u64_at(info, 184)?;
+    let counters = TcpCounters {
+        sent: u64_at(info, 200)?,
+        acknowledged: u64_at(info, 120)?,
+        unsent: u32_at(info, 144)?,
+        network_limited: Duration::from_micros(busy.saturating_sub(window_limited + buffer_limited)),
+        received: u64_at(info, 128)?,
+        unread: u32_at(reply, 56)?,
+        out_of_order: u32_at(info, 224)?,
+        silence: Duration::from_millis(u32_at(info, 52)?.into()),
+    };
+    Some(Connection { cookie: u64_at(reply, 44)?, socket: parse(TCP, reply)?, counters })
 }
 
 /// The inodes of the sockets that take TCP connections to `address`, if that is this host's.
@@ -73,7 +149,7 @@ pub fn listeners(address: SocketAddr) -> anyhow::Result<Vec<u64>> {
 fn parse(protocol: u8, reply: &[u8]) -> Option<Listed> {
     const V6_ONLY: u16 = 11;
     const CGROUP_ID: u16 = 21;
-    let list = reply.get(72..)?;
+    let list = reply.get(ATTRIBUTES..)?;
     let end = |port, address| {
         let address = match i32::from(reply[0]) {
             libc::AF_INET => IpAddr::from(field::<4>(reply, address)?),

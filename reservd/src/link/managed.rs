@@ -1,24 +1,31 @@
 //! One direction of one interface: keeps it shaped, whatever happens to the device.
 
-use super::classes::{Classes, LINK};
+use super::classes::{Classes, DEFAULT, LINK};
 use super::classifier::{self, Classification, Classifier};
-use super::device::{self, Device};
+use super::delivery::Delivery;
+use super::device::{self, Device, Hop};
+use super::flow::Connection;
 use super::meter::Meter;
+use super::stack::Stack;
 use super::tc::{self, Tc};
+use super::verdict::{Bottleneck, Evidence, Verdict};
 use super::wire::Wire;
 use super::{Direction, Kernel, Settings, claim};
 use crate::discipline::{self, Disciplines};
+use crate::netlink::Socket;
 use crate::shaper::Observed;
 use anyhow::{Context, Result, bail};
 use reserv_client::protocol::Enforcement;
 use reserv_model::{ErrorKind, Id, Kind, Rate, Resource, Tree};
 use std::collections::{HashMap, HashSet};
 use std::io;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
-/// A busy queue that gets less of its minimum than this is not being served.
-const SERVED: f64 = 0.9;
+/// The part of the capacity that may pass the queues by. The default headroom covers twice that.
+const HARMLESS_BYPASS: f64 = 0.05;
+/// The least time between two log lines about a link's shortfall.
+const SHORTFALL_LOG: Duration = Duration::from_secs(60);
 
 /// The kernel's side of a link, while the daemon has it.
 struct Attachment {
@@ -30,6 +37,8 @@ struct Attachment {
     /// Set until the first tick if a killed daemon's rules are there, which serve until all bindings are back.
     is_inherited: bool,
     meter: Meter,
+    stack: Stack,
+    delivery: Delivery,
 }
 
 pub struct Link {
@@ -50,6 +59,9 @@ pub struct Link {
     is_displaced: bool,
     /// The negotiated speed, if that is below the capacity.
     slow_speed: Option<Rate>,
+    /// Why the last inspection could not be made.
+    blindness: Option<String>,
+    shortfall_logged: Option<Instant>,
 }
 
 impl Link {
@@ -84,13 +96,15 @@ impl Link {
             capacity,
             wire,
             classes: Classes::new(tree, root, wire)?,
-            disciplines: Disciplines::new(interface),
+            disciplines: Disciplines::new(interface, DEFAULT),
             disciplined: HashSet::new(),
             attachment: None,
             had_carrier: false,
             trouble: None,
             is_displaced: false,
             slow_speed: None,
+            blindness: None,
+            shortfall_logged: None,
         };
         link.attach(kernel, tree, &device, true)?;
         link.classify(kernel, Classification::default())?;
@@ -104,12 +118,20 @@ impl Link {
         let shaped = claim::take(kernel, self.direction, &self.settings, device, &self.wire)?;
         self.classes.attach(&mut Tc { route: &mut kernel.route, index: shaped }, tree, self.wire)?;
         let redirect = (self.direction == Direction::In).then_some(shaped);
+        let mut stack = Stack::new(device.index);
+        stack
+            .update(&mut kernel.route, device.index, self.direction)
+            .context("cannot list the interfaces")?;
+        let mut classifier = Classifier::new(&self.name, &self.settings.interface, device.index, redirect);
+        classifier.set_senders(&stack.senders);
         self.attachment = Some(Attachment {
             index: device.index,
             shaped,
-            classifier: Classifier::new(&self.name, &self.settings.interface, device.index, redirect),
+            classifier,
             is_inherited: may_inherit && classifier::is_left_over(&mut kernel.netfilter, &self.name),
             meter: Meter::default(),
+            stack,
+            delivery: Delivery::new(self.direction),
         });
         Ok(())
     }
@@ -124,6 +146,14 @@ impl Link {
 
     pub fn index(&self) -> Option<u32> {
         self.attachment.as_ref().map(|attachment| attachment.index)
+    }
+
+    /// Whether packets that leave by `hop` cross this link.
+    pub fn is_on(&self, hop: &Hop, route: &mut Socket) -> bool {
+        let Some(Attachment { index, stack, .. }) = &self.attachment else { return false };
+        stack.senders.contains(&hop.interface)
+            && (stack.bridge != Some(hop.interface)
+                || hop.bridge_port(route).is_none_or(|port| port == *index))
     }
 
     pub fn class(&self, id: Id) -> Option<u32> {
@@ -195,6 +225,10 @@ impl Link {
         if self.direction == Direction::In && !is_plain {
             bail!(ErrorKind::Unenforceable.because("an incoming queue can only be a fifo"));
         }
+        // Disciplines take their packets from the routing code, which never sends by a port.
+        if !is_plain && self.attachment.as_ref().is_some_and(|attachment| attachment.stack.bridge.is_some()) {
+            bail!(ErrorKind::Unenforceable.because("a queue on a port of a bridge can only be a fifo"));
+        }
         let class = self.class_for(kernel, tree, queue)?;
         self.disciplines.set_rates(class, Rate(tree.share(queue).min), Rate(tree.entitlement(queue) as u64));
         self.disciplines.set(class, &text).map_err(refusal)?;
@@ -220,6 +254,31 @@ impl Link {
         }
     }
 
+    /// Looks beyond the queues: at the devices around the link, and at its streams' `connections`, each with its class.
+    pub fn inspect(&mut self, kernel: &mut Kernel, connections: Result<Vec<(u32, &Connection)>, String>) {
+        let Some(Attachment { index, classifier, meter, stack, delivery, .. }) = &mut self.attachment else {
+            return;
+        };
+        let stacked = stack.update(&mut kernel.route, *index, self.direction);
+        classifier.set_senders(&stack.senders);
+        match stacked.map_err(|error| format!("cannot list the interfaces: {error}")).and(connections) {
+            Ok(connections) => {
+                let read = |class| meter.read(class, &self.wire);
+                let passed = read(LINK).map_or(0.0, |reading| 125.0 * reading.wire);
+                let bypass = stack.bypass.as_ref().map_or(0.0, |(_, rate)| rate.max(0.0));
+                let is_crowded = self.direction == Direction::In
+                    && self.wire.is_overrun(passed, meter.lost(LINK) + bypass);
+                let payloads = self.classes.leaves().filter_map(|class| Some((class, read(class)?.payload)));
+                delivery.record(Instant::now(), &connections, payloads.collect(), is_crowded);
+                self.blindness = None;
+            }
+            Err(why) => {
+                *delivery = Delivery::new(self.direction);
+                self.blindness = Some(why);
+            }
+        }
+    }
+
     /// Repairs and measures the link, and then makes its classification match.
     pub fn tick(&mut self, kernel: &mut Kernel, tree: &Tree, wanted: Classification) {
         let before = self.trouble.clone();
@@ -241,13 +300,25 @@ impl Link {
             Some((_, reason)) => warn!("{}: {reason}", self.name),
             None => info!("{}: enforced again", self.name),
         }
+        if self.shortfall_logged.is_none_or(|then| then.elapsed() > SHORTFALL_LOG)
+            && let Verdict { shortfall, bottleneck: Some(bottleneck), .. } = self.judge(tree, self.root)
+        {
+            self.shortfall_logged = Some(Instant::now());
+            warn!("shortfall of {} in {}: {}", Rate(shortfall), self.name, self.explain(bottleneck));
+        }
     }
 
     fn tend(&mut self, kernel: &mut Kernel, tree: &Tree) {
         self.is_displaced = false;
         self.trouble = match self.repair(kernel, tree) {
             Ok(device) => self.diagnose(&device),
-            Err(error) => Some((Enforcement::None, format!("{error:#}"))),
+            Err(error) => {
+                // Its last rates would pass for present ones.
+                if let Some(attachment) = &mut self.attachment {
+                    attachment.meter = Meter::default();
+                }
+                Some((Enforcement::None, format!("{error:#}")))
+            }
         };
     }
 
@@ -294,7 +365,9 @@ impl Link {
             }
             Direction::In => return Ok(false),
         };
-        let found = Tc { route, index: attachment.shaped }.all_counters()?;
+        let found = Tc { route, index: attachment.shaped }
+            .all_counters()
+            .context("cannot read the counters of its queues")?;
         let found: HashMap<_, _> = found.into_iter().map(|counters| (counters.class, counters)).collect();
         let is_intact = self.classes.are_all_in(&found);
         attachment.meter.record(Instant::now(), found, carried);
@@ -315,25 +388,48 @@ impl Link {
             None if self.attachment.as_ref()?.meter.is_bypassed() => {
                 format!("the traffic of {interface} bypasses its queues, as with XDP or a tc redirection")
             }
-            None => return None,
+            None => self.bypass().or_else(|| self.blindness.clone())?,
         };
         Some((Enforcement::Partial, reason))
+    }
+
+    /// Says so if a device below the link carries traffic that the queues never see.
+    fn bypass(&self) -> Option<String> {
+        let (port, rate) = self.attachment.as_ref()?.stack.bypass.as_ref()?;
+        let port = reserv_text::inert(port);
+        let interface = &self.settings.interface;
+        (*rate > self.wire.part(HARMLESS_BYPASS)).then(|| {
+            format!("{port} carries traffic that bypasses the queues of {interface}, as a guest's does: manage {port} instead")
+        })
+    }
+
+    fn judge(&self, tree: &Tree, id: Id) -> Verdict {
+        let Some(Attachment { meter, delivery, .. }) = &self.attachment else { return Verdict::default() };
+        Evidence { tree, classes: &self.classes, wire: &self.wire, meter, delivery }.judge(id)
+    }
+
+    fn explain(&self, bottleneck: Bottleneck) -> String {
+        let interface = &self.settings.interface;
+        match (bottleneck, self.direction) {
+            (Bottleneck::Link, _) => {
+                format!("{} delivers less than its capacity of {}", self.name, self.capacity)
+            }
+            (Bottleneck::Path, Direction::Out) => {
+                format!("a stream is held up beyond the queues of {interface}: its path is slower or shared")
+            }
+            (Bottleneck::Path, Direction::In) => {
+                format!("a stream loses packets before they reach {interface}: its path is slower or flooded")
+            }
+        }
     }
 
     pub fn observe(&self, tree: &Tree, id: Id) -> Observed {
         let class = self.class(id);
         let read = |class| self.attachment.as_ref()?.meter.read(class, &self.wire);
         let reading = class.and_then(read).unwrap_or_default();
-        let shortfall = |id: Id| {
-            let reading = self.class(id).and_then(read).filter(|reading| reading.was_busy)?;
-            // Short packets spend more on headers than a minimum allows for; that is no fault of the link.
-            let (min, due) = (tree.share(id).min as f64, self.wire.floor(tree.share(id).min) / 125.0);
-            (reading.wire < due * SERVED).then(|| (min - reading.payload).max(0.0) as u64)
-        };
-        let shortfall: u64 = tree.walk(id).filter_map(shortfall).sum();
-        let slow = || format!("{} delivers less than its capacity of {}", self.name, self.capacity);
+        let Verdict { shortfall, bottleneck, .. } = self.judge(tree, id);
         let trouble =
-            self.trouble.clone().or_else(|| (shortfall > 0).then(|| (Enforcement::Partial, slow())));
+            self.trouble.clone().or_else(|| Some((Enforcement::Partial, self.explain(bottleneck?))));
         let mut more = serde_json::Map::new();
         more.insert("wire_rate".into(), (reading.wire as u64).into());
         if let Some(class) = class {

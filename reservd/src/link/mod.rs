@@ -2,20 +2,23 @@
 //!
 //! `managed` keeps one link shaped: `claim` takes its device, `classes` mirrors its tree, and `classifier` sends
 //! packets to the classes. This module knows which sockets and domains use which queues.
+//! `meter`, `stack` and `delivery` gather what `verdict` judges.
 
 mod carried;
 mod claim;
-pub(crate) mod classes;
+mod classes;
 mod classifier;
+mod delivery;
 mod device;
 mod flow;
 mod managed;
 mod meter;
-pub(crate) mod nft;
 mod original;
 mod settings;
 mod socket;
-pub(crate) mod tc;
+mod stack;
+mod tc;
+mod verdict;
 mod wire;
 
 pub use flow::listeners;
@@ -29,7 +32,7 @@ use anyhow::{Context, Result, ensure};
 use carried::Carried;
 use classifier::{Classification, Group, Match};
 use device::Journey;
-use flow::Flow;
+use flow::{Connection, Flow};
 use managed::Link;
 use nix::sys::socket::SockProtocol;
 use reserv_model::{Change, ErrorKind, Id, Kind, Rate, ResourceKind, Tree};
@@ -40,8 +43,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::sync::Once;
+use std::time::{Duration, Instant};
 use tracing::warn;
+
+/// How often the links look beyond their queues. It is a little under a second, so that no tick just misses it.
+const INSPECTION: Duration = Duration::from_millis(900);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -154,6 +160,7 @@ struct Links {
     receivers: Vec<(Flow, Id)>,
     carried: Carried,
     unified_tree: Option<PathBuf>,
+    inspected: Option<Instant>,
 }
 
 impl Links {
@@ -162,9 +169,43 @@ impl Links {
     }
 
     fn root_for(&mut self, journey: &Journey, direction: ResourceKind) -> Option<Id> {
-        let index = device::way_out(&mut self.kernel.as_mut()?.route, journey)?;
-        let carries = |link: &&Link| link.direction.kind() == direction && link.index() == Some(index);
-        self.links.values().find(carries).map(|link| link.root)
+        let route = &mut self.kernel.as_mut()?.route;
+        let hop = device::way_out(route, journey)?;
+        let links =
+            self.links.values().filter(|link| link.direction.kind() == direction && link.is_on(&hop, route));
+        // The interface that the route names comes before those below it.
+        links.min_by_key(|link| link.index() != Some(hop.interface)).map(|link| link.root)
+    }
+
+    /// The class that a connection has on a link, if it has one of its own.
+    fn class_of(&mut self, root: Id, wanted: &Classification, connection: &Connection) -> Option<u32> {
+        let flow = *connection.socket.flows.first()?;
+        wanted.of_connection(flow).or_else(|| {
+            let class = wanted.inherited_by(&connection.socket)?;
+            let journey =
+                Journey { to: flow.peer?.ip(), from: Some(flow.local.ip()), interface: 0, mark: 0, uid: 0 };
+            let (link, kernel) = self.link(root).ok()?;
+            link.is_on(&device::way_out(&mut kernel.route, &journey)?, &mut kernel.route).then_some(class)
+        })
+    }
+
+    /// Tells each link what its streams' connections have counted, or why that is not known.
+    fn inspect(&mut self, wanted: &[(Id, Classification)], surveyed: Result<()>) {
+        let listed = surveyed.and_then(|()| match wanted.iter().all(|(_, wanted)| wanted.is_empty()) {
+            true => Ok(Vec::new()),
+            false => Ok(flow::connections(&mut Socket::open(SockProtocol::NetlinkSockDiag)?)?),
+        });
+        for (root, wanted) in wanted {
+            let connections = match &listed {
+                Ok(all) => {
+                    Ok(all.iter().filter_map(|one| Some((self.class_of(*root, wanted, one)?, one))).collect())
+                }
+                Err(error) => Err(format!("cannot list sockets (modules tcp_diag, udp_diag): {error:#}")),
+            };
+            if let Ok((link, kernel)) = self.link(*root) {
+                link.inspect(kernel, connections);
+            }
+        }
     }
 
     /// The same interface in the other direction.
@@ -346,12 +387,13 @@ impl Shaper for Links {
     }
 
     fn tick(&mut self, tree: &Tree) {
-        if let Err(error) = self.survey() {
-            static WARNED: Once = Once::new();
-            WARNED.call_once(|| warn!("cannot list sockets (modules tcp_diag, udp_diag): {error:#}"));
+        let surveyed = self.survey();
+        let wanted: Vec<_> = self.links.keys().map(|&root| (root, self.classification(root))).collect();
+        if self.inspected.is_none_or(|then| then.elapsed() >= INSPECTION) {
+            self.inspected = Some(Instant::now());
+            self.inspect(&wanted, surveyed);
         }
-        for root in self.links.keys().copied().collect::<Vec<_>>() {
-            let wanted = self.classification(root);
+        for (root, wanted) in wanted {
             if let Ok((link, kernel)) = self.link(root) {
                 link.tick(kernel, tree, wanted);
             }

@@ -85,6 +85,11 @@ impl Wire {
         self.capacity * part
     }
 
+    /// Whether more arrives than the link is given, by the bytes a second that its queues pass and lose.
+    pub fn is_overrun(&self, passed: f64, lost: f64) -> bool {
+        passed + lost > self.capacity && lost > self.part(0.02)
+    }
+
     /// Bytes a second for each child of `parent`: its entitlement, with room for headers in its minimum.
     pub fn divide(&self, tree: &Tree, parent: Id, amount: f64) -> Vec<(Id, f64)> {
         let kept = if tree[parent].parent.is_none() { NEIGHBOURS_PART + ACKNOWLEDGEMENTS_PART } else { 0.0 };

@@ -1,12 +1,14 @@
 //! What bound sockets and domains get, against floods and hogs.
 
-use crate::{Network, bind, connect, enforcement_becomes, reserve, settles_at};
+use crate::{Network, SETTLING, WINDOW, bind, connect, enforcement_becomes, reserve, settles_at};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use reserv_model::Kind;
 use reserv_tests::traffic::{Transfer, rates, rates_during};
-use reserv_tests::{Daemon, Process, Run, eventually};
-use std::net::{TcpListener, UdpSocket};
+use reserv_tests::{Daemon, Netns, Process, Run, eventually, measured};
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::unix::net::UnixStream;
+use std::thread::sleep;
 use std::time::Duration;
 
 /// The payload that TCP gets through 10 Mbit/s.
@@ -71,10 +73,11 @@ fn an_incoming_stream_keeps_the_room_to_double_and_an_idle_one_costs_nothing() {
         (Transfer::udp(&network.there, network.near(), 2000), Transfer::tcp(&network.there, network.near()));
     client.queue_set(&stream.receiver, &queue).unwrap();
     // How much the download also pays for its lost packets depends on its congestion control.
-    eventually("the download leaves twice the stream's rate", || {
-        let got = rates([&stream, &download], Duration::from_secs(1));
-        got[0] > 1900.0 && (2000.0..WHOLE_LINK - 3800.0).contains(&got[1])
-    });
+    sleep(SETTLING);
+    measured(
+        || rates([&stream, &download], WINDOW),
+        |got| got[0] > 1900.0 && (2000.0..WHOLE_LINK - 3800.0).contains(&got[1]),
+    );
     drop(stream);
     settles_at(&[(&download, WHOLE_LINK)]);
 }
@@ -123,7 +126,7 @@ fn changing_shares_leaves_no_unshaped_moment() {
             let passing = reserve(&mut client, "eth0", Kind::Internal, "1M");
             client.collect_set(&passing, true).unwrap();
             client.release(&passing).unwrap();
-            std::thread::sleep(Duration::from_millis(8));
+            sleep(Duration::from_millis(8));
         }
     });
     assert!(measured[0] > 3500.0 && measured[0] + measured[1] < 10_500.0, "{measured:?}");
@@ -161,8 +164,12 @@ fn a_domain_receives_through_its_default_queue() {
     let mut connection = listener.accept().unwrap().0;
     std::thread::spawn(move || std::io::copy(&mut std::io::repeat(0), &mut connection));
     let _flood = network.flood_in();
-    let is_served = || (5500..6900).contains(&daemon.stat("eth0.in/r1/q0")["rate"].as_u64().unwrap());
-    eventually("the download has the domain's rate", is_served);
+    sleep(SETTLING);
+    let rate_after_a_second = |_| {
+        sleep(Duration::from_secs(1));
+        daemon.stat("eth0.in/r1/q0")["rate"].as_u64().unwrap()
+    };
+    measured(|| (0..2).map(rate_after_a_second).sum::<u64>() / 2, |mean| (5500..6900).contains(mean));
 }
 
 #[test]
@@ -237,4 +244,61 @@ fn a_queue_that_is_held_below_its_minimum_reports_the_shortfall() {
     eventually("the shortfall is 4M", || {
         (3800..5000).contains(&daemon.stat(&queue)["shortfall"].as_u64().unwrap())
     });
+}
+
+#[test]
+fn a_stream_that_its_own_ends_keep_slow_is_not_short() {
+    let network = Network::new();
+    let daemon = network.daemon(&["--net", "eth0=10M", "--net-in", "eth0=10M"]).start();
+    let mut client = connect(&daemon);
+    let listener = network.there.enter(|| TcpListener::bind("10.0.0.2:80")).unwrap();
+    let mut open = |link: &str| {
+        let near = network.here.enter(|| TcpStream::connect("10.0.0.2:80")).unwrap();
+        let far = listener.accept().unwrap().0;
+        bind(&mut client, &near, link, "2M");
+        if link == "eth0" { (near, far) } else { (far, near) }
+    };
+    let greedy = |(mut sender, receiver): (TcpStream, TcpStream)| {
+        std::thread::spawn(move || std::io::copy(&mut std::io::repeat(0), &mut sender));
+        receiver
+    };
+    let _paused = greedy(open("eth0"));
+    let mut slow_readers = [greedy(open("eth0")), greedy(open("eth0.in"))];
+    let mut slow_writers = [open("eth0"), open("eth0.in")];
+    for step in 0..40 {
+        let mut block = [0; 4000];
+        for (sender, receiver) in &mut slow_writers {
+            sender.write_all(&block).unwrap();
+            receiver.read_exact(&mut block).unwrap();
+        }
+        slow_readers.iter_mut().for_each(|receiver| receiver.read_exact(&mut block).unwrap());
+        sleep(Duration::from_millis(100));
+        for stat in ["eth0", "eth0.in"].map(|link| daemon.stat(link)) {
+            assert!(step < 20 || stat["enforcement"] == "full", "{stat}");
+        }
+    }
+}
+
+#[test]
+fn a_bridges_port_has_the_sockets_that_leave_by_it() {
+    let network = Network::new();
+    let guest = Netns::new();
+    network.here.link("tap", "10.0.9.1/24", &guest, "10.0.0.3/24");
+    network.here.sh("ip address flush dev eth0; ip link add br0 up type bridge
+         ip link set eth0 master br0; ip link set tap master br0; ip address add 10.0.0.1/24 dev br0");
+    let daemon = network.daemon(&["--net", "eth0=10M", "--net-in", "eth0=10M"]).start();
+    let mut client = connect(&daemon);
+    assert_eq!(
+        client.queue_get(network.upload().sending()).unwrap(),
+        daemon.path("eth0/q0").to_str().unwrap()
+    );
+    let local = Transfer::tcp(&network.here, (&guest, "10.0.0.3"));
+    assert_eq!(client.queue_get(local.sending()).unwrap_err().errno(), libc::EOPNOTSUPP);
+    drop(local);
+
+    let download = Transfer::tcp(&network.there, network.near());
+    bind(&mut client, &download.receiver, "eth0.in", "6M");
+    let _flood = Transfer::udp(&network.there, (&guest, "10.0.0.3"), 20_000);
+    sleep(SETTLING);
+    measured(|| rates([&download], WINDOW)[0], |rate| (5500.0..WHOLE_LINK).contains(rate));
 }

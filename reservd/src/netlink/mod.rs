@@ -1,5 +1,7 @@
 //! Netlink requests and replies as bytes. The netlink crates know neither HTB nor nftables.
 
+pub mod nft;
+
 use nix::errno::Errno;
 use nix::sys::socket::{
     self, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, setsockopt, sockopt,

@@ -1,0 +1,112 @@
+//! What a link's reserved streams receive, by the account of their TCP connections.
+//!
+//! The queues see only the link's own part of the path. A stream can pass them freely and starve further on.
+
+use super::Direction;
+use super::flow::{Connection, TcpCounters};
+use std::collections::{HashMap, VecDeque};
+use std::time::{Duration, Instant};
+
+/// A stream is held up if it was so between each of this many looks and the one before.
+const INTERVALS: usize = 2;
+/// The part of an interval for which a sender that is held up had data out, and room at its receiver.
+const WAITING: f64 = 0.8;
+/// A program that leaves more than this unread is itself what slows its stream.
+const UNREAD: u32 = 32 << 10;
+/// A connection that has received nothing for longer than this is taken to be idle.
+const SILENCE: Duration = Duration::from_secs(30);
+
+/// One class between two looks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Received {
+    /// kbit/s of payload.
+    pub rate: f64,
+    /// Whether the network kept one of its streams from going faster.
+    pub is_held_up: bool,
+}
+
+pub struct Delivery {
+    direction: Direction,
+    /// The last look, with each connection by its cookie.
+    seen: Option<(Instant, HashMap<u64, TcpCounters>)>,
+    /// By class, oldest first.
+    intervals: VecDeque<HashMap<u32, Received>>,
+}
+
+/// The connections of one class between two looks, in bytes.
+#[derive(Default)]
+struct Totals {
+    sent: u64,
+    acknowledged: u64,
+    is_held_up: bool,
+}
+
+impl Delivery {
+    pub fn new(direction: Direction) -> Self {
+        Self { direction, seen: None, intervals: VecDeque::new() }
+    }
+
+    /// `payloads` are the kbit/s that each queue has passed lately. The line `is_crowded` if more arrives on it
+    /// than the daemon can share out.
+    pub fn record(
+        &mut self,
+        now: Instant,
+        connections: &[(u32, &Connection)],
+        payloads: HashMap<u32, f64>,
+        is_crowded: bool,
+    ) {
+        let counters = connections.iter().map(|(_, connection)| (connection.cookie, connection.counters));
+        let Some((then, before)) = self.seen.replace((now, counters.collect())) else { return };
+        let span = now - then;
+        let mut totals: HashMap<u32, Totals> = HashMap::new();
+        for (class, Connection { cookie, counters: new, .. }) in connections {
+            let total = totals.entry(*class).or_default();
+            let Some(old) = before.get(cookie) else { continue };
+            if self.direction == Direction::Out {
+                total.sent += new.sent.saturating_sub(old.sent);
+                total.acknowledged += new.acknowledged.saturating_sub(old.acknowledged);
+                total.is_held_up |= waits_to_send(old, new, span);
+            } else {
+                total.is_held_up |= waits_to_receive(old, new, is_crowded);
+            }
+        }
+        let rate = |bytes: u64| bytes as f64 / 125.0 / span.as_secs_f64();
+        let received = |(class, payload): (u32, f64)| {
+            let received = match totals.get(&class) {
+                // What TCP sent counts only once it has arrived.
+                Some(tcp) => Received {
+                    rate: (payload - rate(tcp.sent)).max(0.0) + rate(tcp.acknowledged),
+                    is_held_up: tcp.is_held_up,
+                },
+                // Datagrams leave no trace when they are lost, and on a crowded line some are.
+                None => Received { rate: payload, is_held_up: is_crowded && payload > 0.0 },
+            };
+            (class, received)
+        };
+        self.intervals.push_back(payloads.into_iter().map(received).collect());
+        if self.intervals.len() > INTERVALS {
+            self.intervals.pop_front();
+        }
+    }
+
+    /// `None` until the class has been watched for long enough.
+    pub fn of(&self, class: u32) -> Option<Received> {
+        let intervals: Vec<&Received> = self.intervals.iter().filter_map(|one| one.get(&class)).collect();
+        (intervals.len() == INTERVALS).then(|| Received {
+            rate: intervals.iter().map(|one| one.rate).sum::<f64>() / INTERVALS as f64,
+            is_held_up: intervals.iter().all(|one| one.is_held_up),
+        })
+    }
+}
+
+/// Whether the program had more to send all along, and neither end's buffer was the limit.
+fn waits_to_send(old: &TcpCounters, new: &TcpCounters, span: Duration) -> bool {
+    let waited = new.network_limited.saturating_sub(old.network_limited);
+    old.unsent > 0 && new.unsent > 0 && waited >= span.mul_f64(WAITING)
+}
+
+/// Whether the program kept up, while packets went missing or a crowded line brought it none.
+fn waits_to_receive(old: &TcpCounters, new: &TcpCounters, is_crowded: bool) -> bool {
+    let is_shut_out = is_crowded && new.received == old.received && new.received > 0 && new.silence < SILENCE;
+    new.unread < UNREAD && (new.out_of_order != old.out_of_order || is_shut_out)
+}
