@@ -47,12 +47,11 @@ impl Watched {
             .find_map(|one| self.lock().heads.get(&one).copied())
     }
 
-    /// The process of `thread`, if it is watched for the user `uid`.
-    pub fn member(&self, thread: i32, uid: u32) -> Result<Peer> {
-        let process = Process::of_thread(thread).filter(|&process| self.user_for(process) == Some(uid));
-        let process =
-            process.ok_or_else(|| ErrorKind::NotYours.because("that thread is not watched for you"))?;
-        Ok(Peer { process, uid })
+    /// The process of `thread`, if it is watched for the user `asker`. Root may ask about any that is watched.
+    pub fn member(&self, thread: i32, asker: u32) -> Result<Peer> {
+        let watched = |process| Some(Peer { process, uid: self.user_for(process)? });
+        let peer = Process::of_thread(thread).and_then(watched).filter(|peer| [0, peer.uid].contains(&asker));
+        peer.ok_or_else(|| ErrorKind::NotYours.because("that thread is not watched for you"))
     }
 
     /// Forgets those that have ended, and returns whether any is left.

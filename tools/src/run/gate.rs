@@ -4,7 +4,8 @@
 //! its file. The program still opens the file itself, and only its own family depends on the helper.
 
 use super::seccomp::{self, Listener, Open};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use nix::errno::Errno;
 use nix::sys::signal::SigSet;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socketpair};
 use nix::unistd::Pid;
@@ -25,20 +26,29 @@ const DISTRUST: Duration = Duration::from_secs(10);
 
 struct Gate {
     listener: Listener,
+    /// For a process whose environment does not say.
     wait: bool,
     /// The extensions that some rule names, in lower case.
     extensions: Vec<String>,
     silent_at: Mutex<Option<Instant>>,
 }
 
-/// Puts this process and its descendants behind a gate.
+/// Puts this process and its descendants behind a gate, unless an outer `reserv run` has.
 pub fn install(wait: bool) -> Result<()> {
+    if Listener::is_installed() {
+        return Ok(());
+    }
     let (ours, theirs) = socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
     seccomp::detach(theirs, |socket| drop(keep(&socket, wait)))?;
     let mut helper = [0; 4];
     ensure!(packet::receive(ours.as_fd(), &mut helper)?.0 > 0, "cannot start a helper process");
     seccomp::trust(Pid::from_raw(i32::from_ne_bytes(helper)));
-    let listener = Listener::install().context("cannot install a seccomp filter")?;
+    let listener = match Listener::install() {
+        Err(Errno::EBUSY) => {
+            bail!("another program, such as a container manager, already intercepts its system calls")
+        }
+        installed => installed.context("cannot install a seccomp filter")?,
+    };
     Ok(packet::send(ours.as_fd(), &[0], &[listener.0.as_fd()])?)
 }
 
@@ -80,12 +90,18 @@ impl Gate {
             return None;
         }
         drop(silent_at);
+        let wait = match choice_of(open).as_deref() {
+            Some(b"best-effort") => return None,
+            Some(b"wait") => true,
+            Some(b"fail") => false,
+            _ => self.wait,
+        };
         let file = regular_file(&path)?;
-        let request = Request::Expect { thread: open.thread, wait: self.wait, extension };
+        let request = Request::Expect { thread: open.thread, wait, extension };
         let mut heard = Instant::now();
         let patient = || {
             if heard.elapsed() > PATIENCE {
-                if !(self.wait && daemon_answers()) {
+                if !(wait && daemon_answers()) {
                     *self.silent_at.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
                     return false;
                 }
@@ -103,6 +119,13 @@ fn daemon_answers() -> bool {
     Client::connect()
         .and_then(|mut client| client.request_while(&ping, &[], || start.elapsed() < PATIENCE))
         .is_ok()
+}
+
+/// What the nearest `reserv run` above the opener was told to do on a refusal.
+fn choice_of(open: &Open) -> Option<Vec<u8>> {
+    let environment = fs::read(format!("/proc/{}/environ", open.thread)).ok()?;
+    let mut variables = environment.split(|&byte| byte == 0);
+    variables.find_map(|variable| variable.strip_prefix(b"RESERV_ON_REFUSAL=")).map(<[u8]>::to_vec)
 }
 
 /// The file that the open names, as this process can reach it.

@@ -15,6 +15,10 @@ const OPENS: &[(libc::c_long, Option<usize>, usize, Option<usize>)] = &[
     (libc::SYS_creat, None, 0, None),
 ];
 
+/// An open relative to this impossible descriptor asks whether a listener is there, which fails it with [`PRESENT`].
+const PROBE: RawFd = -0x7265;
+const PRESENT: Errno = Errno::EALREADY;
+
 nix::ioctl_readwrite!(receive, b'!', 0, libc::seccomp_notif);
 nix::ioctl_readwrite!(respond, b'!', 1, libc::seccomp_notif_resp);
 nix::ioctl_write_ptr!(is_valid, b'!', 2, u64);
@@ -34,6 +38,12 @@ pub struct Open {
 pub struct Listener(pub OwnedFd);
 
 impl Listener {
+    /// Whether this process's opens already wait for one. The kernel allows no second.
+    pub fn is_installed() -> bool {
+        // SAFETY: the path is a C string, and the call cannot succeed.
+        Errno::result(unsafe { libc::openat(PROBE, c".".as_ptr(), libc::O_PATH) }) == Err(PRESENT)
+    }
+
     /// From now on, every open by this process and its descendants waits for the listener.
     ///
     /// This is no sandbox, so it ignores the architecture: a foreign call with the same number is let through too.
@@ -78,13 +88,17 @@ impl Listener {
                     OPENS.iter().find(|open| open.0 as i32 == notice.data.nr)
             {
                 let number = |place: usize| notice.data.args[place] as i32;
-                return Some(Open {
+                let open = Open {
                     id: notice.id,
                     thread: notice.pid as i32,
                     folder: folder.map_or(libc::AT_FDCWD, number),
                     path: notice.data.args[path],
                     flags: flags.map_or(0, number),
-                });
+                };
+                if open.folder != PROBE {
+                    return Some(open);
+                }
+                self.answer(&open, Some(PRESENT as i32));
             }
         }
     }
