@@ -2,7 +2,6 @@
 
 use anyhow::{Context, Result, bail};
 use std::fs::{self, File};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -29,7 +28,7 @@ impl Device {
         let metadata = file.metadata()?;
         let number = if metadata.file_type().is_block_device() { metadata.rdev() } else { metadata.dev() };
         match (libc::major(number), libc::minor(number)) {
-            (0, _) => Self::beneath(&btrfs_member(file, pid)?),
+            (0, _) => Self::beneath(&crate::btrfs::member(file, pid)?),
             (major, minor) => Self::beneath(Path::new(&format!("/sys/dev/block/{major}:{minor}"))),
         }
     }
@@ -84,27 +83,6 @@ impl Device {
     }
 }
 
-fn entries(folder: &Path) -> Vec<PathBuf> {
+pub(crate) fn entries(folder: &Path) -> Vec<PathBuf> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
-}
-
-/// btrfs gives its files device numbers of its own, so the mount table has to name the device.
-fn btrfs_member(file: &File, pid: i32) -> Result<PathBuf> {
-    let details = fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd()))?;
-    let id = details.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse::<i32>().ok());
-    let mut mounts = procfs::process::Process::new(pid)?.mountinfo()?.into_iter();
-    let mount = mounts.find(|mount| Some(mount.mnt_id) == id).context("its mount cannot be found")?;
-    if mount.fs_type != "btrfs" {
-        bail!("its filesystem, {}, has no block device", reserv_text::inert(&mount.fs_type));
-    }
-    let source = fs::canonicalize(mount.mount_source.unwrap_or_default()).context("its device is gone")?;
-    let volumes =
-        entries(Path::new("/sys/fs/btrfs")).into_iter().map(|volume| entries(&volume.join("devices")));
-    let mut volumes =
-        volumes.filter(|members| members.iter().any(|one| one.file_name() == source.file_name()));
-    match &volumes.next().unwrap_or_default()[..] {
-        [member] => Ok(member.clone()),
-        [] => bail!("sysfs does not list the btrfs volume on {}", source.display()),
-        several => bail!("its btrfs volume spans {} devices, and a queue belongs to one", several.len()),
-    }
 }

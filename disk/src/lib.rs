@@ -1,6 +1,8 @@
 //! Finds the disk behind a path, and measures what it delivers. The daemon and `reserv calibrate` share this.
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
+#[allow(unsafe_code)]
+mod btrfs;
 mod counters;
 mod device;
 pub mod measure;
