@@ -86,17 +86,13 @@ pub fn stay_responsive() {
     }
 }
 
-/// Has a child give up the daemon's cgroup, priority and user before it runs anything that `uid` could take over.
-/// `procs` is the `cgroup.procs` of the group that it joins.
-pub fn demote(command: &mut std::process::Command, procs: std::fs::File, uid: u32) {
-    use nix::unistd::{Gid, Uid, setgid, setgroups, setuid, write};
+/// Gives up the daemon's priority, groups and user for good.
+pub fn demote(uid: u32) -> nix::Result<()> {
+    use nix::unistd::{Gid, Uid, setgid, setgroups, setuid};
     const NO_GROUP: Gid = Gid::from_raw(65534);
-    let demote = move || {
-        write(&procs, b"0")?;
-        // SAFETY: it takes integers only.
-        unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 0) };
-        Ok(setgroups(&[]).and_then(|()| setgid(NO_GROUP)).and_then(|()| setuid(Uid::from_raw(uid)))?)
-    };
-    // SAFETY: the closure only makes system calls and allocates nothing, so it is safe between fork and exec.
-    unsafe { std::os::unix::process::CommandExt::pre_exec(command, demote) };
+    // SAFETY: it takes integers only.
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 0) };
+    setgroups(&[])?;
+    setgid(NO_GROUP)?;
+    setuid(Uid::from_raw(uid))
 }

@@ -169,6 +169,14 @@ static int install_filter(void) {
     return syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_TSYNC, &program);
 }
 
+/* Takes this many MiB of memory for good. */
+static int take_memory(size_t mebibytes) {
+    char *block = mmap(NULL, mebibytes << 20, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (block == MAP_FAILED) return -1;
+    for (size_t at = 0; at < mebibytes << 20; at += 4096) block[at] = 1;
+    return 0;
+}
+
 static int start_child(void) {
     pid_t child = -1;
     if (is(0, "spawn")) posix_spawnp(&child, "sleep", NULL, NULL, sleeper, environ);
@@ -188,6 +196,8 @@ static int obey(void) {
     if (is(0, "fflush")) return fflush(stream);
     if (is(0, "ferror")) return ferror(stream);
     if (is(0, "clearerr")) return clearerr(stream), 0;
+    if (is(0, "chroot")) return chroot(word[1]);
+    if (is(0, "take")) return take_memory(number(1));
     if (is(0, "filter")) return install_filter();
     if (is(0, "close_range")) return close_range(3, ~0U, 0);
     if (is(0, "close-all")) {

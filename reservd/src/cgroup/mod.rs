@@ -13,13 +13,14 @@ pub use limits::V1_THROTTLES;
 
 use crate::process::Process;
 use crate::store::Store;
-use crate::systemd::stand_in::{self, Arrival};
 use anyhow::{Context, Result, bail, ensure};
 use hierarchy::{descent, join, parent, within};
 use limits::Limits;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use tracing::warn;
 use undo::Undo;
 
@@ -76,6 +77,9 @@ pub struct Groups {
     pub live: Store,
     /// The v2 controllers that every leaf has.
     enabled: Vec<&'static str>,
+    /// The mirrors that limit memory, each with the group that it copies. Pages stay charged to a mirror when their
+    /// process returns, so it lasts as long as that group: a new one would start with the whole limit to spend.
+    memory_mirrors: Mutex<BTreeMap<String, String>>,
     _locks: Vec<File>,
 }
 
@@ -110,7 +114,15 @@ impl Groups {
                 .try_lock()
                 .context("another reservd is starting in the same cgroup parent")?;
         }
-        Ok(Self { hierarchies, home, steward, live, enabled: Vec::new(), _locks: locks })
+        Ok(Self {
+            hierarchies,
+            home,
+            steward,
+            live,
+            enabled: Vec::new(),
+            memory_mirrors: Mutex::default(),
+            _locks: locks,
+        })
     }
 
     /// The index of the hierarchy that has a controller.
@@ -194,6 +206,9 @@ impl Groups {
             }
             path = join(&path, &mirror_name(left));
             make(hierarchy, &path)?;
+            if limits.controllers().any(|controller| controller == "memory") {
+                self.memory_mirrors().insert(path.clone(), left.into());
+            }
             limits.copy_to(hierarchy, &path)
         });
         let leaf = join(&path, name);
@@ -224,25 +239,40 @@ impl Groups {
         Ok(())
     }
 
-    /// Follows changes to the limits of a leaf's origins. That can move the leaf.
-    pub fn refresh(&self, name: &str, uid: u32, places: &mut [Place]) -> Result<()> {
+    /// Follows changes to the limits of a leaf's origins. That can move the leaf: `prepare` is then given its new
+    /// place, and what it returns is kept until the processes are there.
+    pub fn refresh<T>(
+        &self,
+        name: &str,
+        places: &mut [Place],
+        prepare: impl Fn(&Hierarchy, &Place) -> T,
+    ) -> Result<()> {
         for (hierarchy, place) in self.hierarchies.iter().zip(places) {
             if hierarchy.dir(&place.origin).exists() {
                 let path = self.make_place(hierarchy, name, &place.origin)?;
                 if path != place.path {
-                    let _arrival = stand_in::post(hierarchy, &path, &place.origin, uid);
-                    drain(hierarchy, &place.path, &path);
-                    self.prune(hierarchy, &std::mem::replace(&mut place.path, path));
+                    let old = std::mem::replace(&mut place.path, path);
+                    let _prepared = prepare(hierarchy, place);
+                    drain(hierarchy, &old, &place.path);
+                    self.prune(hierarchy, &old);
                 }
             }
         }
         Ok(())
     }
 
-    /// Keeps a new leaf's place in the systemd unit that it comes from. Hold the result until it has a process.
-    pub fn keep_place(&self, places: &[Place], uid: u32) -> Option<Arrival> {
-        let mut each = self.hierarchies.iter().zip(places);
-        each.find_map(|(hierarchy, place)| stand_in::post(hierarchy, &place.path, &place.origin, uid))
+    /// Freezes a leaf while its origin is frozen, and thaws it afterwards.
+    pub fn follow_freezer(&self, places: &[Place]) -> Result<()> {
+        let Some(index) = self.unified() else { return Ok(()) };
+        let hierarchy = &self.hierarchies[index];
+        // The root cannot be frozen and has no such file, nor has an origin that is gone.
+        let events = file::read(&hierarchy.file(&places[index].origin, "cgroup.events")).unwrap_or_default();
+        let wanted = file::keyed(&events, "frozen").unwrap_or("0");
+        let control = hierarchy.file(&places[index].path, "cgroup.freeze");
+        if file::read(&control)? != wanted {
+            file::write(&control, wanted)?;
+        }
+        Ok(())
     }
 
     /// Moves a process with all its threads. If that fails it is put back at `from`.
@@ -292,10 +322,35 @@ impl Groups {
         Ok(())
     }
 
-    /// Removes a group, and the mirrors above it that are then empty.
+    /// Removes a group, and the mirrors above it that are then empty and hold no charges.
     fn prune(&self, hierarchy: &Hierarchy, path: &str) {
         let ours: Vec<&str> = descent(path).filter(|step| !within(&self.home.base, step)).collect();
-        ours.into_iter().rev().for_each(|step| drop(fs::remove_dir(hierarchy.dir(step))));
+        for step in ours.into_iter().rev() {
+            if !(hierarchy.is_unified() && self.memory_mirrors().contains_key(step)) {
+                let _ = fs::remove_dir(hierarchy.dir(step));
+            }
+        }
+        // Enforcement writes only above leaves, so it would not take back a floor that it gave to these.
+        let is_vacant = |step: &&str| {
+            let events = file::read(&hierarchy.file(step, "cgroup.events"));
+            !within(&self.home.base, step)
+                && events.is_ok_and(|events| file::keyed(&events, "populated") == Some("0"))
+        };
+        for step in descent(path).filter(is_vacant) {
+            let _ = file::write(&hierarchy.file(step, "memory.min"), "0");
+        }
+    }
+
+    fn memory_mirrors(&self) -> MutexGuard<'_, BTreeMap<String, String>> {
+        self.memory_mirrors.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Removes the mirrors that were kept for groups that have since gone.
+    pub fn remove_spent_mirrors(&self) {
+        let Some(hierarchy) = self.unified().map(|index| &self.hierarchies[index]) else { return };
+        let is_spent = |_: &String, origin: &mut String| !hierarchy.dir(origin).exists();
+        let spent: Vec<_> = self.memory_mirrors().extract_if(.., is_spent).collect();
+        spent.iter().for_each(|(mirror, _)| self.prune(hierarchy, mirror));
     }
 
     /// Removes the groups under the base that lead to none of `leaves`. Their processes go where they can.

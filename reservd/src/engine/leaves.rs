@@ -8,12 +8,13 @@ use crate::cgroup::Place;
 use crate::cgroup::hierarchy::within;
 use crate::enforce::{Tenant, Uncharged};
 use crate::process::Process;
+use crate::systemd::stand_in;
 use reserv_model::{Caller, Domain, ErrorKind, Id, Result};
 use reserv_text::inert;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
-use tracing::warn;
+use tracing::{debug, warn};
 
 /// How long a leaf outlasts its last queue. Moving a process is slow, and players open one file after another.
 const LINGER: Duration = Duration::from_secs(3);
@@ -148,7 +149,8 @@ impl Engine {
         let number = self.number();
         let name = format!("p{}-{number}", peer.process.pid);
         let places = self.enforcer.groups.make_leaf(&name, origins).map_err(cannot)?;
-        let _arrival = self.enforcer.groups.keep_place(&places, peer.uid);
+        let mut each = self.enforcer.groups.hierarchies.iter().zip(&places);
+        let _arrival = each.find_map(|(hierarchy, place)| stand_in::post(hierarchy, place, peer.uid));
         let (uid, leader) = (peer.uid, Some(peer.process));
         let record = LeafRecord { name, uid, leader, domain: self.paths(domain), places, evacuated: None };
         self.add_leaf(number, peer, record, domain.clone());
@@ -265,6 +267,7 @@ impl Engine {
         for number in self.leaves.keys().copied().collect::<Vec<_>>() {
             self.tidy_leaf(number, holders.remove(&number).unwrap_or_default());
         }
+        self.enforcer.groups.remove_spent_mirrors();
         // These lost their leaf to a restart, or were inherited by a process that has none.
         for peer in holders.into_values().flatten().filter(|peer| peer.process.is_alive()) {
             self.fetch(peer, &self.crdom(peer.process));
@@ -302,6 +305,9 @@ impl Engine {
             return self.remove_leaf(number);
         }
         let Some(leaf) = self.leaves.get_mut(&number) else { return };
+        if let Err(error) = self.enforcer.groups.follow_freezer(&leaf.record.places) {
+            debug!("{error:#}");
+        }
         if !holders.is_empty() {
             leaf.used = Instant::now();
         }
@@ -332,8 +338,11 @@ impl Engine {
 
     fn refresh_leaf(&mut self, number: u64, members: &[i32]) {
         let Some(leaf) = self.leaves.get_mut(&number) else { return };
-        let refreshed =
-            self.enforcer.groups.refresh(&leaf.record.name, leaf.record.uid, &mut leaf.record.places);
+        let LeafRecord { name, uid, places, .. } = &mut leaf.record;
+        let refreshed = self
+            .enforcer
+            .groups
+            .refresh(name, places, |hierarchy, place| stand_in::post(hierarchy, place, *uid));
         for hold in &leaf.holds {
             let stale =
                 self.holders.get_mut(&(hold.id, hold.key)).filter(|holder| !members.contains(&holder.pid));

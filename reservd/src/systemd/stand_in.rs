@@ -3,9 +3,12 @@
 //! systemd takes a unit to be the processes in its cgroup. Without a stand-in, a scope would end when its only
 //! process left, and `systemctl stop` would miss a service's moved children. The stand-in keeps the unit alive,
 //! passes systemd's signals on, and exits once the leaf is empty. It runs as the leaf's user.
+//!
+//! The daemon waits for it only until it has started, as root and in the daemon's own cgroup. In its unit it could be
+//! frozen or throttled, and as its user it could be stopped.
 
 use crate::cgroup::hierarchy::descent;
-use crate::cgroup::{Hierarchy, file};
+use crate::cgroup::{Hierarchy, Place, file};
 use crate::sys;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, poll};
@@ -27,22 +30,23 @@ use tracing::warn;
 const NAME: &std::ffi::CStr = c"reserv-stand-in";
 const LEAF: &str = "RESERV_STAND_IN_FOR";
 const UNIT: &str = "RESERV_STAND_IN_UNIT";
+const USER: &str = "RESERV_STAND_IN_USER";
 
-/// Keeps a new stand-in from finding its leaf empty. Drop it once the process has been moved.
+/// Holds a new stand-in back, so that it does not find its leaf empty. Drop it once the process has been moved.
 pub struct Arrival {
     _pipe: Option<ChildStdin>,
 }
 
-/// Starts a stand-in for `leaf` in the group `origin`, if that belongs to a unit. systemd knows its units by the
-/// unified hierarchy, so a move in any other needs none.
-pub fn post(hierarchy: &Hierarchy, leaf: &str, origin: &str, uid: u32) -> Option<Arrival> {
+/// Starts a stand-in for a leaf in the group that it comes from, if that belongs to a unit. systemd knows its units
+/// by the unified hierarchy, so a move in any other needs none.
+pub fn post(hierarchy: &Hierarchy, Place { path, origin }: &Place, uid: u32) -> Option<Arrival> {
     let is_unit = |step: &&str| step.ends_with(".service") || step.ends_with(".scope");
     let unit =
         descent(origin).filter(is_unit).last().filter(|_| hierarchy.is_unified() && super::is_booted())?;
-    let started = start(hierarchy.dir(leaf), &hierarchy.dir(origin), hierarchy.dir(unit), uid);
+    let started = start(hierarchy.dir(path), &hierarchy.dir(origin), hierarchy.dir(unit), uid);
     started
         .inspect_err(|error| {
-            warn!("{} has no stand-in, and stopping it may miss a process: {error}", inert(unit))
+            warn!("{} has no stand-in, and stopping it may miss a process: {error:#}", inert(unit))
         })
         .ok()
 }
@@ -50,11 +54,16 @@ pub fn post(hierarchy: &Hierarchy, leaf: &str, origin: &str, uid: u32) -> Option
 fn start(leaf: PathBuf, origin: &Path, unit: PathBuf, uid: u32) -> Result<Arrival> {
     let mut command = Command::new("/proc/self/exe");
     command.arg0(&*NAME.to_string_lossy()).current_dir("/").env_clear();
-    command.env(LEAF, &leaf).env(UNIT, unit.file_name().unwrap_or_default());
+    command.env(LEAF, &leaf).env(UNIT, unit.file_name().unwrap_or_default()).env(USER, uid.to_string());
     command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-    sys::demote(&mut command, File::options().write(true).open(origin.join("cgroup.procs"))?, uid);
-    let (mut child, identity) = (command.spawn()?, inode(&unit));
+    let mut child = command.spawn()?;
     let arrival = Arrival { _pipe: child.stdin.take() };
+    if let Err(error) = file::write(&origin.join("cgroup.procs"), &child.id().to_string()) {
+        child.kill()?;
+        child.wait()?;
+        return Err(error);
+    }
+    let identity = inode(&unit);
     let reaper = std::thread::Builder::new().name("stand-in".into()).stack_size(64 << 10);
     reaper.spawn(move || reap(child, &leaf, || inode(&unit) != identity))?;
     Ok(arrival)
@@ -95,6 +104,7 @@ fn stand(leaf: &Path, unit: &str) -> Result<()> {
     let signals = SignalFd::with_flags(&SigSet::all(), SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
     nix::sys::prctl::set_name(NAME)?;
     std::io::copy(&mut std::io::stdin(), &mut std::io::sink())?;
+    sys::demote(std::env::var(USER)?.parse()?)?;
     let mut events = File::open(leaf.join("cgroup.events"))?;
     loop {
         let mut state = String::new();
