@@ -465,6 +465,53 @@ fn a_static_program_fails_or_waits_when_there_is_no_room() {
 }
 
 #[test]
+fn a_nested_run_starts_and_its_own_choice_holds() {
+    let stage = Stage::new();
+    let film = stage.file("film", 6000);
+    let program = compile("puppet", "nested", &["-static"]);
+    let nested = |outer: &str, inner: &str| {
+        let mut run = stage.daemon.tool("reserv");
+        run.args(["run", "--watch", "--on-refusal", outer, "--"]).arg(binary("reserv"));
+        Puppet::start(run.args(["run", "--watch", "--on-refusal", inner, "--"]).arg(&program))
+    };
+    let mut holder = stage.puppet();
+    holder.does(format!("open {film}"));
+    assert_eq!(nested("wait", "fail").tries(format!("open {film}")), -libc::ENOSPC);
+    nested("fail", "best-effort").does(format!("open {film}"));
+    let mut patient = nested("fail", "wait");
+    patient.does("dup2 0 0");
+    patient.tell(format!("open {film}"));
+    assert!(!patient.replies_within(500));
+    holder.does("close 3");
+    assert_eq!(patient.reply(), 3);
+    stage.settles_at(&[6000]);
+}
+
+#[test]
+fn a_tagged_file_that_cannot_be_protected_is_listed_and_logged_without_a_flood() {
+    let stage = Stage::new();
+    let garbled = stage.file("garbled\x1b[2J", 0);
+    xattr::set(&garbled, "user.resource_req", b"fast").unwrap();
+    let unmanaged = LoopDisk::new(16);
+    let mut puppet = stage.puppet();
+    for number in 0..50 {
+        let film = unmanaged.path().join(format!("film{number}"));
+        fs::write(&film, "x").unwrap();
+        tag(&film, 1000);
+        puppet.does(format!("use {}", film.display()));
+        puppet.does(format!("use {garbled}"));
+        puppet.does(format!("use {}", stage.file("plain", 0)));
+    }
+    let why = format!("film0: the file is on {}, which reservd was not told to manage", unmanaged.name());
+    for text in [stage.daemon.log(), stage.daemon.tool("reserv").arg("ls").succeeds()] {
+        let lines_with = |part: &str| text.lines().filter(|line| line.contains(part)).count();
+        assert_eq!([&why, "/film", "garbled", "plain", "\x1b"].map(lines_with), [1, 3, 1, 0, 0], "{text}");
+    }
+    let shown_to_others = stage.daemon.tool("reserv").arg("ls").as_user(NOBODY).succeeds();
+    assert!(!shown_to_others.contains("film0"), "{shown_to_others}");
+}
+
+#[test]
 fn a_preloaded_program_whose_opens_are_held_up_reserves_once() {
     let stage = Stage::new();
     let mut run = stage.daemon.tool("reserv");

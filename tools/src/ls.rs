@@ -1,9 +1,10 @@
-//! `reserv ls`: the tree of reservations, once.
+//! `reserv ls`: the tree of reservations, once, and what was lately left without one.
 
-use reserv_client::protocol::{Enforcement, Holder, Stat};
+use reserv_client::protocol::{Enforcement, Holder, Refusal, Stat};
 use reserv_client::{Client, Kind};
 use reserv_text::inert;
 use std::io::Write;
+use std::time::SystemTime;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -13,7 +14,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let (stats, _) = Client::connect()?.list()?;
+    let (stats, refusals) = Client::connect()?.list()?;
     let mut out = std::io::stdout().lock();
     if args.json {
         return Ok(writeln!(out, "{}", reserv_text::inert_json(&serde_json::to_string_pretty(&stats)?))?);
@@ -30,7 +31,21 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let how = if stat.enforcement == Enforcement::None { "not enforced" } else { "partly enforced" };
         writeln!(out, "{} is {how}: {}", name(stat), inert(stat.reason.as_deref().unwrap_or_default()))?;
     }
+    let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
+    for Refusal { time, holder, message } in &refusals {
+        let age = age(now.saturating_sub(*time));
+        writeln!(out, "not reserved {age} ago: {}: {}", describe(holder), inert(message))?;
+    }
     Ok(())
+}
+
+/// A span of time in at most two digits, until it reaches days.
+pub fn age(seconds: u64) -> String {
+    match seconds {
+        ..100 => format!("{seconds}s"),
+        100..6000 => format!("{}m", seconds / 60),
+        _ => format!("{}h", seconds / 3600),
+    }
 }
 
 /// The last part of a reservation's path.

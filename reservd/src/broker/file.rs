@@ -23,8 +23,13 @@ impl Brokers {
         self.engine.match_expected(asker.peer.process);
         let extension = if extension.is_empty() { file.extension() } else { extension };
         let remote = Remote::of(&file.file).ok().flatten();
+        let tell = |error: &Error| {
+            if error.kind != ErrorKind::NoRequirement {
+                self.unprotected.tell(&self.engine, asker.peer, Some(&file.name), error);
+            }
+        };
         let rate = match remote.as_ref().and_then(|remote| self.remote_tag(asker.peer, remote)) {
-            None => self.requirement(file, extension)?,
+            None => self.requirement(file, extension).inspect_err(tell)?,
             tag => tag,
         };
         let carriers = rate.ok_or_else(no_requirement).and_then(|rate| match &remote {
@@ -34,7 +39,7 @@ impl Brokers {
         let rate = rate.unwrap_or(Rate(0));
         let template = self.rules.template_needs(asker.program, Some((extension, rate)));
         let mut needs = enforceable(&self.engine.lock(), template);
-        match carriers {
+        match carriers.inspect_err(tell) {
             Ok(carriers) => needs = [carriers, needs].concat(),
             Err(error) if needs.is_empty() => return Err(error),
             Err(_) => {}

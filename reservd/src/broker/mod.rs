@@ -11,6 +11,7 @@ pub mod publish;
 mod queue;
 mod remote;
 mod transfer;
+mod unprotected;
 mod watch;
 
 use crate::engine::{Anchor, Ask, Engine, Need, Peer, Shared};
@@ -27,6 +28,7 @@ pub struct Brokers {
     rules: Rules,
     resting: remote::Resting,
     transfers: transfer::Transfers,
+    unprotected: unprotected::Unprotected,
     watched: watch::Watched,
 }
 
@@ -46,6 +48,7 @@ impl Brokers {
             rules,
             resting: Default::default(),
             transfers: Default::default(),
+            unprotected: Default::default(),
             watched: Default::default(),
         })
     }
@@ -69,7 +72,8 @@ impl Brokers {
         let done = |()| Reply::default();
         match &request {
             Request::Open { fd, wait, program, extension } => {
-                let file = passed(*fd)?;
+                let file = passed(*fd)
+                    .inspect_err(|error| self.unprotected.tell(&self.engine, peer, None, error))?;
                 let (rate, first) = self.open(&asker(program, *wait), &file, extension)?;
                 Ok(Reply { rate: Some(rate.0), ..queue::named(session, &file, first) })
             }

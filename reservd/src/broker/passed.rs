@@ -2,6 +2,7 @@
 
 use crate::engine::{Anchor, Ask, Peer, Shared};
 use crate::process::FileId;
+use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
 use reserv_disk::Device;
 use reserv_model::{Error, ErrorKind, Id, ResourceKind, Result};
 use std::fs::{self, File};
@@ -59,6 +60,15 @@ impl Passed {
         if self.is_socket {
             let link = engine.lock().shaper.link_of(self.file.as_fd(), ResourceKind::LinkOut);
             return link.ok_or_else(|| unmanaged("the socket sends through no managed link".into()));
+        }
+        // Such a file has its disk's number if the mount is of type `fuseblk`, as with ntfs-3g.
+        if libc::major(self.id.0) != 0
+            && fstatfs(&self.file).is_ok_and(|it| it.filesystem_type() == FUSE_SUPER_MAGIC)
+        {
+            return Err(unmanaged(
+                "the file is on a FUSE mount, whose own process reads the disk outside any reservation"
+                    .into(),
+            ));
         }
         // A filesystem that fills a whole disk needs no search of sysfs.
         let number = format!("{}:{}", libc::major(self.id.0), libc::minor(self.id.0));

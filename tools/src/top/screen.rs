@@ -137,11 +137,7 @@ fn about(stat: &Stat) -> Paragraph<'static> {
 }
 
 fn refused(refusal: &Refusal, now: u64) -> Line<'static> {
-    let age = match now.saturating_sub(refusal.time) {
-        seconds @ ..100 => format!("{seconds}s"),
-        seconds @ ..6000 => format!("{}m", seconds / 60),
-        seconds => format!("{}h", seconds / 3600),
-    };
+    let age = crate::ls::age(now.saturating_sub(refusal.time));
     let file = refusal.holder.file.as_deref().and_then(|file| file.rsplit('/').next()).unwrap_or_default();
     let who = format!("{} {file}", refusal.holder.program);
     inert(format!("{age:>3} ago {}: {}", who.trim_end(), refusal.message)).into()
