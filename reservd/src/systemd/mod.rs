@@ -1,5 +1,6 @@
 //! Life under systemd: telling it how the daemon is, keeping to the tree it delegates, and keeping its units whole.
 
+mod bus;
 mod slice;
 pub mod stand_in;
 

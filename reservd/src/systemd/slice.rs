@@ -1,32 +1,48 @@
 //! Asks systemd for the slice's weights. It owns those files, and would overwrite them at its next reload.
 //!
-//! Each request runs `systemctl`, and the wanted weights move a little at every tick. So only a change that matters
+//! Each request has systemd write a file, and the wanted weights move a little at every tick. So only a change that matters
 //! is sent at once, and the rest follow at leisure.
 
+use super::bus;
 use crate::cgroup::{Steward, TopSetting};
 use anyhow::Result;
+use cgroups_rs::systemd::Property;
+use reserv_text::inert;
 use std::collections::BTreeMap;
-use std::process::{Command, Stdio};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 use tracing::warn;
 
 const LEISURE: Duration = Duration::from_secs(10);
+/// A reload keeps systemd from answering for some seconds.
+const PATIENCE: Duration = Duration::from_secs(25);
 const LEAST_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Slice {
+    name: &'static str,
     requests: Sender<TopSetting>,
-    failure: Arc<Mutex<Option<String>>>,
+    status: Arc<Mutex<Status>>,
+}
+
+#[derive(Default)]
+struct Status {
+    failure: Option<String>,
+    /// When the request that is under way was made.
+    asked: Option<Instant>,
+}
+
+fn lock(status: &Mutex<Status>) -> MutexGuard<'_, Status> {
+    status.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Slice {
     pub fn start(name: &'static str) -> Result<Self> {
         let (requests, inbox) = mpsc::channel();
-        let failure = Arc::default();
-        let report = Arc::clone(&failure);
+        let status = Arc::default();
+        let report = Arc::clone(&status);
         std::thread::Builder::new().name("slice".into()).spawn(move || serve(name, &inbox, &report))?;
-        Ok(Self { requests, failure })
+        Ok(Self { name, requests, status })
     }
 }
 
@@ -36,32 +52,52 @@ impl Steward for Slice {
     }
 
     fn failure(&self) -> Option<String> {
-        self.failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        let status = lock(&self.status);
+        let is_overdue = status.asked.is_some_and(|asked| asked.elapsed() > PATIENCE);
+        let silence = || format!("systemd has not answered a request for the weights of {}", self.name);
+        status.failure.clone().or_else(|| is_overdue.then(silence))
     }
 }
 
-/// Values by the text that precedes them in an assignment, such as `CPUWeight=`.
-type Properties = BTreeMap<String, u64>;
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Name {
+    CpuWeight,
+    /// For the disk numbered `MAJOR:MINOR`.
+    IoWeight(String),
+    MemoryMin,
+}
 
-fn property(setting: TopSetting) -> (String, u64) {
+type Properties = BTreeMap<Name, u64>;
+
+fn property(setting: TopSetting) -> (Name, u64) {
     match setting {
-        TopSetting::CpuWeight(weight) => ("CPUWeight=".into(), weight),
-        TopSetting::IoWeight(disk, weight) => (format!("IODeviceWeight=/dev/block/{disk} "), weight),
-        TopSetting::MemoryMin(bytes) => ("MemoryMin=".into(), bytes),
+        TopSetting::CpuWeight(weight) => (Name::CpuWeight, weight),
+        TopSetting::IoWeight(disk, weight) => (Name::IoWeight(disk), weight),
+        TopSetting::MemoryMin(bytes) => (Name::MemoryMin, bytes),
+    }
+}
+
+fn for_the_bus((name, &value): (&Name, &u64)) -> Property<'static> {
+    match name {
+        Name::CpuWeight => ("CPUWeight", value.into()),
+        Name::IoWeight(disk) => ("IODeviceWeight", vec![(format!("/dev/block/{disk}"), value)].into()),
+        Name::MemoryMin => ("MemoryMin", value.into()),
     }
 }
 
 /// Too little weight breaks a guarantee, while too much only slows unreserved work when reserved work is greedy.
 fn is_urgent(wanted: &Properties, sent: &Properties) -> bool {
-    let matters = |name: &str, new: f64, old: f64| match name {
-        "MemoryMin=" => new != old,
+    let matters = |name: &Name, new: f64, old: f64| match name {
+        Name::MemoryMin => new != old,
         _ => new > 1.02 * old || new < 0.85 * old,
     };
     wanted.iter().any(|(name, &new)| sent.get(name).is_none_or(|&old| matters(name, new as f64, old as f64)))
 }
 
-fn serve(slice: &str, inbox: &Receiver<TopSetting>, failure: &Mutex<Option<String>>) {
-    let (mut wanted, mut sent, mut last) = (Properties::new(), Properties::new(), Instant::now());
+fn serve(slice: &str, inbox: &Receiver<TopSetting>, status: &Mutex<Status>) {
+    let mut wanted = Properties::new();
+    let mut sent = Properties::new();
+    let mut last = Instant::now();
     loop {
         match inbox.recv_timeout(Duration::from_secs(1)) {
             Err(RecvTimeoutError::Disconnected) => return,
@@ -76,31 +112,29 @@ fn serve(slice: &str, inbox: &Receiver<TopSetting>, failure: &Mutex<Option<Strin
             continue;
         }
         last = Instant::now();
-        let outcome = set_properties(slice, &wanted).err();
-        let failed = outcome.is_some();
-        let before =
-            std::mem::replace(&mut *failure.lock().unwrap_or_else(PoisonError::into_inner), outcome.clone());
-        outcome.filter(|_| before.is_none()).into_iter().for_each(|why| warn!("{why}"));
-        if !failed {
+        let pause = if send(slice, &wanted, status) {
             sent.append(&mut wanted);
-        }
+            LEAST_PAUSE
+        } else {
+            Duration::from_secs(2)
+        };
         // On a slow machine, asking must not become a load of its own.
-        std::thread::sleep(
-            last.elapsed().clamp(if failed { Duration::from_secs(2) } else { LEAST_PAUSE }, LEISURE),
-        );
+        std::thread::sleep(last.elapsed().clamp(pause, LEISURE));
     }
 }
 
-fn set_properties(slice: &str, properties: &Properties) -> Result<(), String> {
-    let mut systemctl = Command::new("systemctl");
-    systemctl.args(["set-property", "--runtime", "--no-ask-password", slice]).env_remove("NOTIFY_SOCKET");
-    systemctl.args(properties.iter().map(|(name, value)| format!("{name}{value}")));
-    let why = match systemctl.stdin(Stdio::null()).output() {
-        Ok(output) if output.status.success() => return Ok(()),
-        Ok(output) => reserv_text::inert(String::from_utf8_lossy(&output.stderr).trim()),
-        Err(error) => format!("cannot run systemctl: {error}"),
-    };
-    Err(format!("systemd did not set the weights of {slice}: {why}"))
+/// Returns whether systemd took them. Only the first of a run of failures is logged.
+fn send(slice: &str, properties: &Properties, status: &Mutex<Status>) -> bool {
+    lock(status).asked = Some(Instant::now());
+    let outcome = bus::set_properties(slice, &properties.iter().map(for_the_bus).collect::<Vec<_>>());
+    let failure =
+        outcome.as_ref().err().map(|why| inert(format!("systemd did not set the weights of {slice}: {why}")));
+    let mut status = lock(status);
+    if let (Some(why), None) = (&failure, &status.failure) {
+        warn!("{why}");
+    }
+    *status = Status { failure, asked: None };
+    outcome.is_ok()
 }
 
 #[test]

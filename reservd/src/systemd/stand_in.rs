@@ -137,8 +137,5 @@ fn stand(leaf: &Path, unit: &str) -> Result<()> {
 /// quit without finishing their files.
 fn main_process(unit: &str, of_user: bool) -> Option<i32> {
     unit.strip_suffix(".service")?;
-    let mut systemctl = Command::new("systemctl");
-    systemctl.env("XDG_RUNTIME_DIR", format!("/run/user/{}", nix::unistd::getuid()));
-    systemctl.args([if of_user { "--user" } else { "--system" }, "show", "--value", "-pMainPID", "--", unit]);
-    String::from_utf8(systemctl.output().ok()?.stdout).ok()?.trim().parse().ok()
+    super::bus::main_process(unit, of_user).ok()
 }
