@@ -45,7 +45,7 @@ table! {
     a_flood_fills_the_incoming_line: on_host(link::flooded_line) => Short("before they reach");
     sockets_that_cannot_be_listed: on_host(link::unlisted_sockets) => Reported("cannot list sockets");
 
-    cpu_hogs_in_the_root_cgroup: in_vm(cpu::hogs_in_root) => Restored;
+    cpu_hogs_in_the_root_cgroup: in_vm(cpu::hogs_in_root) => Short("short of its minimum");
     a_real_time_cpu_hog: in_vm(cpu::real_time_hog) => Short("short of its minimum");
 
     a_file_on_ntfs_3g: in_vm(fuse::ntfs) => Unprotected("FUSE");
@@ -118,9 +118,13 @@ fn observe(scene: Scene) -> Finding {
     Finding { served, stat, listing: scene.daemon.tool("reserv").arg("ls").succeeds() }
 }
 
-/// For a scene that touches only what it makes.
+/// For a scene that touches only what it makes. Load can spoil a rate here and earn another attempt, but it does
+/// not excuse `full` for a stream that starves.
 fn on_host(set_up: fn() -> Scene) -> Finding {
-    observe(set_up())
+    let finding = observe(set_up());
+    let claims_full = finding.stat.as_ref().is_some_and(|stat| stat["enforcement"] == "full");
+    assert!(!(claims_full && finding.served < SERVED / 2.0), "{finding:?}");
+    finding
 }
 
 fn in_vm(set_up: fn(&Guest) -> Scene) -> Finding {

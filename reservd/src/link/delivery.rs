@@ -13,6 +13,8 @@ const INTERVALS: usize = 2;
 const WAITING: f64 = 0.8;
 /// A program that leaves more than this unread is itself what slows its stream.
 const UNREAD: u32 = 32 << 10;
+/// So few bytes in an interval can all be retransmissions, which arrive in order however much is lost.
+const TRICKLE: u64 = 32 << 10;
 /// A connection that has received nothing for longer than this is taken to be idle.
 const SILENCE: Duration = Duration::from_secs(30);
 
@@ -105,8 +107,9 @@ fn waits_to_send(old: &TcpCounters, new: &TcpCounters, span: Duration) -> bool {
     old.unsent > 0 && new.unsent > 0 && waited >= span.mul_f64(WAITING)
 }
 
-/// Whether the program kept up, while packets went missing or a crowded line brought it none.
+/// Whether the program kept up, while packets went missing or a crowded line brought it hardly any.
 fn waits_to_receive(old: &TcpCounters, new: &TcpCounters, is_crowded: bool) -> bool {
-    let is_shut_out = is_crowded && new.received == old.received && new.received > 0 && new.silence < SILENCE;
+    let is_active = new.received > 0 && new.silence < SILENCE;
+    let is_shut_out = is_crowded && is_active && new.received.saturating_sub(old.received) < TRICKLE;
     new.unread < UNREAD && (new.out_of_order != old.out_of_order || is_shut_out)
 }
