@@ -92,6 +92,19 @@ pub fn unsent(socket: &impl AsRawFd) -> io::Result<u32> {
     Ok(bytes)
 }
 
+/// What the kernel knows of a TCP connection.
+pub fn tcp_info(socket: &impl AsRawFd) -> io::Result<libc::tcp_info> {
+    // SAFETY: the structure holds only integers.
+    let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
+    let mut length = size_of_val(&info) as libc::socklen_t;
+    // SAFETY: the kernel writes at most `length` bytes.
+    Errno::result(unsafe {
+        let info = (&raw mut info).cast();
+        libc::getsockopt(socket.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_INFO, info, &raw mut length)
+    })?;
+    Ok(info)
+}
+
 /// Starts writing these bytes of `file` to its disk, and with `wait` returns when they are there.
 pub fn write_back(file: &File, bytes: Range<u64>, wait: bool) -> io::Result<()> {
     let flags = libc::SYNC_FILE_RANGE_WRITE | if wait { libc::SYNC_FILE_RANGE_WAIT_AFTER } else { 0 };

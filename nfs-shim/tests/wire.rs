@@ -2,12 +2,10 @@
 
 use proptest::collection::vec;
 use proptest::{prelude::*, test_runner::RngSeed};
-use reserv_client::nfs::procedure::{READ, RENAME, WRITE};
+use reserv_client::nfs::procedure::{READ, RENAME};
 use reserv_client::nfs::rpc::{LAST_FRAGMENT, Program, User, call_header};
 use reserv_client::nfs::xdr::Writer;
-use reserv_nfs::wire::{
-    Call, Deframer, HEAD, Handle, MAX_RECORD, Operation, Unframed, Unusable, exercise, shortened_write,
-};
+use reserv_nfs::wire::{Call, Deframer, HEAD, Handle, MAX_RECORD, Operation, Unframed, Unusable, exercise};
 
 /// `content` as fragments of these lengths, and a last one with the rest.
 fn fragmented(mut content: &[u8], lengths: &[usize]) -> Vec<u8> {
@@ -61,21 +59,6 @@ proptest! {
         prop_assert!(deframer.is_complete());
         prop_assert_eq!((used, deframer.size_bound()), (record.len(), record.len()));
         prop_assert_eq!(deframer.head(), &content[..content.len().min(HEAD)]);
-    }
-
-    #[test]
-    fn a_shortened_write_is_the_same_call_with_its_first_sector(
-        (user, handle, offset, stable) in (users(), handles(), any::<u64>(), 0..3u32),
-        data in vec(any::<u8>(), 513..3000),
-        lengths in vec(1..900usize, 0..4),
-    ) {
-        let write = |data: &[u8]| {
-            let call = call_header(7, Program::NFS, WRITE, Some(&user)).opaque(&handle).hyper(offset);
-            call.words(&[data.len() as u32, stable]).opaque(data)
-        };
-        let mut deframer = Deframer::default();
-        deframer.feed(&fragmented(&write(&data).0, &lengths)).unwrap();
-        prop_assert_eq!(shortened_write(deframer.head()), Some(write(&data[..512]).record()));
     }
 
     #[test]

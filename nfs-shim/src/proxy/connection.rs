@@ -1,34 +1,39 @@
 //! One client's connection: reads its calls, judges them, and starts a task for each.
 
-use super::intake::{Admission, Intake, WriteId};
+use super::changes::Change;
+use super::presence::Presence;
+use super::retransmissions::Retransmissions;
 use super::shortcut::Shortcut;
-use super::transport::{self, Cork, Inlet, Piece, Start};
+use super::transport::{self, Cork, Inlet, Piece};
 use super::upstream::{Reply, Upstream, patiently};
 use super::{Shim, relay, side};
 use crate::access::{Denial, Pass, judge};
 use crate::reserve::Attachment;
 use crate::schedule::{Budget, Flow, Limits, Turnstile};
 use crate::wire::{self, Call, MAX_TRANSFER, Operation, Unusable};
+use reserv_client::nfs::procedure::{COMMIT, FSINFO};
+use reserv_client::nfs::rpc::Program;
 use reserv_client::nfs::xdr::{Malformed, Writer};
-use reserv_client::nfs::{procedure::COMMIT, rpc::Program};
-use socket2::{SockRef, TcpKeepalive};
+use socket2::SockRef;
 use std::cell::{OnceCell, RefCell};
-use std::{io, net::SocketAddr, rc::Rc, time::Duration};
+use std::time::{Duration, Instant};
+use std::{io, net::SocketAddr, rc::Rc};
 use tokio::{net::TcpStream, sync::mpsc, task::JoinSet};
 
-/// Calls that have been read and not yet answered, apart from the data of large WRITEs.
+/// Calls that have been read and not yet answered: WRITEs of unreserved files, WRITEs of reserved ones, and the rest
+/// may each take this much. Later calls wait in the socket.
 const CALL_BYTES: usize = 32 << 20;
 /// What a call costs beyond its record: its task and its place in each line.
 const CALL_OVERHEAD: usize = 8 << 10;
-const DEFERRED_CALL: usize = 2 << 10;
 const READ_REPLY_BYTES: usize = 8 << 20;
 const OTHER_REPLY_BYTES: usize = 4 << 20;
 /// Covers every reply but those of READ and READDIR.
 const SMALL_REPLY: usize = 20 << 10;
 /// Smaller replies are too little to hold up the next.
 const LEAST_BULK: usize = 1 << 10;
-/// A backend that drops a call is found out after this long, and the client sends it again.
-const LOST_CALL: Duration = Duration::from_secs(300);
+/// How long changes are held for a client that has gone quiet, and how often it is looked for.
+const ABSENCE: Duration = Duration::from_secs(60);
+const ABSENCE_POLL: Duration = Duration::from_millis(10);
 
 type Tasks = RefCell<JoinSet<io::Result<()>>>;
 
@@ -37,8 +42,13 @@ pub struct Connection {
     pub peer: SocketAddr,
     pub read_replies: Rc<Budget>,
     pub shortcut: Shortcut,
-    pub intake: Intake,
     calls: Rc<Budget>,
+    /// For unreserved files and for reserved ones.
+    writes: [Rc<Budget>; 2],
+    retransmissions: Retransmissions,
+    presence: Presence,
+    /// The changes that wait for the client to be heard, in order.
+    held: tokio::sync::Mutex<()>,
     socket: Rc<TcpStream>,
     /// The line for writing to the client.
     outlet: Rc<Turnstile>,
@@ -52,18 +62,19 @@ pub struct Connection {
 /// Returns when the client or the backend hangs up. Nothing is kept: a client sends unanswered calls again.
 pub async fn serve(shim: Rc<Shim>, socket: TcpStream, peer: SocketAddr) -> io::Result<()> {
     transport::prepare(&socket)?;
-    let keepalive =
-        TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
-    SockRef::from(&socket).set_tcp_keepalive(&keepalive)?;
+    let socket = Rc::new(socket);
     let (new_upstreams, mut upstreams) = mpsc::unbounded_channel();
     let connection = Rc::new(Connection {
         read_replies: Budget::new(&shim.pool, READ_REPLY_BYTES),
         shortcut: Shortcut::default(),
-        intake: Intake::new(&shim.write_pools),
         calls: Budget::new(&shim.pool, CALL_BYTES),
+        writes: shim.write_pools.each_ref().map(|pool| Budget::new(pool, CALL_BYTES)),
+        retransmissions: Retransmissions::default(),
+        presence: Presence::new(socket.clone())?,
+        held: Default::default(),
         shim,
         peer,
-        socket: socket.into(),
+        socket,
         outlet: Turnstile::new(Limits::turns(1)),
         upstreams: Default::default(),
         new_upstreams,
@@ -73,6 +84,7 @@ pub async fn serve(shim: Rc<Shim>, socket: TcpStream, peer: SocketAddr) -> io::R
 
     let (calls, mut receivers) = (RefCell::new(JoinSet::new()), JoinSet::new());
     let mut reading = std::pin::pin!(connection.read_calls(&calls));
+    let mut relaxing = std::pin::pin!(connection.presence.relax());
     let mut more = true;
     let outcome = loop {
         // Polled after `reading`, which adds to the set.
@@ -92,6 +104,7 @@ pub async fn serve(shim: Rc<Shim>, socket: TcpStream, peer: SocketAddr) -> io::R
                 last => break last.unwrap_or(Ok(())),
             },
             Some(received) = receivers.join_next() => break received?,
+            failed = &mut relaxing => break failed,
         }
     };
     // The daemon's thread may still have a copy of the socket.
@@ -117,51 +130,33 @@ impl Connection {
                     continue;
                 }
             };
-            if let Some((id, short)) = WriteId::of(&call).zip(wire::shortened_write(start.deframer.head())) {
-                self.read_write(tasks, &mut inlet, start, (id, call, pass), short).await?;
+            let change = Change::of(&call, self.peer);
+            if change.is_some() && !self.retransmissions.register(&call) {
+                inlet.discard(start.deframer).await?;
                 continue;
             }
-            let call_lease = self.calls.lease(size + CALL_OVERHEAD).await;
+            let watch = change.as_ref().map(|_| self.presence.watch()).transpose()?;
+            let call_lease = self.budget_for(&call).lease(size + CALL_OVERHEAD).await;
             let record = inlet.finish(start).await?;
             let reply_bytes = match call.operation {
                 Operation::Read { .. } | Operation::Write { .. } => 0,
                 Operation::List { count, .. } => count.min(MAX_TRANSFER) as usize + SMALL_REPLY,
                 _ => SMALL_REPLY,
             };
-            let (leases, connection) = ((call_lease, other_replies.lease(reply_bytes).await), self.clone());
-            spawn(tasks, leases, async move { connection.carry(call, pass, record).await });
+            let leases = (call_lease, other_replies.lease(reply_bytes).await, watch);
+            let connection = self.clone();
+            spawn(tasks, leases, async move { connection.carry(call, change, pass, record).await });
         }
         Ok(())
     }
 
-    /// Reads the rest of a large WRITE. `short` is what remains of it if it is deferred.
-    async fn read_write(
-        self: &Rc<Self>,
-        tasks: &Tasks,
-        inlet: &mut Inlet,
-        start: Start,
-        (id, call, pass): (WriteId, Call, Pass),
-        mut short: Vec<u8>,
-    ) -> io::Result<()> {
-        let (size, connection) = (start.deframer.size_bound() + CALL_OVERHEAD, self.clone());
-        match self.intake.admit(id, &call, self.shim.descriptors.flow_of(self.peer.ip(), &call), size).await {
-            Admission::Retransmission => inlet.discard(start.deframer).await?,
-            Admission::Room(lease) => {
-                let record = inlet.finish(start).await?;
-                spawn(tasks, lease, async move {
-                    connection.carry(call, pass, record).await.map(|()| connection.intake.settle(id))
-                });
+    fn budget_for(&self, call: &Call) -> &Rc<Budget> {
+        match call.operation {
+            Operation::Write { .. } => {
+                &self.writes[usize::from(self.shim.descriptors.is_reserved(self.peer.ip(), call))]
             }
-            Admission::Deferred => {
-                inlet.discard(start.deframer).await?;
-                pass.patches.iter().for_each(|&(offset, word)| wire::patch(&mut short, offset, word));
-                let export = pass.export.expect("a call with a handle passes only with its export");
-                spawn(tasks, self.calls.lease(DEFERRED_CALL).await, async move {
-                    relay::deferred(&connection, id, &call, &export, short, size).await
-                });
-            }
+            _ => &self.calls,
         }
-        Ok(())
     }
 
     async fn verdict(&self, head: &[u8]) -> io::Result<Result<(Call, Pass), Denial>> {
@@ -183,17 +178,27 @@ impl Connection {
         Ok(verdict)
     }
 
-    async fn carry(&self, call: Call, pass: Pass, record: Vec<Piece>) -> io::Result<()> {
-        match (&call.operation, &pass.export) {
-            (Operation::Read { .. } | Operation::Write { .. }, Some(export)) => {
-                relay::bulk(self, &call, export, record).await
+    async fn carry(
+        &self,
+        call: Call,
+        change: Option<Change>,
+        pass: Pass,
+        record: Vec<Piece>,
+    ) -> io::Result<()> {
+        if call.program == Program::REQUIREMENT {
+            return self.answer(&side::serve(self, &call, &pass).await?).await;
+        }
+        let is_nfs = |procedure| (call.program, call.procedure) == (Program::NFS, procedure);
+        match (&call.operation, &pass.export, &change) {
+            (Operation::Read { at, .. }, Some(export), _) => {
+                relay::read(self, &call, export, record, *at).await
             }
-            _ if (call.program, call.procedure) == (Program::NFS, COMMIT) => {
-                relay::commit(self, &call, record).await
+            (Operation::Write { .. }, Some(export), Some(change)) => {
+                relay::write(self, &call, change, export, record).await
             }
-            _ if call.program == Program::REQUIREMENT => {
-                self.answer(&side::serve(self, &call, &pass).await?).await
-            }
+            (_, _, Some(change)) => relay::change(self, &call, change, record).await,
+            _ if is_nfs(COMMIT) => relay::commit(self, &call, record).await,
+            _ if is_nfs(FSINFO) => relay::fsinfo(self, &call, record).await,
             _ => self.deliver(Flow::Urgent, self.ask(call.program, call.xid, record).await?).await,
         }
     }
@@ -220,9 +225,41 @@ impl Connection {
 
     /// Sends a call to the backend, and waits for the head of its reply.
     pub async fn ask(&self, program: Program, xid: u32, record: Vec<Piece>) -> io::Result<Reply> {
-        let reply = tokio::time::timeout(LOST_CALL, self.upstream(program).await?.call(xid, record)).await;
-        reply
-            .map_err(|_| io::Error::other(format!("the backend left a call unanswered for {LOST_CALL:?}")))?
+        self.upstream(program).await?.slot().await.call(xid, record).await
+    }
+
+    /// As [`Connection::ask`], but gives the record back unless the change is safe at the moment of sending.
+    pub async fn ask_if_safe(
+        &self,
+        call: &Call,
+        change: &Change,
+        record: Vec<Piece>,
+    ) -> io::Result<Result<Reply, Vec<Piece>>> {
+        let slot = self.upstream(call.program).await?.slot().await;
+        if !self.is_safe(change)? {
+            return Ok(Err(record));
+        }
+        self.shim.sent.record(change);
+        let reply = slot.call(call.xid, record).await?;
+        self.retransmissions.settle(call, reply.status().is_some());
+        Ok(Ok(reply))
+    }
+
+    fn is_safe(&self, change: &Change) -> io::Result<bool> {
+        Ok(self.presence.last_heard()?.is_some_and(|heard| !self.shim.sent.supersede(change, heard)))
+    }
+
+    /// Returns when the client has been heard lately enough for `change`.
+    pub async fn hold(&self, change: &Change) -> io::Result<()> {
+        let _first = self.held.lock().await;
+        let start = Instant::now();
+        while !self.is_safe(change)? {
+            if start.elapsed() > ABSENCE {
+                return Err(io::Error::other("the client has gone quiet; its waiting calls are dropped"));
+            }
+            tokio::time::sleep(ABSENCE_POLL).await;
+        }
+        Ok(())
     }
 
     /// Sends a reply to the client in its flow's turn, passing each piece on as it arrives.

@@ -1,8 +1,10 @@
 //! Accepts clients, and carries their calls to the backend and the replies back.
 
+mod changes;
 mod connection;
-mod intake;
+mod presence;
 mod relay;
+mod retransmissions;
 mod shortcut;
 mod side;
 mod transport;
@@ -21,7 +23,7 @@ use tracing::{info, warn};
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_CONNECTIONS_EACH: usize = 128;
-/// What all connections together may borrow beyond their own room: for large WRITEs, unreserved and reserved, and
+/// What all connections together may borrow beyond their own room: for WRITEs, unreserved and reserved, and
 /// for all else.
 const WRITE_POOL_BYTES: [usize; 2] = [96 << 20, 32 << 20];
 const POOL_BYTES: usize = 128 << 20;
@@ -36,6 +38,7 @@ pub struct Shim {
     pool: Rc<Pool>,
     write_pools: [Rc<Pool>; 2],
     flushes: Rc<Flushes>,
+    sent: changes::SentChanges,
     connections: RefCell<HashMap<IpAddr, usize>>,
     log_due: Cell<Instant>,
 }
@@ -49,6 +52,7 @@ impl Shim {
             pool: Pool::new(POOL_BYTES),
             write_pools: WRITE_POOL_BYTES.map(Pool::new),
             flushes: Rc::default(),
+            sent: Default::default(),
             connections: RefCell::default(),
             log_due: Instant::now().into(),
         }))

@@ -1,69 +1,83 @@
-//! The way of a READ or WRITE through three lines: for the disk, for the backend's threads, for the client.
+//! Carries the calls that need more than passing on. A READ or WRITE goes through three lines: for the disk, for the
+//! backend's threads, for the client.
 
-use super::{connection::Connection, intake::WriteId, shortcut::Read, transport::Piece, upstream::Reply};
+use super::{changes::Change, connection::Connection, shortcut::Read, transport::Piece, upstream::Reply};
 use crate::access::Served;
 use crate::reserve::{Descriptor, Direction};
 use crate::schedule::{Flow, Turn};
-use crate::wire::{Call, MAX_TRANSFER, Operation};
-use reserv_client::nfs::rpc::{self, Program};
+use crate::wire::{Call, MAX_TRANSFER, Operation, reply};
+use reserv_client::nfs::rpc::Program;
 use reserv_client::nfs::status;
 use std::{io, ops::Range, rc::Rc, time::Duration};
 
 /// A call that the backend sits on for this long no longer keeps others waiting.
 const SLOW_CALL: Duration = Duration::from_secs(5);
 
-pub async fn bulk(
+/// `count_at` is where the count is in the record.
+pub async fn read(
     connection: &Connection,
     call: &Call,
     export: &Served,
     record: Vec<Piece>,
+    count_at: usize,
+) -> io::Result<()> {
+    Transfer::begin(connection, call, export).await?.read(record, count_at).await
+}
+
+pub async fn write(
+    connection: &Connection,
+    call: &Call,
+    change: &Change,
+    export: &Served,
+    mut record: Vec<Piece>,
 ) -> io::Result<()> {
     let transfer = Transfer::begin(connection, call, export).await?;
-    match call.operation {
-        Operation::Read { at, .. } => transfer.read(record, at).await,
-        _ => transfer.write(record).await,
+    loop {
+        match transfer.write(change, record).await? {
+            Ok(reply) => return connection.deliver(Flow::Urgent, reply).await,
+            Err(unsent) => record = unsent,
+        }
+        // It has left the lines, so that a quiet client holds up nobody.
+        connection.hold(change).await?;
     }
 }
 
-/// Carries the `short` form of a WRITE once there is room for all its `size` bytes to come again.
-pub async fn deferred(
+/// Any change but a WRITE.
+pub async fn change(
     connection: &Connection,
-    id: WriteId,
     call: &Call,
-    export: &Served,
-    short: Vec<u8>,
-    size: usize,
+    change: &Change,
+    mut record: Vec<Piece>,
 ) -> io::Result<()> {
-    // Thousands of these can wait, so the large futures are on the heap only while they run.
-    let transfer = Box::pin(Transfer::begin(connection, call, export)).await?;
-    let room = connection.intake.room_for(transfer.descriptor.flow(), size).await;
-    let reply = Box::pin(transfer.ask_in_turn(vec![Piece::Bytes(short)], 0)).await?;
-    let returned = (status_of(&reply) == Some(status::OK)).then(|| connection.intake.keep(id, call, room));
-    Box::pin(connection.deliver(Flow::Urgent, reply)).await?;
-    connection.intake.settle(id);
-    if let Some(returned) = returned {
-        returned.await;
+    loop {
+        match connection.ask_if_safe(call, change, record).await? {
+            Ok(reply) => return connection.deliver(Flow::Urgent, reply).await,
+            Err(unsent) => record = unsent,
+        }
+        connection.hold(change).await?;
     }
-    Ok(())
 }
 
 /// Fails a COMMIT of data that the shim saw the disk refuse, which the backend may not know.
 pub async fn commit(connection: &Connection, call: &Call, record: Vec<Piece>) -> io::Result<()> {
-    let reply = connection.ask(call.program, call.xid, record).await?;
-    if status_of(&reply) == Some(status::OK)
-        && let Some(error) = connection.shim.flushes.take_failure(&call.handles[0]).await
+    let shim = &connection.shim;
+    let mut reply = connection.ask(call.program, call.xid, record).await?;
+    if reply.status() == Some(status::OK)
+        && let Some(error) = shim.flushes.take_failure(&call.handles[0]).await
     {
-        connection
-            .shim
-            .complain(connection.peer, format_args!("written data did not reach the disk: {error}"));
+        shim.complain(connection.peer, format_args!("written data did not reach the disk: {error}"));
         let full = error.kind() == io::ErrorKind::StorageFull;
         return connection.answer(&call.failure(if full { status::NOSPC } else { status::IO })).await;
     }
+    reply.patch(reply::mix_verifier(reply.head(), call.procedure, shim.flushes.epoch())?);
     connection.deliver(Flow::Urgent, reply).await
 }
 
-fn status_of(reply: &Reply) -> Option<u32> {
-    rpc::results(reply.start.deframer.head()).ok()?.word().ok()
+/// Keeps a client from choosing calls that are too large for the shim.
+pub async fn fsinfo(connection: &Connection, call: &Call, record: Vec<Piece>) -> io::Result<()> {
+    let mut reply = connection.ask(call.program, call.xid, record).await?;
+    reply.patch(reply::limit_transfers(reply.head())?);
+    connection.deliver(Flow::Urgent, reply).await
 }
 
 struct Transfer<'a> {
@@ -124,7 +138,8 @@ impl<'a> Transfer<'a> {
         Ok(())
     }
 
-    async fn write(self, record: Vec<Piece>) -> io::Result<()> {
+    /// Gives the record back if it was not safe to send when its turn came.
+    async fn write(&self, change: &Change, record: Vec<Piece>) -> io::Result<Result<Reply, Vec<Piece>>> {
         let shim = &self.connection.shim;
         let on_disk = match shim.descriptors.disk(self.export) {
             Some(disk) => {
@@ -132,31 +147,37 @@ impl<'a> Transfer<'a> {
             }
             None => None,
         };
-        let reply = self.ask_in_turn(record, self.length()).await?;
+        let turn = shim.gates[self.export.index].enter(self.descriptor.flow(), self.length(), None).await;
+        let epoch = shim.flushes.epoch();
+        let mut reply = match in_turn(turn, self.connection.ask_if_safe(self.call, change, record)).await? {
+            Ok(reply) => reply,
+            unsent => return Ok(unsent),
+        };
+        self.note_denial(&reply);
         if let Some(write) = on_disk {
             write.finish(&shim.flushes, &self.call.handles[0]);
         }
         self.descriptor.touch();
-        self.connection.deliver(Flow::Urgent, reply).await
+        reply.patch(reply::mix_verifier(reply.head(), self.call.procedure, epoch)?);
+        Ok(Ok(reply))
     }
 
     fn length(&self) -> u64 {
         self.bytes.end - self.bytes.start
     }
 
-    async fn ask_in_turn(&self, record: Vec<Piece>, bytes: u64) -> io::Result<Reply> {
-        let turn = self.connection.shim.gates[self.export.index].enter(self.descriptor.flow(), bytes, None);
-        in_turn(turn.await, self.ask(record)).await
-    }
-
     async fn ask(&self, record: Vec<Piece>) -> io::Result<Reply> {
         let reply = self.connection.ask(Program::NFS, self.call.xid, record).await?;
+        self.note_denial(&reply);
+        Ok(reply)
+    }
+
+    fn note_denial(&self, reply: &Reply) {
         let denied = matches!(
-            status_of(&reply),
+            reply.status(),
             None | Some(status::PERM | status::ACCES | status::ROFS | status::STALE)
         );
         self.connection.shim.descriptors.set_denied(&self.descriptor, denied);
-        Ok(reply)
     }
 }
 

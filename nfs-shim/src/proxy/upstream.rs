@@ -1,22 +1,67 @@
 //! One client's connection to a service of the backend.
 
 use super::transport::{self, Cork, Inlet, Piece, Start};
-use crate::{access::Backend, blocking};
+use crate::{access::Backend, blocking, wire};
 use reserv_client::nfs::{rpc, xdr::Reader};
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 use std::{cell::RefCell, io, net::SocketAddr, rc::Rc};
 use tokio::net::TcpStream;
-use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::sync::{Mutex, MutexGuard, mpsc, oneshot};
 
 /// How long a call is held while the backend is away. After that the client must send it again.
 const RESTART: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(200);
+/// A backend that drops a call is found out after this long, and the client sends it again.
+const LOST_CALL: Duration = Duration::from_secs(300);
 
 /// A reply whose head has arrived. The rest follows, each piece with whether it is the last.
 pub struct Reply {
     pub start: Start,
     pub rest: mpsc::UnboundedReceiver<(Piece, bool)>,
+}
+
+impl Reply {
+    pub fn head(&self) -> &[u8] {
+        self.start.deframer.head()
+    }
+
+    /// The NFS status, or `None` if the backend did not run the call.
+    pub fn status(&self) -> Option<u32> {
+        rpc::results(self.head()).ok()?.word().ok()
+    }
+
+    /// Overwrites words of the head, by offset, in what the client will get.
+    pub fn patch(&mut self, words: Vec<(usize, u32)>) {
+        for (offset, word) in words {
+            wire::patch(&mut self.start.wire, offset, word);
+        }
+    }
+}
+
+/// The right to send the next call.
+pub struct Slot<'a> {
+    upstream: &'a Upstream,
+    _writing: MutexGuard<'a, ()>,
+}
+
+impl Slot<'_> {
+    /// Sends a call, and waits for the head of its reply.
+    pub async fn call(self, xid: u32, record: Vec<Piece>) -> io::Result<Reply> {
+        let socket = &self.upstream.socket;
+        let (deliver, reply) = oneshot::channel();
+        self.upstream.awaited.borrow_mut().entry(xid).or_default().push_back(deliver);
+        let last = record.len() - 1;
+        let cork = Cork::for_record(socket, record.iter().map(Piece::length).sum());
+        for (index, piece) in record.into_iter().enumerate() {
+            transport::write(socket, piece, index < last).await?;
+        }
+        drop(cork);
+        drop(self);
+        let reply = tokio::time::timeout(LOST_CALL, reply).await;
+        let lost = |_| io::Error::other(format!("the backend left a call unanswered for {LOST_CALL:?}"));
+        reply.map_err(lost)?.map_err(io::Error::other)
+    }
 }
 
 pub struct Upstream {
@@ -57,17 +102,8 @@ impl Upstream {
         Ok(Self { socket: socket.into(), writing: Mutex::new(()), awaited: RefCell::default() })
     }
 
-    pub async fn call(&self, xid: u32, record: Vec<Piece>) -> io::Result<Reply> {
-        let (deliver, reply) = oneshot::channel();
-        let writing = self.writing.lock().await;
-        self.awaited.borrow_mut().entry(xid).or_default().push_back(deliver);
-        let (last, cork) =
-            (record.len() - 1, Cork::for_record(&self.socket, record.iter().map(Piece::length).sum()));
-        for (index, piece) in record.into_iter().enumerate() {
-            transport::write(&self.socket, piece, index < last).await?;
-        }
-        drop((cork, writing));
-        reply.await.map_err(io::Error::other)
+    pub async fn slot(&self) -> Slot<'_> {
+        Slot { upstream: self, _writing: self.writing.lock().await }
     }
 
     /// Hands out replies until the backend hangs up. It never waits for a client: each call has leased the

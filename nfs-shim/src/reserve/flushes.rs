@@ -1,10 +1,13 @@
 //! The shim's own flushes of written data, and the errors that they meet.
 //!
 //! Linux does not report a failed writeback to a file that is opened after someone has seen it. The backend may open
-//! the file only for the client's COMMIT, so the shim must pass on what it has seen itself.
+//! the file only for the client's COMMIT, so the shim must pass on what it has seen itself. It does as the kernel's
+//! server does: the file's next COMMIT fails, and the write verifier changes. That makes every client send its
+//! uncommitted data again, whichever of them gets the error and even if that reply is lost.
 
 use crate::{blocking, sys};
 use std::cell::{Cell, RefCell};
+use std::hash::{BuildHasher, RandomState};
 use std::{collections::HashMap, fs::File, io, ops::Range, rc::Rc, sync::Arc};
 use tokio::sync::RwLock;
 
@@ -15,20 +18,37 @@ struct State {
     failure: Cell<Option<i32>>,
 }
 
-/// By file handle, while a flush is under way or a failure unreported.
-#[derive(Default)]
-pub struct Flushes(RefCell<HashMap<Vec<u8>, Rc<State>>>);
+pub struct Flushes {
+    /// By file handle, while a flush is under way or a failure unreported.
+    files: RefCell<HashMap<Vec<u8>, Rc<State>>>,
+    epoch: Cell<u64>,
+}
+
+impl Default for Flushes {
+    /// The epoch starts at random, because an earlier shim may have died with a failure unreported.
+    fn default() -> Self {
+        Self { files: RefCell::default(), epoch: RandomState::new().hash_one(0).into() }
+    }
+}
 
 impl Flushes {
+    /// The shim's part of the write verifier. Read it before sending a WRITE, and after [`Flushes::take_failure`]
+    /// for a COMMIT, so that every failure between the two shows.
+    pub fn epoch(&self) -> u64 {
+        self.epoch.get()
+    }
+
     /// Sends these bytes to the disk, and with `wait` returns when they are there.
     pub async fn flush(&self, handle: Vec<u8>, file: Arc<File>, bytes: Range<u64>, wait: bool) {
-        let state = self.0.borrow_mut().entry(handle.clone()).or_default().clone();
+        let state = self.files.borrow_mut().entry(handle.clone()).or_default().clone();
         let running = state.running.read().await;
         let outcome = blocking(move || sys::write_back(&file, bytes, wait)).await;
-        if let Some(errno @ (libc::EIO | libc::ENOSPC | libc::EDQUOT)) =
-            outcome.err().and_then(|error| error.raw_os_error())
+        // EINVAL is a range beyond the largest offset, which the backend has refused too.
+        if let Some(errno) = outcome.err().and_then(|error| error.raw_os_error())
+            && errno != libc::EINVAL
         {
             state.failure.set(Some(errno));
+            self.epoch.update(|epoch| epoch.wrapping_add(1));
         }
         drop(running);
         self.forget_if_done(&handle, state);
@@ -36,7 +56,7 @@ impl Flushes {
 
     /// Waits for the file's flushes, and returns an error that no earlier call has.
     pub async fn take_failure(&self, handle: &[u8]) -> Option<io::Error> {
-        let state = self.0.borrow().get(handle)?.clone();
+        let state = self.files.borrow().get(handle)?.clone();
         drop(state.running.write().await);
         let failure = state.failure.take();
         self.forget_if_done(handle, state);
@@ -45,7 +65,7 @@ impl Flushes {
 
     fn forget_if_done(&self, handle: &[u8], state: Rc<State>) {
         if Rc::strong_count(&state) == 2 && state.failure.get().is_none() {
-            self.0.borrow_mut().remove(handle);
+            self.files.borrow_mut().remove(handle);
         }
     }
 }

@@ -5,7 +5,7 @@ use super::disk::{Disk, View};
 use super::ledger::{Demand, Ledger, Message};
 use super::links::{Peer, interface_of};
 use super::survey::Views;
-use crate::{access::Served, blocking, schedule::Flow, wire::Call};
+use crate::{access::Served, blocking, wire::Call};
 use reserv_client::{Rate, requirement};
 use std::cell::{Cell, RefCell};
 use std::net::{IpAddr, SocketAddr};
@@ -117,10 +117,9 @@ impl Descriptors {
         descriptor
     }
 
-    /// The flow that a call would join, without making a descriptor for it.
-    pub fn flow_of(&self, client: IpAddr, call: &Call) -> Flow {
-        let known = self.table.borrow().get(&key_of(client, call)).map(|descriptor| descriptor.flow());
-        known.unwrap_or(Flow::Unreserved { client, id: 0 })
+    /// Whether a call has a descriptor with a reservation. Makes none.
+    pub fn is_reserved(&self, client: IpAddr, call: &Call) -> bool {
+        self.table.borrow().get(&key_of(client, call)).is_some_and(|known| known.grant.get().is_some())
     }
 
     fn entry(&self, key: Key, export: usize) -> Rc<Descriptor> {

@@ -67,12 +67,6 @@ impl Budget {
     }
 }
 
-impl Lease {
-    pub fn bytes(&self) -> usize {
-        self.bytes
-    }
-}
-
 impl Drop for Lease {
     fn drop(&mut self) {
         self.budget.set_used(self.budget.used.get() - self.bytes);

@@ -179,20 +179,6 @@ impl Call {
     }
 }
 
-/// A record that writes only the first few bytes of the WRITE whose content starts with `head`.
-/// `None` if it has no more than those, or its two counts differ.
-pub fn shortened_write(head: &[u8]) -> Option<Vec<u8>> {
-    /// One sector, which suits a backend that writes directly.
-    const KEPT: u32 = 512;
-    let mut reader = Reader::new(head);
-    // The fixed header and the credentials' flavour, the credentials, the empty verifier, the handle, the offset.
-    reader.take(28).and(reader.opaque(400)).and(reader.take(8)).and(reader.opaque(MAX_HANDLE)).ok()?;
-    let before = head.get(..reader.take(8).map(|_| reader.position()).ok()?)?;
-    let (count, stable, length) = (reader.word().ok()?, reader.word().ok()?, reader.word().ok()?);
-    let data = reader.take(KEPT as usize).ok().filter(|_| count == length && count > KEPT)?;
-    Some(Writer::new().bytes(before).words(&[KEPT, stable]).opaque(data).record())
-}
-
 /// Nothing may follow the groups: servers disagree on where the arguments would then begin.
 fn identity(credentials: &[u8], start: usize) -> Result<Identity, Malformed> {
     let mut reader = Reader::new(credentials);

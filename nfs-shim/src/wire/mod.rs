@@ -3,8 +3,9 @@
 mod call;
 mod handle;
 mod record;
+pub(crate) mod reply;
 
-pub use call::{Call, Identity, MAX_TRANSFER, Operation, Unusable, shortened_write};
+pub use call::{Call, Identity, MAX_TRANSFER, Operation, Unusable};
 pub use handle::Handle;
 pub use record::{Deframer, HEAD, MAX_RECORD, Unframed, patch};
 
@@ -31,10 +32,6 @@ fn exercise_call(head: &[u8], mut record: Vec<u8>) {
     let Ok(call) = Call::parse(head) else { return };
     for handle in call.handles.iter().filter_map(|bytes| Handle::parse(bytes)) {
         assert!(!handle.export.is_empty() && handle.filesystem.len() + handle.file.len() < 64);
-    }
-    if let (Operation::Write { offset, .. }, Some(short)) = (&call.operation, shortened_write(head)) {
-        let operation = Operation::Write { offset: *offset, count: 512 };
-        assert_eq!(Call::parse(&short[4..]), Ok(Call { operation, ..call.clone() }));
     }
     // Changing the user must change nothing else, however the record is fragmented.
     let Some(identity) = &call.identity else { return };
