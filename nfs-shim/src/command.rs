@@ -1,7 +1,7 @@
 //! The command line, and start-up.
 
 use crate::access::{Backend, Catalogue, Export, Rule, parse_exports};
-use crate::proxy::Shim;
+use crate::{locks::Locks, proxy::Shim};
 use anyhow::{Context, Result, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
@@ -72,6 +72,7 @@ pub fn run(args: Args) -> Result<()> {
     ensure!(!same_host || listen.port() != backend.port(), "--listen and --backend need different ports");
     let backend = Backend::new(backend, args.mount_port);
     let catalogue = Catalogue::open(args.all_exports()?, backend)?;
+    let locks = Locks::new(&catalogue, listen);
     // Every descriptor holds its file open.
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
@@ -82,11 +83,12 @@ pub fn run(args: Args) -> Result<()> {
         let (mut term, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let shim = Shim::new(catalogue, args.idle, args.in_flight.into())?;
         tokio::select! {
-            served = shim.serve(listen) => served,
+            served = shim.serve(listen, locks.clone()) => served,
             _ = term.recv() => Ok(()),
             _ = interrupt.recv() => Ok(()),
         }
     });
     runtime.shutdown_background();
+    locks.withdraw();
     served
 }

@@ -7,6 +7,7 @@
 
 mod access;
 mod command;
+mod locks;
 mod proxy;
 mod reserve;
 mod schedule;

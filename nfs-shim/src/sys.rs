@@ -1,6 +1,7 @@
 //! The system calls that have no safe wrapper.
 
 use nix::errno::Errno;
+use nix::unistd::{Gid, Uid, getgroups, setfsgid, setfsuid};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::{fs::File, io, ops::Range, sync::LazyLock};
 
@@ -30,6 +31,47 @@ pub fn open_by_handle(mount: &File, kind: i32, bytes: &[u8], flags: i32) -> io::
     let fd = Errno::result(fd)?;
     // SAFETY: the call just made this descriptor, so nothing else owns it.
     Ok(unsafe { File::from_raw_fd(fd) })
+}
+
+/// While it lives, the calling thread has another user's rights to files.
+pub struct ActingAs {
+    uid: Uid,
+    gid: Gid,
+    groups: Vec<u32>,
+}
+
+impl ActingAs {
+    pub fn user(uid: u32, gid: u32, groups: &[u32]) -> io::Result<Self> {
+        let lacks_capability =
+            || io::Error::other("checking a user's rights needs CAP_SETUID and CAP_SETGID");
+        let own_groups = getgroups()?.into_iter().map(Gid::as_raw).collect();
+        set_thread_groups(groups).map_err(|_| lacks_capability())?;
+        let acting = Self { gid: setfsgid(gid.into()), uid: setfsuid(uid.into()), groups: own_groups };
+        // These report no failure, but return the id that was in force.
+        if setfsgid(gid.into()) != gid.into() || setfsuid(uid.into()) != uid.into() {
+            return Err(lacks_capability());
+        }
+        Ok(acting)
+    }
+}
+
+impl Drop for ActingAs {
+    fn drop(&mut self) {
+        setfsuid(self.uid);
+        setfsgid(self.gid);
+        // Root's rights do not depend on its groups.
+        let _ = set_thread_groups(&self.groups);
+    }
+}
+
+/// The C library's `setgroups` would change every thread.
+fn set_thread_groups(groups: &[u32]) -> nix::Result<()> {
+    #[cfg(any(target_arch = "arm", target_arch = "x86"))]
+    const SETGROUPS: libc::c_long = libc::SYS_setgroups32;
+    #[cfg(not(any(target_arch = "arm", target_arch = "x86")))]
+    const SETGROUPS: libc::c_long = libc::SYS_setgroups;
+    // SAFETY: the kernel reads that many ids of 32 bits.
+    Errno::result(unsafe { libc::syscall(SETGROUPS, groups.len(), groups.as_ptr()) }).map(drop)
 }
 
 /// Pages of a file that are mapped until dropped. Only the kernel touches them, so a file that shrinks raises no signal.

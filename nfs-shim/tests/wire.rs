@@ -35,8 +35,13 @@ fn handles() -> impl Strategy<Value = Vec<u8>> {
 }
 
 fn calls() -> impl Strategy<Value = Vec<u8>> {
-    let programs =
-        prop::sample::select(vec![Program::NFS, Program::MOUNT, Program::ACL, Program::REQUIREMENT]);
+    let programs = prop::sample::select(vec![
+        Program::NFS,
+        Program::MOUNT,
+        Program::ACL,
+        Program::LOCK,
+        Program::REQUIREMENT,
+    ]);
     (programs, 0..24u32, users(), handles(), vec(any::<u8>(), 0..40)).prop_map(
         |(program, procedure, user, handle, rest)| {
             call_header(7, program, procedure, Some(&user)).opaque(&handle).bytes(&rest).0

@@ -26,6 +26,7 @@ impl Program {
     pub const PORTMAP: Self = Self { number: 100_000, version: 2 };
     pub const NFS: Self = Self { number: 100_003, version: 3 };
     pub const MOUNT: Self = Self { number: 100_005, version: 3 };
+    pub const LOCK: Self = Self { number: 100_021, version: 4 };
     pub const ACL: Self = Self { number: 100_227, version: 3 };
     /// The shim's own, from the range for local use.
     pub const REQUIREMENT: Self = Self { number: 0x2052_5356, version: 1 };

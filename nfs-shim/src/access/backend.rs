@@ -1,11 +1,12 @@
 //! What the shim asks the backend on its own behalf. These calls block.
 
-use reserv_client::nfs::procedure::{EXPORT, MNT};
+use reserv_client::nfs::procedure::{EXPORT, GETATTR, MNT};
 use reserv_client::nfs::rpc::{Caller, Program, User};
 use reserv_client::nfs::xdr::{Reader, Writer};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::{ffi::OsStr, io, net::SocketAddr, time::Duration};
+use std::{ffi::OsStr, io, time::Duration};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -20,33 +21,59 @@ impl Backend {
         Self { nfs, mount_port }
     }
 
+    /// The address that the shim's calls come from.
+    pub fn source_address(&self) -> IpAddr {
+        match self.nfs.ip().to_canonical() {
+            IpAddr::V4(ip) if ip.is_loopback() || ip.is_unspecified() => Ipv4Addr::LOCALHOST.into(),
+            ip if ip.is_unspecified() => Ipv6Addr::LOCALHOST.into(),
+            ip => ip,
+        }
+    }
+
+    /// Fails unless NFS is being served.
+    pub fn ping(&self) -> io::Result<()> {
+        Caller::connect(self.nfs, User::default(), PATIENCE)?.call(Program::NFS, 0, &Writer::new()).map(drop)
+    }
+
+    /// Has the backend look a handle up, and ignores what it finds.
+    pub fn get_attributes(&self, handle: &[u8], user: &User) -> io::Result<()> {
+        let mut nfs = Caller::connect(self.nfs, user.clone(), PATIENCE)?;
+        nfs.call(Program::NFS, GETATTR, &Writer::new().opaque(handle)).map(drop)
+    }
+
+    pub fn rpcbind(&self) -> io::Result<Caller> {
+        const RPCBIND_PORT: u16 = 111;
+        Caller::connect(SocketAddr::new(self.nfs.ip(), RPCBIND_PORT), User::default(), PATIENCE)
+            .map_err(|error| io::Error::other(format!("cannot reach rpcbind: {error}")))
+    }
+
+    /// The TCP port that rpcbind gives for `program`.
+    pub fn port_of(&self, program: Program) -> io::Result<Option<u16>> {
+        const GETPORT: u32 = 3;
+        let query = Writer::new().words(&[program.number, program.version, libc::IPPROTO_TCP as u32, 0]);
+        let answer = self.rpcbind()?.call(Program::PORTMAP, GETPORT, &query)?;
+        Ok(u16::try_from(Reader::new(&answer).word()?).ok().filter(|&port| port != 0))
+    }
+
     /// Where MOUNT is served now. It can move whenever the backend restarts.
     pub fn mount_address(&self) -> io::Result<SocketAddr> {
-        const RPCBIND_PORT: u16 = 111;
-        const GETPORT: u32 = 3;
-        let at = |port| SocketAddr::new(self.nfs.ip(), port);
-        if let Some(port) = self.mount_port {
-            return Ok(at(port));
-        }
-        let query = Writer::new().words(&[
-            Program::MOUNT.number,
-            Program::MOUNT.version,
-            libc::IPPROTO_TCP as u32,
-            0,
-        ]);
-        let answer = Caller::connect(at(RPCBIND_PORT), User::default(), PATIENCE)
-            .and_then(|mut rpcbind| rpcbind.call(Program::PORTMAP, GETPORT, &query))
-            .map_err(|error| {
-                io::Error::other(format!("cannot ask rpcbind for the MOUNT port (see --mount-port): {error}"))
-            })?;
-        match u16::try_from(Reader::new(&answer).word()?) {
-            Ok(port @ 1..) => Ok(at(port)),
-            _ => Err(io::Error::other("rpcbind knows of no MOUNT service for NFSv3 over TCP")),
-        }
+        let unknown = |why: &dyn std::fmt::Display| {
+            io::Error::other(format!("cannot find the MOUNT port (see --mount-port): {why}"))
+        };
+        let port = match self.mount_port {
+            Some(port) => port,
+            None => self
+                .port_of(Program::MOUNT)
+                .map_err(|error| unknown(&error))?
+                .ok_or_else(|| unknown(&"rpcbind knows of no MOUNT service for NFSv3 over TCP"))?,
+        };
+        Ok(SocketAddr::new(self.nfs.ip(), port))
     }
 
     /// The root handle of each folder, or why it has none. Only a folder that is itself an export has one:
     /// from a folder within an export, a client could climb out.
+    ///
+    /// Fails while NFS is not served, because a backend that stops or starts has an incomplete list.
     pub fn roots(&self, folders: &[PathBuf]) -> io::Result<Vec<Result<Vec<u8>, String>>> {
         let mut mount = Caller::connect(self.mount_address()?, User::default(), PATIENCE)?;
         let exported = exported(&mut mount)?;
@@ -64,7 +91,8 @@ impl Backend {
                 status => Err(format!("the backend refuses to mount it for the shim, with status {status}")),
             })
         };
-        folders.iter().map(&mut root).collect()
+        let roots = folders.iter().map(&mut root).collect();
+        self.ping().and(roots)
     }
 }
 

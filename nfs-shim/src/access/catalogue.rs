@@ -1,10 +1,10 @@
 //! The exports being served, and which of them a path or a file handle belongs to.
 
-use super::{Backend, Export};
+use super::{Backend, Export, conditions::Conditions, groups::ServerGroups};
 use crate::{blocking, sys, wire::Handle};
 use anyhow::{Context, ensure};
 use reserv_text::inert;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Component, Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -12,7 +12,9 @@ use std::{fs::File, io, net::IpAddr, rc::Rc};
 use tracing::{info, warn};
 
 /// A handle of no known export sends the shim back to the backend, but no more often than this.
-const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+/// An export that has been missing for less than this may be part of a restart.
+const RESTART: Duration = Duration::from_secs(10);
 
 pub struct Served {
     /// Its place in the catalogue.
@@ -22,6 +24,8 @@ pub struct Served {
     pub folder: PathBuf,
     /// Its root handle, or why it has none.
     root: RefCell<Result<Vec<u8>, String>>,
+    /// When the backend was first found without it.
+    missing_since: Cell<Option<Instant>>,
 }
 
 impl Served {
@@ -30,26 +34,46 @@ impl Served {
         self.root.borrow().as_ref().is_ok_and(|root| Handle::is_the_kernels(root))
     }
 
+    pub fn locator(&self) -> io::Result<Locator> {
+        Ok(Locator {
+            folder: self.folder.clone(),
+            root: self.root.borrow().clone().map_err(io::Error::other)?,
+        })
+    }
+
     /// Opens the regular file that `handle` names, for reading and as root.
     pub async fn open(&self, handle: &[u8]) -> io::Result<File> {
-        let (folder, handle) = (self.folder.clone(), handle.to_vec());
-        let root = self.root.borrow().clone().map_err(io::Error::other)?;
+        let export = self.locator()?;
+        let handle = handle.to_vec();
         blocking(move || {
-            let handle = Handle::parse(&handle)
-                .filter(|handle| {
-                    Handle::parse(&root).is_some_and(|root| root.filesystem == handle.filesystem)
-                })
-                .filter(|handle| !handle.file.is_empty())
-                .ok_or(io::ErrorKind::Unsupported)?;
-            let folder = open_folder(&folder)?;
-            let open = |flags| sys::open_by_handle(&folder, handle.kind, handle.file, flags);
             // Merely opening a device or a FIFO has effects.
-            if !open(libc::O_PATH)?.metadata()?.is_file() {
+            if !export.open(&handle, libc::O_PATH)?.metadata()?.is_file() {
                 return Err(io::ErrorKind::Unsupported.into());
             }
-            open(libc::O_RDONLY | libc::O_NONBLOCK)
+            export.open(&handle, libc::O_RDONLY | libc::O_NONBLOCK)
         })
         .await
+    }
+}
+
+/// What another thread needs to find the files of an export.
+pub struct Locator {
+    pub folder: PathBuf,
+    root: Vec<u8>,
+}
+
+impl Locator {
+    /// Opens whatever `handle` names, as root. This blocks.
+    pub fn open(&self, handle: &[u8], flags: i32) -> io::Result<File> {
+        let folder = open_folder(&self.folder)?;
+        if handle == self.root {
+            return Ok(folder);
+        }
+        let filesystem = Handle::parse(&self.root).map(|root| root.filesystem);
+        let handle = Handle::parse(handle)
+            .filter(|handle| Some(handle.filesystem) == filesystem && !handle.file.is_empty())
+            .ok_or(io::ErrorKind::Unsupported)?;
+        sys::open_by_handle(&folder, handle.kind, handle.file, flags)
     }
 }
 
@@ -61,7 +85,9 @@ fn open_folder(path: &Path) -> io::Result<File> {
 pub struct Catalogue {
     pub backend: Backend,
     pub served: Vec<Rc<Served>>,
-    /// When the backend last answered a probe.
+    pub(super) conditions: Conditions,
+    pub(super) groups: ServerGroups,
+    /// When the last probe that succeeded began.
     probed: tokio::sync::Mutex<Option<Instant>>,
 }
 
@@ -81,13 +107,30 @@ impl Catalogue {
             "must run as root, to open files by handle and to use privileged ports"
         );
         let serve = |(index, (folder, export))| {
-            Rc::new(Served { index, export, folder, root: Err(String::new()).into() })
+            Rc::new(Served {
+                index,
+                export,
+                folder,
+                root: Err(String::new()).into(),
+                missing_since: None.into(),
+            })
         };
-        Ok(Self { backend, served: merged.into_iter().enumerate().map(serve).collect(), probed: None.into() })
+        Ok(Self {
+            backend,
+            served: merged.into_iter().enumerate().map(serve).collect(),
+            conditions: Conditions::default(),
+            groups: ServerGroups::default(),
+            probed: None.into(),
+        })
     }
 
     pub fn folders(&self) -> Vec<PathBuf> {
         self.served.iter().map(|served| served.folder.clone()).collect()
+    }
+
+    /// Whether the backend is the kernel's server. `None` until it serves an export.
+    pub fn is_the_kernels(&self) -> Option<bool> {
+        self.served.iter().find(|served| served.root.borrow().is_ok()).map(|served| served.is_the_kernels())
     }
 
     pub fn admits(&self, client: IpAddr) -> bool {
@@ -104,7 +147,7 @@ impl Catalogue {
         self.served.iter().filter(holds).max_by_key(|served| served.folder.components().count())
     }
 
-    /// Fails if the backend must be asked and cannot be. The client should then try again, not give up.
+    /// Fails if the handle is unknown while the backend may be restarting. The client should then try again, not give up.
     pub async fn by_handle(&self, handle: &[u8]) -> io::Result<Option<&Rc<Served>>> {
         let owns = |served: &&Rc<Served>| {
             served.root.borrow().as_ref().is_ok_and(|root| Handle::same_export(root, handle))
@@ -113,20 +156,30 @@ impl Catalogue {
             return Ok(Some(served));
         }
         self.probe().await?;
-        Ok(self.served.iter().find(owns))
+        let found = self.served.iter().find(owns);
+        let may_return =
+            |served: &Rc<Served>| served.missing_since.get().is_some_and(|since| since.elapsed() < RESTART);
+        if found.is_none() && self.served.iter().any(may_return) {
+            return Err(io::Error::other("the backend lacks an export, and may be restarting"));
+        }
+        Ok(found)
     }
 
-    /// Learns each export's root handle.
+    /// Learns each export's root handle, from a probe that begins after this call does.
     pub async fn probe(&self) -> io::Result<()> {
+        let asked = Instant::now();
         let mut probed = self.probed.lock().await;
-        if probed.is_some_and(|then| then.elapsed() < PROBE_INTERVAL) {
-            return Ok(());
+        match *probed {
+            Some(began) if began > asked => return Ok(()),
+            Some(began) => tokio::time::sleep_until((began + PROBE_INTERVAL).into()).await,
+            None => {}
         }
+        let began = Instant::now();
         let (backend, folders) = (self.backend, self.folders());
         let roots = blocking(move || backend.roots(&folders)).await;
         let roots =
             roots.map_err(|error| io::Error::other(format!("cannot list the backend's exports: {error}")))?;
-        *probed = Some(Instant::now());
+        *probed = Some(began);
         for (served, root) in self.served.iter().zip(&roots) {
             let sharing =
                 |root| roots.iter().flatten().filter(|other| Handle::same_export(root, other)).count();
@@ -135,6 +188,7 @@ impl Catalogue {
                 1 => Ok(root.clone()),
                 _ => Err("its handles cannot be told from another export's; give each its own fsid".into()),
             });
+            served.missing_since.update(|since| root.is_err().then(|| since.unwrap_or(began)));
             if served.root.replace(root.clone()) != root {
                 match root {
                     Ok(_) => info!("serving {}", inert(&served.folder)),

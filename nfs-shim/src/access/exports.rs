@@ -1,13 +1,17 @@
 //! Export rules, in the format and with the defaults of exports(5).
 
+use super::Clients;
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 use reserv_client::nfs::rpc::User;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs};
-use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::path::{Path, PathBuf};
+use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 
 const NOBODY: u32 = 65534;
-const OPTIONS: [&str; 11] = [
+/// To the set*id calls of a server that runs as root, this means "stay as you are".
+const NO_ID: u32 = u32::MAX;
+const OPTIONS: [&str; 16] = [
     "ro",
     "rw",
     "secure",
@@ -18,28 +22,37 @@ const OPTIONS: [&str; 11] = [
     "no_all_squash",
     "anonuid",
     "anongid",
+    "subtree_check",
+    "no_subtree_check",
+    "mp",
+    "mountpoint",
     "sec",
+    "xprtsec",
 ];
-/// These grant nothing, and are the backend's to apply.
-const BACKEND_OPTIONS: [&str; 18] = [
+/// These grant nothing through the shim, and are the backend's to apply.
+const BACKEND_OPTIONS: [&str; 22] = [
     "sync",
     "async",
     "wdelay",
     "no_wdelay",
-    "subtree_check",
-    "no_subtree_check",
     "hide",
     "nohide",
     "crossmnt",
+    "nocrossmnt",
     "fsid",
-    "mp",
-    "mountpoint",
     "nordirplus",
     "secure_locks",
     "insecure_locks",
     "auth_nlm",
     "no_auth_nlm",
+    "acl",
     "no_acl",
+    "pnfs",
+    "no_pnfs",
+    "security_label",
+    "refer",
+    "replicas",
+    "reexport",
 ];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,19 +64,26 @@ pub struct Export {
 impl Export {
     /// A single host's rule comes before a network's, and that before `*`. Among equals the first counts.
     pub fn rule_for(&self, client: IpAddr) -> Option<&Rule> {
-        let rank =
-            |rule: &&Rule| rule.clients.map_or(2, |net| u8::from(net.prefix_len() < net.max_prefix_len()));
-        self.rules.iter().filter(|rule| rule.clients.is_none_or(|net| net.contains(&client))).min_by_key(rank)
+        let rank = |rule: &&Rule| match rule.clients {
+            Clients::Host(_) => 0,
+            Clients::Network(_) => 1,
+            Clients::Everyone => 2,
+        };
+        self.rules.iter().filter(|rule| rule.clients.include(client)).min_by_key(rank)
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule {
-    /// `None` is everyone.
-    clients: Option<IpNet>,
+    pub clients: Clients,
     pub writable: bool,
     /// Whether calls must come from a privileged port.
     pub secure: bool,
+    pub subtree_check: bool,
+    /// Whether credentials go to the backend as they come, even if they name no user.
+    pub defers_to_backend: bool,
+    /// Where a filesystem must be mounted. An empty path stands for the export's.
+    mountpoint: Option<PathBuf>,
     root_squash: bool,
     all_squash: bool,
     anonuid: u32,
@@ -72,9 +92,12 @@ pub struct Rule {
 
 impl Rule {
     const DEFAULT: Self = Self {
-        clients: None,
+        clients: Clients::Everyone,
         writable: false,
         secure: true,
+        subtree_check: false,
+        defers_to_backend: false,
+        mountpoint: None,
         root_squash: true,
         all_squash: false,
         anonuid: NOBODY,
@@ -83,10 +106,16 @@ impl Rule {
 
     /// Leaves every decision about this machine's own clients to the backend, which sees them as they are.
     pub fn loopback() -> Vec<Self> {
-        let networks =
-            [IpNet::new_assert(Ipv4Addr::LOCALHOST.into(), 8), IpAddr::from(Ipv6Addr::LOCALHOST).into()];
-        let open = Self { writable: true, secure: false, root_squash: false, ..Self::DEFAULT };
-        networks.map(|net| Self { clients: Some(net), ..open }).into()
+        let network = Clients::Network(IpNet::new_assert(Ipv4Addr::LOCALHOST.into(), 8));
+        let open = |clients| Self {
+            clients,
+            writable: true,
+            secure: false,
+            defers_to_backend: true,
+            root_squash: false,
+            ..Self::DEFAULT
+        };
+        vec![open(network), open(Clients::Host(Ipv6Addr::LOCALHOST.into()))]
     }
 
     /// Reads `CLIENT(OPTIONS)`, giving a rule for each of the client's addresses.
@@ -107,15 +136,13 @@ impl Rule {
         {
             rule.apply(option)?;
         }
-        if client == "*" {
-            return Ok(vec![rule]);
-        }
-        Ok(networks(client)?.into_iter().map(|net| Self { clients: Some(net), ..rule }).collect())
+        Ok(Clients::parse(client)?.into_iter().map(|clients| Self { clients, ..rule.clone() }).collect())
     }
 
     fn apply(&mut self, option: &str) -> Result<()> {
         let (name, value) = option.split_once('=').unwrap_or((option, ""));
-        let id = || value.parse().with_context(|| format!("{name} needs a number, not {value:?}"));
+        let id =
+            || parse_id(value).with_context(|| format!("{name} needs a number other than -1, not {value:?}"));
         match (name, value) {
             ("ro" | "rw", "") => self.writable = name == "rw",
             ("secure" | "insecure", "") => self.secure = name == "secure",
@@ -123,8 +150,19 @@ impl Rule {
             ("all_squash" | "no_all_squash", "") => self.all_squash = name == "all_squash",
             ("anonuid", _) => self.anonuid = id()?,
             ("anongid", _) => self.anongid = id()?,
+            ("subtree_check" | "no_subtree_check", "") => self.subtree_check = name == "subtree_check",
+            ("mp" | "mountpoint", path) => {
+                ensure!(
+                    path.is_empty() || path.starts_with('/'),
+                    "{name} needs an absolute path, not {path:?}"
+                );
+                self.mountpoint = Some(unescape(path));
+            }
             ("sec", "sys") => {}
-            ("sec" | "xprtsec", _) => bail!("{option} cannot be enforced: only sec=sys is carried"),
+            ("xprtsec", modes) if modes.split(':').any(|mode| mode == "none") => {}
+            ("sec" | "xprtsec", _) => {
+                bail!("{option} cannot be enforced: only sec=sys is carried, without TLS")
+            }
             _ if BACKEND_OPTIONS.contains(&name) => {}
             _ => {
                 let nearest = reserv_text::nearest(name, OPTIONS.into_iter().chain(BACKEND_OPTIONS));
@@ -134,38 +172,35 @@ impl Rule {
         Ok(())
     }
 
+    /// Where a filesystem must be mounted for this rule to apply to `folder`.
+    pub fn mountpoint<'a>(&'a self, folder: &'a Path) -> Option<&'a Path> {
+        self.mountpoint.as_deref().map(|path| if path.as_os_str().is_empty() { folder } else { path })
+    }
+
+    /// Whether [`Rule::squash`] may change the user or any group of it.
+    pub fn may_squash(&self, user: &User) -> bool {
+        self.all_squash || self.root_squash || self.squashes(user.uid)
+    }
+
+    fn squashes(&self, id: u32) -> bool {
+        self.all_squash || self.root_squash && id == 0 || id == NO_ID && !self.defers_to_backend
+    }
+
     /// Who `user` is under this rule. The number of groups stays, so that the call keeps its length.
     pub fn squash(&self, user: &User) -> User {
-        // To the set*id calls of a server that runs as root, -1 means "stay as you are".
-        let squashed = |id| self.all_squash || self.root_squash && matches!(id, 0 | u32::MAX);
-        let group = |id| if squashed(id) { self.anongid } else { id };
+        let group = |id| if self.squashes(id) { self.anongid } else { id };
         User {
-            uid: if squashed(user.uid) { self.anonuid } else { user.uid },
+            uid: if self.squashes(user.uid) { self.anonuid } else { user.uid },
             gid: group(user.gid),
             groups: user.groups.iter().copied().map(group).collect(),
         }
     }
 }
 
-fn networks(client: &str) -> Result<Vec<IpNet>> {
-    let bare = client.replace(['[', ']'], "");
-    let (address, mask) = bare.split_once('/').unwrap_or((&bare, ""));
-    if let Ok(address) = address.parse::<IpAddr>() {
-        let network = match (mask.parse(), mask.parse()) {
-            _ if !bare.contains('/') => Some(address.to_canonical().into()),
-            (Ok(length), _) => IpNet::new(address, length).ok(),
-            (_, Ok(mask)) => IpNet::with_netmask(address, mask).ok(),
-            _ => None,
-        };
-        return Ok(vec![network.with_context(|| format!("{client:?} has no valid network mask"))?]);
-    }
-    let plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_');
-    ensure!(
-        client.chars().all(plain) && client.contains(|c: char| c.is_ascii_alphabetic()),
-        "{client:?} is not an address, a network, a host name or *; wildcards and netgroups are not supported"
-    );
-    let found = (client, 0).to_socket_addrs().with_context(|| format!("cannot find the host {client:?}"))?;
-    Ok(found.map(|address| address.ip().into()).collect())
+/// Reads an id as exportfs does, where -2 is the last but one.
+fn parse_id(text: &str) -> Option<u32> {
+    let id = text.parse().or_else(|_| text.parse().map(i32::cast_unsigned)).ok()?;
+    Some(id).filter(|&id| id != NO_ID)
 }
 
 pub fn parse_exports(text: &str) -> Result<Vec<Export>> {
@@ -222,7 +257,7 @@ fn export(words: &[String]) -> Result<Export> {
 }
 
 /// A path may spell a byte as a backslash and three octal digits.
-fn unescape(path: &str) -> PathBuf {
+pub(super) fn unescape(path: &str) -> PathBuf {
     let mut parts = path.split('\\');
     let mut bytes = Vec::from(parts.next().unwrap_or_default());
     for part in parts {
@@ -250,6 +285,19 @@ mod tests {
     }
 
     #[test]
+    fn a_network_of_one_host_does_not_outrank_an_earlier_network() {
+        let exports = parse_exports("/srv 10.0.0.0/24(ro) 10.0.0.7/32(rw)").unwrap();
+        assert_eq!(writable(&exports[0], "10.0.0.7"), Some(false));
+    }
+
+    #[test]
+    fn options_for_the_backend_change_nothing_and_an_id_may_be_negative() {
+        let full =
+            "/srv *(acl,pnfs,no_pnfs,nocrossmnt,security_label,xprtsec=none,xprtsec=tls:none,anonuid=-2)";
+        assert_eq!(parse_exports(full).unwrap(), parse_exports("/srv *(anonuid=4294967294)").unwrap());
+    }
+
+    #[test]
     fn by_default_only_loopback_is_admitted() {
         let export = Export { path: "/srv".into(), rules: Rule::loopback() };
         let seen = ["127.0.0.9", "::1", "10.0.0.1", "::2"].map(|client| writable(&export, client));
@@ -272,6 +320,9 @@ mod tests {
             ("/srv 10.0.0.1 (rw)", "needs a client"),
             ("/srv", "has no client"),
             ("/srv *(sec=krb5p)", "only sec=sys"),
+            ("/srv *(xprtsec=tls:mtls)", "without TLS"),
+            ("/srv *(anonuid=-1)", "other than -1"),
+            ("/srv *(mp=media)", "absolute"),
             ("/srv *(al_squash)", "`all_squash`"),
             ("/srv *.lan(rw)", "wildcards"),
             ("/srv 10.0.0(rw)", "not an address"),

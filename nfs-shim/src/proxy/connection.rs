@@ -56,7 +56,7 @@ pub struct Connection {
     upstreams: [tokio::sync::OnceCell<Rc<Upstream>>; 2],
     new_upstreams: mpsc::UnboundedSender<Rc<Upstream>>,
     attachment: OnceCell<Attachment>,
-    complaints: RefCell<Vec<&'static str>>,
+    complaints: RefCell<Vec<String>>,
 }
 
 /// Returns when the client or the backend hangs up. Nothing is kept: a client sends unanswered calls again.
@@ -161,18 +161,18 @@ impl Connection {
 
     async fn verdict(&self, head: &[u8]) -> io::Result<Result<(Call, Pass), Denial>> {
         let verdict = match Call::parse(head) {
-            Ok(call) => patiently(async || judge(&self.shim.catalogue, self.peer, &call).await)
+            Ok(call) => patiently(async || judge(&self.shim.catalogue, self.peer, &call, head).await)
                 .await?
                 .map(|pass| (call, pass)),
             Err(Unusable::Rejected { xid, rejection, why }) => {
-                Err(Denial { reply: rejection.reply(xid), why })
+                Err(Denial { reply: rejection.reply(xid), why: why.into() })
             }
             Err(Unusable::Malformed) => return Err(Malformed.into()),
         };
-        if let Err(Denial { why, .. }) = verdict
-            && !self.complaints.borrow().contains(&why)
+        if let Err(Denial { why, .. }) = &verdict
+            && !self.complaints.borrow().iter().any(|known| known == why)
         {
-            self.complaints.borrow_mut().push(why);
+            self.complaints.borrow_mut().push(why.to_string());
             self.shim.complain(self.peer, format_args!("refused: {why}"));
         }
         Ok(verdict)

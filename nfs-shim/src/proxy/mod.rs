@@ -11,6 +11,7 @@ mod transport;
 mod upstream;
 
 use crate::access::Catalogue;
+use crate::locks::Locks;
 use crate::reserve::{Descriptors, Flushes};
 use crate::schedule::{Limits, Pool, Turnstile};
 use anyhow::{Context, Result};
@@ -58,7 +59,7 @@ impl Shim {
         }))
     }
 
-    pub async fn serve(self: Rc<Self>, address: SocketAddr) -> Result<()> {
+    pub async fn serve(self: Rc<Self>, address: SocketAddr, locks: Locks) -> Result<()> {
         let listener = listen(address).with_context(|| format!("cannot listen on {address}"))?;
         info!("listening on {}", listener.local_addr()?);
         tokio::task::spawn_local(transport::trim_pipes());
@@ -67,6 +68,7 @@ impl Shim {
             if let Err(error) = shim.catalogue.probe().await {
                 warn!("{error}; trying again when a client calls");
             }
+            locks.maintain(&shim.catalogue).await;
         });
         loop {
             match listener.accept().await {

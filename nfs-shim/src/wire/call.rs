@@ -6,8 +6,8 @@ use reserv_client::nfs::{GET, SET, procedure};
 
 /// The most that one READ, WRITE or READDIR may carry. Linux clients never ask for more.
 pub const MAX_TRANSFER: u32 = 1 << 20;
-const MAX_HANDLE: usize = 64;
-const MAX_NAME: usize = 1024;
+pub(super) const MAX_HANDLE: usize = 64;
+pub(super) const MAX_NAME: usize = 1024;
 
 /// Why a record is not passed on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +58,10 @@ pub enum Operation {
         offset: u64,
         count: u32,
     },
+    /// NULL, TEST, LOCK, CANCEL or UNLOCK of the lock manager. The reply repeats the cookie, which NULL lacks.
+    Lock {
+        cookie: Option<Vec<u8>>,
+    },
     /// NULL of the side program.
     Ping,
     GetRequirement,
@@ -90,9 +94,9 @@ impl Call {
         let verifier = (reader.word()?, reader.opaque(400)?.len());
 
         let reject = |rejection, why| Err(Unusable::Rejected { xid, rejection, why });
-        let carried = [Program::NFS, Program::MOUNT, Program::ACL, Program::REQUIREMENT];
+        let carried = [Program::NFS, Program::MOUNT, Program::ACL, Program::LOCK, Program::REQUIREMENT];
         match carried.into_iter().find(|known| known.number == program.number) {
-            None => return reject(Rejection::NoProgram, "only NFS and MOUNT are carried; mount with nolock"),
+            None => return reject(Rejection::NoProgram, "only NFS and MOUNT are carried"),
             Some(Program { version, .. }) if version != program.version => {
                 return reject(
                     Rejection::OnlyVersions(version, version),
@@ -122,6 +126,8 @@ impl Call {
     fn arguments(&mut self, reader: &mut Reader) -> Result<Option<Operation>, Malformed> {
         let operation = match (self.program, self.procedure) {
             (Program::REQUIREMENT, 0) => Operation::Ping,
+            (Program::LOCK, 0) => Operation::Lock { cookie: None },
+            (Program::LOCK, 1..=4) => Operation::Lock { cookie: Some(reader.opaque(MAX_NAME)?.into()) },
             (_, 0) | (Program::MOUNT, 2..=5) => Operation::General,
             (Program::MOUNT, 1) => Operation::Mount { path: reader.opaque(MAX_NAME)?.into() },
             (Program::NFS, ..=21) | (Program::ACL | Program::REQUIREMENT, ..=2) => {
@@ -177,6 +183,15 @@ impl Call {
         };
         success(self.xid).word(status).words(&[0; 4][..absent])
     }
+}
+
+/// The reply of a lock manager that has no locks to give. It agrees to CANCEL and UNLOCK, or a client would repeat them.
+pub fn lock_refusal(call: &Call, cookie: Option<&[u8]>) -> Writer {
+    const CANCEL: u32 = 3;
+    const GRANTED: u32 = 0;
+    const DENIED_NOLOCKS: u32 = 2;
+    let Some(cookie) = cookie else { return success(call.xid) };
+    success(call.xid).opaque(cookie).word(if call.procedure < CANCEL { DENIED_NOLOCKS } else { GRANTED })
 }
 
 /// Nothing may follow the groups: servers disagree on where the arguments would then begin.

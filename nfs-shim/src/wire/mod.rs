@@ -1,10 +1,12 @@
 //! Parses what clients send. Nothing here does I/O.
 
 mod call;
+pub(crate) mod details;
 mod handle;
 mod record;
 pub(crate) mod reply;
 
+pub(crate) use call::lock_refusal;
 pub use call::{Call, Identity, MAX_TRANSFER, Operation, Unusable};
 pub use handle::Handle;
 pub use record::{Deframer, HEAD, MAX_RECORD, Unframed, patch};
@@ -32,6 +34,9 @@ fn exercise_call(head: &[u8], mut record: Vec<u8>) {
     let Ok(call) = Call::parse(head) else { return };
     for handle in call.handles.iter().filter_map(|bytes| Handle::parse(bytes)) {
         assert!(!handle.export.is_empty() && handle.filesystem.len() + handle.file.len() < 64);
+    }
+    if let Ok(details::Details { mode: Some((at, mode)), .. }) = details::Details::parse(head, &call) {
+        assert_eq!(head[at..at + 4], mode.to_be_bytes());
     }
     // Changing the user must change nothing else, however the record is fragmented.
     let Some(identity) = &call.identity else { return };
