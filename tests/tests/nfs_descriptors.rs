@@ -1,83 +1,17 @@
 //! Ephemeral descriptors, with nfs-ganesha and a real daemon.
 
-use std::collections::HashMap;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use reserv_client::nfs::rpc::{self, Program, User};
-use reserv_client::nfs::xdr::{Reader, Writer};
-use reserv_client::nfs::{procedure::GETATTR, status};
-use reserv_tests::nfs::{Ganesha, SHIM_PORT, Session, Shim, reservations};
+use reserv_client::nfs::{rpc::User, status};
+use reserv_tests::nfs::{ManagedSite, reservations};
 use reserv_tests::traffic::Transfer;
-use reserv_tests::{Daemon, LoopDisk, Netns, eventually, quoted, sh, tag};
-
-const SERVER: &str = "10.9.1.1";
-
-/// A server whose disk and link are managed, and a client at the link's other end.
-struct Site {
-    shim: Shim,
-    ganesha: Ganesha,
-    daemon: Daemon,
-    disk: LoopDisk,
-    client: Netns,
-    server: Netns,
-}
-
-impl Site {
-    fn new(idle: &str) -> Self {
-        Self::with_link(idle, "1000M")
-    }
-
-    fn with_link(idle: &str, link: &str) -> Self {
-        Self::on(LoopDisk::new(128), "400M", idle, link)
-    }
-
-    fn on(disk: LoopDisk, capacity: &str, idle: &str, link: &str) -> Self {
-        let (server, client) = (Netns::new(), Netns::new());
-        server.link("eth0", "10.9.1.1/24", &client, "10.9.1.2/24");
-        let links = [format!("--net=eth0={link}"), format!("--net-in=eth0={link}")];
-        let daemon = Daemon::options().netns(&server).disk(disk.path(), capacity).args(links).start();
-        let ganesha = Ganesha::start(&server, &[(disk.path(), "")]);
-        let mut command = daemon.tool("reserv-nfs");
-        command.arg("--export").arg(disk.path());
-        let shim = Shim::start(command, ["--allow=10.9.1.2(rw,no_root_squash)", "--idle", idle]);
-        Self { shim, ganesha, daemon, disk, client, server }
-    }
-
-    fn session(&self) -> Session {
-        Session::new(&self.client, SERVER, SHIM_PORT)
-    }
-
-    fn film(&self, name: &str, kbit: u64) -> PathBuf {
-        let path = self.disk.path().join(name);
-        fs::write(&path, [7; 4096]).unwrap();
-        tag(&path, kbit);
-        path
-    }
-
-    fn disk_minimums(&self) -> Vec<u64> {
-        let queues = reservations(&self.daemon, self.disk.name());
-        queues.into_iter().map(|(_, min)| min).filter(|&min| min > 0).collect()
-    }
-
-    fn is_as_it_was(&self) -> bool {
-        [self.disk.name(), "eth0", "eth0.in"].iter().all(|root| self.daemon.children(root).is_empty())
-    }
-
-    /// Keeps reading `file` until the disk's queues have these minimums.
-    #[track_caller]
-    fn read_until(&self, session: &mut Session, file: &[u8], minimums: &[u64]) {
-        eventually("the disk has the expected queues", || {
-            session.read(file, 0, 512).is_ok() && self.disk_minimums() == minimums
-        });
-    }
-}
+use reserv_tests::{LoopDisk, eventually, quoted, sh, tag};
 
 #[test]
 fn a_descriptor_holds_a_disk_queue_and_a_network_queue_until_its_client_falls_silent() {
-    let site = Site::new("3");
+    let site = ManagedSite::new("3");
     let (film, mut session) = (site.film("film", 1500), site.session());
     site.film("plain", 0);
     let (file, plain) = (session.open(site.disk.path(), "film"), session.open(site.disk.path(), "plain"));
@@ -116,7 +50,7 @@ fn a_descriptor_holds_a_disk_queue_and_a_network_queue_until_its_client_falls_si
 
 #[test]
 fn the_requirement_is_found_after_a_rename_a_restart_of_either_program_and_a_new_tag() {
-    let mut site = Site::new("60");
+    let mut site = ManagedSite::new("60");
     let film = site.film("film", 1500);
     let file = site.session().open(site.disk.path(), "film");
     let renamed = film.with_file_name("renamed");
@@ -144,7 +78,7 @@ fn the_requirement_is_found_after_a_rename_a_restart_of_either_program_and_a_new
 
 #[test]
 fn a_refused_client_is_served_as_best_effort_and_admitted_once_there_is_room() {
-    let site = Site::new("60");
+    let site = ManagedSite::new("60");
     let (first, mut session) = (site.film("first", 250_000), site.session());
     site.film("second", 200_000);
     let files = ["first", "second"].map(|name| session.open(site.disk.path(), name));
@@ -160,7 +94,7 @@ fn a_refused_client_is_served_as_best_effort_and_admitted_once_there_is_room() {
 
 #[test]
 fn a_user_who_may_not_read_a_file_holds_no_reservation_for_it() {
-    let site = Site::new("600");
+    let site = ManagedSite::new("600");
     fs::set_permissions(site.film("film", 1500), fs::Permissions::from_mode(0o600)).unwrap();
     let mut session = site.session();
     let file = session.open(site.disk.path(), "film");
@@ -171,7 +105,7 @@ fn a_user_who_may_not_read_a_file_holds_no_reservation_for_it() {
 
 #[test]
 fn a_thousand_descriptors_fit_in_64_megabytes() {
-    let mut site = Site::new("600");
+    let mut site = ManagedSite::new("600");
     // The shim keeps all the same records without the daemon, whose debug build would take long.
     site.daemon.terminate();
     let mut session = site.session();
@@ -187,7 +121,7 @@ fn a_thousand_descriptors_fit_in_64_megabytes() {
 
 #[test]
 fn a_reserved_reader_holds_on_a_crowded_link() {
-    let site = Site::with_link("60", "20M");
+    let site = ManagedSite::with_link("60", "20M");
     tag(&site.disk.file("film", 1), 12_000);
     let mut session = site.session();
     let file = session.open(site.disk.path(), "film");
@@ -201,21 +135,13 @@ fn a_reserved_reader_holds_on_a_crowded_link() {
     assert!(kbit > 6000.0, "{kbit:.0} kbit/s");
 }
 
-/// Once the shim has seen writes, it paces them to what the minimums leave.
-fn begin_pacing(session: &mut Session, files: [&[u8]; 2]) {
-    for _ in 0..6 {
-        files.iter().for_each(|file| session.write(file, 0, b"first").unwrap());
-        std::thread::sleep(Duration::from_millis(250));
-    }
-}
-
 #[test]
 fn writes_that_are_already_in_line_follow_a_change_of_the_reservations() {
-    let site = Site::on(LoopDisk::new(128), "40M", "60", "1000M");
+    let site = ManagedSite::on(LoopDisk::new(128), "40M", "60", "1000M");
     let (recording, _) = (site.film("recording", 34_000), site.disk.file("copy", 0));
     let mut session = site.session();
     let [reserved, file] = ["recording", "copy"].map(|name| session.open(site.disk.path(), name));
-    begin_pacing(&mut session, [&reserved, &file]);
+    ManagedSite::begin_pacing(&mut session, [&reserved, &file]);
     // At the 250 kB/s that the recording leaves, these would take 80 s.
     let start = Instant::now();
     (0..76).for_each(|at| _ = session.send_write(&file, at << 18, &[1; 1 << 18]));
@@ -226,70 +152,8 @@ fn writes_that_are_already_in_line_follow_a_change_of_the_reservations() {
 }
 
 #[test]
-fn metadata_and_a_reserved_writer_overtake_a_backlog_of_writes_and_every_byte_arrives() {
-    const MIB: usize = 1 << 20;
-    let site = Site::new("60");
-    let (recording, copy) = (site.film("recording", 340_000), site.disk.file("copy", 0));
-    let mut session = site.session();
-    let [reserved, file] = ["recording", "copy"].map(|name| session.open(site.disk.path(), name));
-    let mut data = vec![0; 64 * MIB];
-    fastrand::Rng::with_seed(1).fill(&mut data);
-    // The recording leaves 2.5 MB/s.
-    begin_pacing(&mut session, [&reserved, &file]);
-
-    let send = |session: &mut Session, bytes: std::ops::Range<usize>| {
-        (session.send_write(&file, bytes.start as u64, &data[bytes.clone()]), bytes)
-    };
-    let mut unanswered: HashMap<_, _> =
-        (0..64).map(|at| send(&mut session, at * MIB..(at + 1) * MIB)).collect();
-    let mut urgent = vec![
-        session.caller.send(Program::NFS, GETATTR, &Writer::new().opaque(&file)).unwrap(),
-        session.send_write(&reserved, 0, &data[..MIB]),
-    ];
-    let mut shortened = 0;
-    while !unanswered.is_empty() {
-        let reply = session.caller.receive().unwrap();
-        let xid = Reader::new(&reply).word().unwrap();
-        assert_eq!(rpc::results(&reply).unwrap().word(), Ok(status::OK));
-        let Some(bytes) = unanswered.remove(&xid) else {
-            assert!(unanswered.len() > 44, "a call waited until only {} WRITEs were left", unanswered.len());
-            urgent.retain(|&other| other != xid);
-            if urgent.is_empty() {
-                tag(&recording, 100);
-            }
-            continue;
-        };
-        // The count comes before the stability and the verifier.
-        let written = bytes.start + Reader::new(&reply[reply.len() - 16..]).word().unwrap() as usize;
-        if written < bytes.end {
-            shortened += 1;
-            unanswered.extend([send(&mut session, written..bytes.end)]);
-        }
-    }
-    assert!(urgent.is_empty() && (1..=40).contains(&shortened), "{shortened} WRITEs were cut short");
-    session.commit(&file).unwrap();
-    assert!(fs::read(copy).unwrap() == data && fs::read(recording).unwrap() == data[..MIB]);
-    assert!(site.shim.peak_memory() < 64 << 20);
-}
-
-#[test]
-fn data_that_the_disk_refused_fails_its_commit_even_if_only_the_shim_saw_that() {
-    let host = LoopDisk::new(16);
-    let mut site = Site::on(LoopDisk::thin(128, &host), "400M", "60", "1000M");
-    site.disk.file("copy", 0);
-    let mut session = site.session();
-    let file = session.open(site.disk.path(), "copy");
-    session.write(&file, 0, &[1; 1 << 20]).and_then(|()| session.commit(&file)).unwrap();
-    (1..20).for_each(|at| session.write(&file, at << 20, &[1; 1 << 20]).unwrap());
-    // A backend that opens the file afresh is not told of an error that another has seen.
-    std::thread::sleep(Duration::from_secs(1));
-    site.ganesha.restart();
-    assert!(matches!(site.session().commit(&file), Err(status::IO | status::NOSPC)));
-}
-
-#[test]
 fn a_file_that_is_not_cached_is_read_whole_alone_and_beside_a_reservation() {
-    let site = Site::new("60");
+    let site = ManagedSite::new("60");
     let mut data = vec![0; (21 << 20) + 4097];
     fastrand::Rng::with_seed(2).fill(&mut data);
     let (path, mut session) = (site.disk.path().join("cold"), site.session());

@@ -14,7 +14,7 @@ use reserv_client::nfs::xdr::{Reader, Writer};
 use reserv_client::nfs::{Remote, status};
 use reserv_client::{Rate, requirement};
 use reserv_tests::nfs::{BACKEND_PORT, Ganesha, MOUNT_PORT, SHIM_PORT, Session, Shim, url};
-use reserv_tests::{Netns, Run, Scratch, eventually, quoted, sh};
+use reserv_tests::{Netns, Run, Scratch, Undo, eventually, quoted, sh};
 
 const LOOPBACK: &str = "127.0.0.1";
 /// An address of the test's namespace that is not loopback. Calls to it come from it.
@@ -251,18 +251,69 @@ fn a_rule_makes_an_export_read_only_squashes_root_and_wants_a_privileged_port() 
 }
 
 #[test]
-fn version_4_locking_and_kerberos_are_refused_in_the_protocol_and_in_the_log() {
+fn version_4_quotas_and_kerberos_are_refused_in_the_protocol_and_in_the_log() {
     let site = Site::new(&[]);
     let mut caller = site.session(LOOPBACK).caller;
     let mut rejection = |number, version| {
         Rejection::of(&caller.call(Program { number, version }, 0, &Writer::new()).unwrap_err())
     };
     assert_eq!(rejection(100_003, 4), Some(Rejection::OnlyVersions(3, 3)));
-    assert_eq!(rejection(100_021, 4), Some(Rejection::NoProgram));
+    assert_eq!(rejection(100_011, 1), Some(Rejection::NoProgram));
     let gss = Writer::new().words(&[9, 0, 2, 100_003, 3, 0, 6]).opaque(&[0; 20]).words(&[0, 0]);
     caller.stream.write_all(&gss.record()).unwrap();
     assert_eq!(caller.receive().unwrap(), Rejection::Credentials.reply(9).0);
-    assert!(["vers=3", "nolock", "sec=sys"].iter().all(|advice| site.shim.log().contains(advice)));
+    assert!(
+        ["vers=3", "only NFS and MOUNT", "sec=sys"].iter().all(|advice| site.shim.log().contains(advice))
+    );
+}
+
+#[test]
+fn a_client_is_offered_no_larger_calls_than_the_shim_accepts() {
+    let site = Site::new(&[]);
+    let root = site.session(LOOPBACK).mount(&site.open).unwrap();
+    let largest_offered = |port| {
+        let mut session = Session::new(&site.net, LOOPBACK, port);
+        let results = session.call(Program::NFS, FSINFO, &Writer::new().opaque(&root)).unwrap();
+        let mut reader = Reader::new(&results);
+        let attributes = 84 * reader.word().unwrap() as usize;
+        reader.take(attributes).unwrap();
+        (0..7).map(|_| reader.word().unwrap()).max().unwrap()
+    };
+    assert!(largest_offered(BACKEND_PORT) > 1 << 20);
+    assert_eq!(largest_offered(SHIM_PORT), 1 << 20);
+}
+
+#[test]
+fn an_export_is_refused_while_its_mountpoint_is_empty_or_its_subtree_cannot_be_checked() {
+    let scratch = Scratch::new();
+    let disk = scratch.join("disk");
+    fs::create_dir(&disk).unwrap();
+    let waiting = format!("{LOOPBACK}(mp={})", disk.display());
+    let site = Site::new(&[&waiting, &format!("{REMOTE}(subtree_check)")]);
+    let root = Session::new(&site.net, LOOPBACK, MOUNT_PORT).mount(&site.open).unwrap();
+    for (client, cause) in [(LOOPBACK, "nothing is mounted"), (REMOTE, "subtree_check needs")] {
+        let mut session = site.session(client);
+        assert_eq!(session.mount(&site.open), Err(status::ACCES));
+        assert_eq!(session.lookup(&root, "file"), Err(status::ACCES));
+        assert!(site.shim.log().contains(cause));
+    }
+    let _unmount = Undo::new(format!("umount {}", quoted(&disk)));
+    sh(format!("mount -t tmpfs disk {}", quoted(&disk)));
+    eventually("the export is served", || site.session(LOOPBACK).lookup(&root, "file").is_ok());
+}
+
+#[test]
+fn a_squashed_user_has_the_rights_of_anongid_and_not_of_its_group_on_the_server() {
+    // The primary group of nobody is not this anongid, so the shim checks each call.
+    let site = Site::new(&["127.0.0.1(rw,all_squash,anongid=77)"]);
+    site.file("shared", b"data", 0o660, (1, 77));
+    site.file("nobody's group", b"data", 0o660, (1, 65534));
+    let mut session = site.session(LOOPBACK);
+    let [shared, other] = ["shared", "nobody's group"].map(|name| session.open(&site.open, name));
+    assert_eq!(session.write(&shared, 0, b"D"), Ok(()));
+    assert_eq!(session.read(&shared, 0, 9).unwrap(), b"Data");
+    assert_eq!(session.read(&other, 0, 9), Err(status::ACCES));
+    assert!(site.shim.log().contains("squashed group"));
 }
 
 #[test]

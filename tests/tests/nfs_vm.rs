@@ -1,12 +1,19 @@
 //! The shim between the kernel's NFS client and the kernel's server.
 
 use std::fs;
+use std::net::SocketAddr;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use reserv_tests::nfs::{BACKEND_PORT, GaneshaSite, LinkedClient, Mount, SHIM_PORT, Site, reservations};
+use reserv_client::nfs::rpc::{self, Caller, Program, User};
+use reserv_client::nfs::{procedure::GETATTR, status, xdr::Writer};
+use reserv_tests::nfs::{BACKEND_PORT, CLIENTS, SHIM_PORT, reservations};
+use reserv_tests::nfs::{Ganesha, GaneshaSite, LinkedClient, Mount, Session, Shim, Site};
 use reserv_tests::vm::{self, Guest, Throttle};
-use reserv_tests::{Cgroup, Daemon, Load, NOBODY, Run, binary, eventually, load, measured, quoted, sh, tag};
+use reserv_tests::{Cgroup, Daemon, Load, NOBODY, Netns, Process, Run};
+use reserv_tests::{binary, eventually, load, measured, quoted, sh, tag, within};
 
 #[test]
 fn a_hard_mount_loses_nothing_when_the_shim_the_backend_and_the_daemon_die() {
@@ -123,17 +130,23 @@ fn record_beside_hogs(guest: &Guest, daemon: &Daemon, mount: &Mount) {
     let (recording, backup) = guest.unthrottled(|| (guest.file("recording", 0), guest.file("backup", 16)));
     tag(&recording, 24_000);
     let hogs = [(); 8].map(|()| Load::reader(&mut daemon.tool("reserv-load"), &backup));
-    let append = format!(
-        "dd if=/dev/zero of={} bs=1M count=4 oflag=append conv=notrunc,fsync",
-        quoted(mount.join("recording"))
-    );
-    let _writer = Command::new("sh").args(["-c", &format!("while {append} status=none; do :; done")]).start();
-    // With no room kept for it, it gets about 0.7 MB/s.
-    eventually("the writer has most of its rate beside the hogs", || {
-        let before = recording.metadata().unwrap().len();
-        let others = load::total(&load::measure(&hogs, 4));
-        others > 1e6 && recording.metadata().unwrap().len() - before > 4 * 2_000_000
+    // Each half of the file has a writer, so that one has calls waiting while the other commits.
+    let _writers = [0, 128].map(|block| {
+        let target = quoted(mount.join("recording"));
+        let write = format!("exec dd if=/dev/zero of={target} bs=2M seek={block} oflag=direct conv=notrunc");
+        Command::new("sh").args(["-c", &write]).start()
     });
+    let stored = || recording.metadata().unwrap().blocks() * 512;
+    eventually("the writing has begun", || stored() > 1 << 20);
+    std::thread::sleep(Duration::from_secs(3));
+    let window = || {
+        let start = Instant::now();
+        let before = stored();
+        let others = load::total(&load::measure(&hogs, 8));
+        ((stored() - before) as f64 / start.elapsed().as_secs_f64(), others)
+    };
+    // The count moves in steps of up to 4 MiB, a sixth of the window. With no room kept for it, it gets about 0.7 MB/s.
+    measured(window, |&(writer, others)| writer > 2.4e6 && others > 1e6);
     guest.throttle(Throttle::NONE);
 }
 
@@ -158,23 +171,106 @@ fn ganesha_borrows_a_reserved_writers_queue_and_holds_against_local_hogs() {
 }
 
 #[test]
-fn a_copy_that_runs_far_ahead_of_the_disk_arrives_whole() {
+fn a_handle_stays_valid_while_the_backend_restarts_with_an_empty_table() {
     vm::run(|guest| {
-        let source = guest.file("source", 0);
-        let _site = Site::start(guest, &[]);
-        let mount = Mount::new(guest.disk(), 1, SHIM_PORT);
-        let [source, copy, remote] = [source, guest.disk().join("copy"), mount.join("copy")].map(quoted);
-        guest.unthrottled(|| {
-            sh(format!("for part in $(seq 24); do cat /bin/busybox; done >{source}; sync {source}"))
-        });
-        sh(format!("cp {source} {remote} && cmp {source} {copy}"));
-        let sent: u64 =
-            sh("awk '$1 == \"WRITE:\" { print $5 }' /proc/self/mountstats").trim().parse().unwrap();
-        let size = guest.disk().join("copy").metadata().unwrap().len();
-        assert!(
-            (size + (2 << 20)..2 * size).contains(&sent),
-            "some WRITEs come twice: {sent} bytes for {size}"
-        );
+        guest.file("file", 1);
+        let site = Site::around(Daemon::options().prepare(), guest.disk(), &[]);
+        sh("ip address replace 10.9.0.1/32 dev lo");
+        let connect = || {
+            let shim = SocketAddr::from(([10, 9, 0, 1], SHIM_PORT));
+            Session { caller: Caller::connect(shim, User::default(), Duration::from_secs(60)).unwrap() }
+        };
+        let file = connect().open(guest.disk(), "file");
+        std::thread::sleep(Duration::from_secs(1));
+
+        // This is the order in which nfs-server.service stops and starts.
+        site.server.stop();
+        site.server.export("");
+        // A handle of no export makes the shim list the backend's exports again.
+        let mut stranger = connect().caller;
+        stranger.send(Program::NFS, GETATTR, &Writer::new().opaque(b"unknown")).unwrap();
+        std::thread::sleep(Duration::from_secs(1));
+        let mut client = connect().caller;
+        client.send(Program::NFS, GETATTR, &Writer::new().opaque(&file)).unwrap();
+        site.server.export(&format!("{} 127.0.0.1(no_subtree_check)", guest.disk().display()));
+        site.server.resume();
+        assert_eq!(rpc::results(&client.receive().unwrap()).unwrap().word(), Ok(status::OK));
+        assert_eq!(rpc::results(&stranger.receive().unwrap()).unwrap().word(), Ok(status::ACCES));
+    });
+}
+
+/// rpcbind and rpc.statd, which a client needs for locks. They keep their files apart from the server's.
+fn lock_services(client: &Netns) -> Process {
+    let script = "mount -t tmpfs run /run; mount -t tmpfs state /var/lib/nfs; mkdir /var/lib/nfs/sm /var/lib/nfs/sm.bak
+        rpcbind -f & until rpcinfo -p >/dev/null 2>&1; do sleep 0.1; done; exec rpc.statd -F --no-notify";
+    let services = Command::new("unshare").args(["--mount", "sh", "-ec", script]).in_netns(client).start();
+    eventually("the client's rpc.statd runs", || {
+        client.sh("rpcinfo -p 127.0.0.1 || true").contains("status")
+    });
+    services
+}
+
+/// Whether a lock was granted. A client that gets no usable answer waits for 30 s before it tries again.
+#[track_caller]
+fn flock(file: &Path) -> bool {
+    let status =
+        Command::new("timeout").args(["-s", "KILL", "20", "flock"]).arg(file).arg("true").status().unwrap();
+    assert!(matches!(status.code(), Some(0..124)), "flock hung");
+    status.success()
+}
+
+#[test]
+fn a_lock_fails_at_once_unless_the_kernels_server_exports_to_the_client_too_and_then_it_works() {
+    vm::run(|guest| {
+        guest.file("file", 0);
+        let others = ["--allow=10.8.0.5", "--allow=10.7.0.5/255.255.0.0", "--allow=fd00::5"];
+        let mut site = Site::around(Daemon::options().prepare(), guest.disk(), &others);
+        let to_shim = format!("{} 127.0.0.1(rw,no_root_squash,no_subtree_check)", guest.disk().display());
+        site.server.export(&to_shim);
+        let client = LinkedClient::new();
+        let _statd = Command::new("rpc.statd").args(["-F", "--no-notify"]).start();
+        let _services = lock_services(&client.net);
+        eventually("the server's rpc.statd runs", || sh("rpcinfo -p 127.0.0.1").contains("status"));
+        // Through this socket, the client's lock manager would take the place of the server's in rpcbind.
+        fs::remove_file("/run/rpcbind.sock").unwrap();
+        let mount = client.mount_with(guest.disk(), SHIM_PORT, "lock");
+        let is_announced = || site.shim.log().contains("10.9.0.0/24, fd00::5/128 fail");
+        within(Duration::from_secs(20), is_announced);
+        assert!(!flock(&mount.join("file")));
+        assert!(is_announced());
+
+        sh(format!("exportfs -o rw,no_root_squash,no_subtree_check {CLIENTS}:{}", guest.disk().display()));
+        sh("echo Y >/proc/fs/lockd/nlm_end_grace; echo Y >/proc/fs/nfsd/v4_end_grace");
+        assert!(flock(&mount.join("file")));
+
+        assert!(site.shim.log().matches("locks from").count() <= 2, "the shim exports again and again");
+
+        drop(mount);
+        site.shim.terminate();
+        assert!(!sh("exportfs; ls /run").contains("reserv-nfs"));
+    });
+}
+
+#[test]
+fn a_lock_fails_at_once_if_the_backend_has_no_lock_manager() {
+    vm::run(|guest| {
+        guest.file("file", 0);
+        sh("modprobe nfsv3");
+        let [server, client] = [(); 2].map(|()| Netns::new());
+        server.link("wire", "10.9.0.1/24", &client, "10.9.0.2/24");
+        let _ganesha = Ganesha::start(&server, &[(guest.disk(), "")]);
+        let mut command = Shim::command();
+        command.in_netns(&server).arg("--export").arg(guest.disk());
+        let mut shim = Shim::start(command, ["--allow=10.9.0.2(rw,no_root_squash)"]);
+        let _services = lock_services(&client);
+        let enter = format!("nsenter --net=/run/netns/{}", client.name());
+        let mount = Mount::with_options("10.9.0.1", guest.disk(), SHIM_PORT, &enter, "lock");
+        assert!(!flock(&mount.join("file")));
+        assert!(shim.log().contains("refused: the backend has no lock manager"));
+
+        drop(mount);
+        shim.terminate();
+        assert!(!server.sh("rpcinfo -p 127.0.0.1").contains("nlockmgr"));
     });
 }
 

@@ -28,8 +28,8 @@ impl Ganesha {
         );
         for (id, (folder, options)) in (1..).zip(exports) {
             config += &format!(
-                "EXPORT {{ Export_Id = {id}; Path = {folder:?}; FSAL {{ Name = VFS; }} MaxRead = 1048576;
-                     MaxWrite = 1048576; {options} CLIENT {{ Clients = 127.0.0.1; Access_Type = RW; }} }}\n"
+                "EXPORT {{ Export_Id = {id}; Path = {folder:?}; FSAL {{ Name = VFS; }}
+                     {options} CLIENT {{ Clients = 127.0.0.1; Access_Type = RW; }} }}\n"
             );
         }
         fs::write(scratch.join("config"), config).unwrap();

@@ -47,10 +47,18 @@ impl KernelServer {
             .stderr(Stdio::null())
             .start();
         listening(MOUNT_PORT);
-        let server =
-            Self { _stop: Undo::new("rpc.nfsd 0; exportfs -ua; exportfs -f"), _helpers: [rpcbind, mountd] };
+        let server = Self {
+            _stop: Undo::new("rpc.nfsd 0; : >/etc/exports; exportfs -ua; exportfs -f"),
+            _helpers: [rpcbind, mountd],
+        };
         server.resume();
         server
+    }
+
+    /// Replaces all its exports by these lines of /etc/exports.
+    pub fn export(&self, lines: &str) {
+        std::fs::write("/etc/exports", lines).unwrap();
+        sh("exportfs -r");
     }
 
     /// Ends its threads, which closes every connection.
@@ -100,11 +108,16 @@ impl Mount {
 
     /// `enter` is a command that runs another in the client's network namespace.
     pub fn from(server: &str, folder: &Path, port: u16, enter: &str) -> Self {
+        Self::with_options(server, folder, port, enter, "nolock")
+    }
+
+    /// The same, with `options` in place of `nolock`.
+    pub fn with_options(server: &str, folder: &Path, port: u16, enter: &str, options: &str) -> Self {
         let scratch = Scratch::new();
         let path = scratch.join("mount");
         std::fs::create_dir(&path).unwrap();
         let mount_port = if port == BACKEND_PORT { MOUNT_PORT } else { port };
-        let options = format!("vers=3,proto=tcp,port={port},mountport={mount_port},nolock");
+        let options = format!("vers=3,proto=tcp,port={port},mountport={mount_port},{options}");
         let _unmount = Undo::new(format!("umount -ifl {}", quoted(&path)));
         sh(format!("{enter} mount -t nfs -o {options} {server}:{} {}", quoted(folder), quoted(&path)));
         Self { path, _unmount, _scratch: scratch }

@@ -5,9 +5,11 @@ use std::path::Path;
 use super::Mount;
 use crate::{Netns, Undo, sh};
 
-/// A namespace joined to the VM's own by a veth pair called [`LinkedClient::LINK`] at both ends.
+/// A namespace joined to the VM's own by a veth pair. The constants describe the first.
 pub struct LinkedClient {
     _unlink: Undo,
+    /// The server's address on the link.
+    server: String,
     pub net: Netns,
 }
 
@@ -18,17 +20,35 @@ impl LinkedClient {
 
     #[expect(clippy::new_without_default, reason = "making one changes the kernel")]
     pub fn new() -> Self {
+        Self::numbered(0)
+    }
+
+    /// Clients with different numbers have different links and addresses.
+    pub fn numbered(number: u8) -> Self {
         assert!(crate::vm::inside(), "only a test in the VM may add an interface outside its namespaces");
-        let (net, link) = (Netns::new(), Self::LINK);
-        let _unlink = Undo::new(format!("ip link delete {link}"));
-        sh(format!("ip link add {link} type veth peer name {link} netns {}", net.name()));
-        let up = |address| format!("ip address add {address}/30 dev {link}; ip link set {link} up");
-        sh(up(Self::SERVER));
-        net.sh(up(Self::ADDRESS));
-        Self { _unlink, net }
+        let net = Netns::new();
+        let far_end = Self::LINK;
+        let near_end = if number == 0 { far_end.into() } else { format!("{far_end}{number}") };
+        let server = format!("10.9.0.{}", 129 + 4 * number);
+        let address = format!("10.9.0.{}", 130 + 4 * number);
+        let _unlink = Undo::new(format!("ip link delete {near_end}"));
+        sh(format!("ip link add {near_end} type veth peer name {far_end} netns {}", net.name()));
+        let up = |address, link| format!("ip address add {address}/30 dev {link}; ip link set {link} up");
+        sh(up(&server, near_end.as_str()));
+        net.sh(up(&address, far_end));
+        Self { _unlink, server, net }
+    }
+
+    pub fn set_link_up(&self, up: bool) {
+        self.net.sh(format!("ip link set {} {}", Self::LINK, if up { "up" } else { "down" }));
     }
 
     pub fn mount(&self, folder: &Path, port: u16) -> Mount {
-        Mount::from(Self::SERVER, folder, port, &format!("nsenter --net=/run/netns/{}", self.net.name()))
+        self.mount_with(folder, port, "nolock")
+    }
+
+    pub fn mount_with(&self, folder: &Path, port: u16, options: &str) -> Mount {
+        let enter = format!("nsenter --net=/run/netns/{}", self.net.name());
+        Mount::with_options(&self.server, folder, port, &enter, options)
     }
 }

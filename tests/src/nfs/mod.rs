@@ -1,17 +1,19 @@
 //! Real NFS servers and clients, with `reserv-nfs` between them.
 //!
 //! In the VM: [`Site`], [`GaneshaSite`] or [`KernelServer`], and [`Mount`]. Anywhere, inside a [`crate::Netns`]:
-//! [`Ganesha`], libnfs through [`url`], and [`Session`] for calls that no stock client makes on request.
+//! [`Ganesha`] or [`ManagedSite`], libnfs through [`url`], and [`Session`] for calls that no stock client makes on request.
 
 mod ganesha;
 mod kernel;
 mod linked;
+mod managed;
 mod session;
 mod shim;
 
 pub use ganesha::{Ganesha, GaneshaSite, url};
 pub use kernel::{CLIENTS, KernelServer, Mount, Site};
 pub use linked::LinkedClient;
+pub use managed::ManagedSite;
 pub use session::Session;
 pub use shim::Shim;
 

@@ -55,6 +55,11 @@ impl Shim {
         self.process = Some(process);
     }
 
+    /// Stops it as systemd does.
+    pub fn terminate(&mut self) {
+        assert!(self.process.take().expect("the shim is not running").terminate().success());
+    }
+
     pub fn pid(&self) -> u32 {
         self.process.as_ref().expect("the shim is not running").pid()
     }

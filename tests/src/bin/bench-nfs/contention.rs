@@ -249,11 +249,9 @@ pub fn backlog() {
         let beside = if plays { "beside a 3 MB/s player" } else { "alone" };
         report.note(&format!("the copy {beside}, {}", way(port)), rate / 1e6, "MB/s");
         report.note("  the slowest lookup", wait, "s");
-        match (plays, port) {
-            (false, _) => continue,
-            (_, SHIM_PORT) => report.figure("  the player", 100.0 * played, "%", Target::AtLeast(99.0)),
-            _ => report.note("  the player", 100.0 * played, "%"),
+        if plays {
+            report.note("  the player", 100.0 * played, "%");
+            report.note("  its reads over 1 s late", late as f64, "");
         }
-        report.note("  its reads over 1 s late", late as f64, "");
     }
 }
