@@ -1,6 +1,6 @@
 //! Puts NFS traffic on a managed disk in the fair queue's order.
 //!
-//! The kernel's NFS threads are outside every cgroup's control. So the shim reads each range into the page
+//! The backend's threads serve all clients alike, so no cgroup can favour one. The shim reads each range into the page
 //! cache itself, where the daemon can both protect and restrain it, and the backend then finds it there.
 //! Writes cannot be moved like that: they are paced, and flushed in their turn.
 
