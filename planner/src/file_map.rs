@@ -1,5 +1,18 @@
 //! Finds a title's blocks in its file, where the container's own bytes lie around and between the packets.
 
+use crate::trace::close_discontinuities;
+use crate::{Packet, Trace};
+use reserv_text::Error;
+
+/// A packet of a media file, and where it starts.
+#[derive(Clone, Copy, Debug)]
+pub struct Located {
+    pub position: u64,
+    pub packet: Packet,
+    /// False for a cover, which is read once.
+    pub is_played: bool,
+}
+
 /// Each packet's position and size, in file order.
 #[derive(Clone, Debug, Default)]
 pub struct FileMap(Vec<(u64, u64)>);
@@ -8,6 +21,48 @@ impl FileMap {
     pub fn new(mut packets: Vec<(u64, u64)>) -> Self {
         packets.sort_unstable();
         Self(packets)
+    }
+
+    /// Takes packets in the order of play. The disk delivers every byte, so each packet counts with all that lies
+    /// between it and the next: headers, padding and indexes. Packets at one position divide that by their sizes.
+    pub fn with_trace(located: Vec<Located>) -> Result<(Trace, Self), Error> {
+        let (mut located, covers): (Vec<_>, Vec<_>) = located.into_iter().partition(|one| one.is_played);
+        let mut packets: Vec<Packet> = located.iter().map(|one| one.packet).collect();
+        close_discontinuities(&mut packets);
+        for (one, packet) in located.iter_mut().zip(packets.drain(..)) {
+            one.packet = packet;
+        }
+        located.extend(covers);
+        located.sort_by_key(|one| one.position);
+
+        let mut extents = Vec::with_capacity(located.len());
+        let mut groups = located.chunk_by(|a, b| a.position == b.position).peekable();
+        while let Some(group) = groups.next() {
+            let played = || group.iter().filter(|one| one.is_played).map(|one| one.packet);
+            let mut position = group[0].position;
+            let mut sizes_left: u64 = played().map(|packet| packet.bytes).sum();
+            let mut bytes_left = match groups.peek() {
+                // A cover lies among the file's other metadata.
+                Some(next) if group.iter().chain(*next).all(|one| one.is_played) => {
+                    next[0].position - position
+                }
+                _ => sizes_left,
+            };
+            for packet in played() {
+                let bytes = match packet.bytes == sizes_left {
+                    true => bytes_left,
+                    false => {
+                        (u128::from(bytes_left) * u128::from(packet.bytes) / u128::from(sizes_left)) as u64
+                    }
+                };
+                packets.push(Packet { bytes, ..packet });
+                extents.push((position, bytes));
+                position = position.saturating_add(bytes);
+                bytes_left -= bytes;
+                sizes_left -= packet.bytes;
+            }
+        }
+        Ok((Trace::of_media(packets)?, Self(extents)))
     }
 
     /// Cuts a file into consecutive pieces that end on multiples of `unit`: one for each of `blocks`, with

@@ -16,7 +16,7 @@ pub mod synthetic;
 mod trace;
 
 pub use disk::{Disk, SeekPoint, Zone};
-pub use file_map::FileMap;
+pub use file_map::{FileMap, Located};
 pub use plan::{DoesNotFit, Layout, Plan, Problem, Title, human_bytes, zipf};
 pub use scheme::Scheme;
 pub use trace::{Packet, Trace};

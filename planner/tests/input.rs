@@ -57,6 +57,28 @@ fn segments_longer_than_a_round_are_spread_over_it() {
 }
 
 #[test]
+fn a_jump_in_time_either_way_is_no_time_of_play() {
+    let rows =
+        |start: u32| (0..20).map(move |half| format!("{},100\n", f64::from(start) + f64::from(half) / 2.0));
+    for second_start in [0, 4, 90_000] {
+        assert_eq!(
+            blocks(&rows(0).chain(rows(second_start)).collect::<String>()),
+            [200; 20],
+            "{second_start}"
+        );
+    }
+}
+
+#[test]
+fn streams_that_are_seconds_apart_still_play_together() {
+    let row = |frame: u32, delay: f64| format!("{},100\n", f64::from(frame) / 25.0 + delay);
+    let runs =
+        (0..100).flat_map(|run| [0.0, 3.0].map(|delay| (0..5).map(move |frame| row(5 * run + frame, delay))));
+    let blocks = blocks(&runs.flatten().collect::<String>());
+    assert!((20..=23).contains(&blocks.len()) && blocks[10] == 5000, "{blocks:?}");
+}
+
+#[test]
 fn a_trace_in_the_wrong_unit_is_refused_at_once() {
     let trace = trace::parse("0,1\n7200000000,1\n").unwrap().trace;
     assert!(trace.blocks(Duration::from_secs(1)).unwrap_err().to_string().contains("in seconds?"));

@@ -1,7 +1,9 @@
-//! Reads `time,bytes` rows.
+//! Reads `time,bytes` rows, or a saved listing of ffprobe's.
 
 use super::number;
+use super::packets::{self, Packets};
 use super::table::{Row, Table, quoted};
+use crate::trace::close_discontinuities;
 use crate::{Packet, Trace};
 use reserv_text::Error;
 use std::borrow::Cow;
@@ -26,10 +28,17 @@ struct Columns {
 /// Whether a text starts like a trace, and not like notes or subtitles.
 pub fn resembles(text: &str) -> bool {
     let rows: Vec<_> = Table::new(text, is_data).rows().take(20).collect();
-    rows.iter().filter(|row| is_data(row)).count() * 2 > rows.len()
+    packets::is_listing(text) || rows.iter().filter(|row| is_data(row)).count() * 2 > rows.len()
 }
 
 pub fn parse(text: &str) -> Result<Parsed, Error> {
+    if packets::is_listing(text) {
+        let mut packets = Packets::default();
+        for (text, line) in text.lines().zip(1..) {
+            packets.push(text).map_err(|error| Error::Line { line, message: error.to_string() })?;
+        }
+        return Ok(Parsed { trace: packets.finish()?.0, untimed_lines: Vec::new() });
+    }
     let table = Table::new(text, is_data);
     let top: Vec<_> = table.rows().take_while(|row| !is_data(row)).take(50).collect();
     let header = top.iter().rev().find_map(|row| Some((row, Columns::named_by(row)?)));
@@ -65,7 +74,10 @@ pub fn parse(text: &str) -> Result<Parsed, Error> {
     if packets.is_empty() {
         return Err(Error::Whole("no `time,bytes` rows".into()));
     }
-    Ok(Parsed { trace: Trace::new(packets)?, untimed_lines })
+    close_discontinuities(&mut packets);
+    let is_from_ffprobe = table.rows().find(is_data).is_some_and(|row| row.fields[0] == "packet");
+    let trace = if is_from_ffprobe { Trace::of_media(packets) } else { Trace::new(packets) }?;
+    Ok(Parsed { trace, untimed_lines })
 }
 
 fn bytes(table: &Table, row: &Row, field: &str) -> Result<u64, Error> {
