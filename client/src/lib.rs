@@ -16,6 +16,7 @@ mod client;
 pub mod nfs;
 pub mod packet;
 pub mod protocol;
+pub mod rate_cache;
 pub mod requirement;
 
 pub use client::{Client, Error, NewReservation, Result, socket_path};

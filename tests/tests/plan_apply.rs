@@ -62,7 +62,11 @@ fn applied_files_sit_in_their_zones_intact_and_tagged() {
         assert_eq!(file.metadata().unwrap().modified().unwrap(), modified);
         let tagged = tag(&file).unwrap();
         assert!(
-            Command::new(binary("chrreq")).arg("--auto").arg(&file).succeeds().starts_with(&(tagged + "\t"))
+            Command::new(binary("chrreq"))
+                .args(["--auto", "--exact"])
+                .arg(&file)
+                .succeeds()
+                .starts_with(&(tagged + "\t"))
         );
     }
 }

@@ -4,7 +4,11 @@ use super::options::Options;
 use super::progress::Progress;
 use super::source::{self, Source};
 use anyhow::{Context, Result, bail};
+use reserv_media::names;
 use reserv_text::inert;
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -22,10 +26,9 @@ pub enum Kinds {
 
 /// The titles' files, in the order given. A folder stands for its titles in order of name.
 pub fn find(options: &Options, kinds: Kinds) -> Result<Vec<PathBuf>> {
-    let identity = |path: &Path| path.metadata().ok().map(|about| (about.dev(), about.ino()));
     let list = options.popularity.as_deref().and_then(identity);
     let is_title = |path: &PathBuf| {
-        source::is_named_as_media(path)
+        names::is_media(path)
             || kinds == Kinds::MediaAndTraces && source::looks_like_a_trace(path) && identity(path) != list
     };
     let mut files = Vec::new();
@@ -34,7 +37,12 @@ pub fn find(options: &Options, kinds: Kinds) -> Result<Vec<PathBuf>> {
             files.push(path.clone());
             continue;
         }
-        let (titles, others): (Vec<_>, Vec<_>) = files_below(path)?.into_iter().partition(is_title);
+        let (mut titles, others): (Vec<_>, Vec<_>) = files_below(path)?.into_iter().partition(is_title);
+        titles.retain(|title| {
+            check_content(title)
+                .inspect_err(|error| eprintln!("{}: passed over: {error}", inert(title)))
+                .is_ok()
+        });
         if titles.is_empty() {
             bail!("{}: the folder holds no titles", path.display());
         }
@@ -48,18 +56,53 @@ pub fn find(options: &Options, kinds: Kinds) -> Result<Vec<PathBuf>> {
         }
         files.extend(titles);
     }
-    Ok(files)
+    Ok(without_links(files))
 }
 
-/// Leaves out hidden names, and follows links only to files, so that it cannot loop.
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    path.metadata().ok().map(|about| (about.dev(), about.ino()))
+}
+
+/// A library has its dead links, and downloads that have not begun. They should not cost it the plan.
+fn check_content(path: &Path) -> Result<()> {
+    if path.is_symlink() && !path.exists() {
+        bail!("the link leads nowhere");
+    }
+    let mut start = Vec::new();
+    File::open(path)?.take(1 << 16).read_to_end(&mut start)?;
+    if start.iter().all(|&byte| byte == 0) {
+        bail!("it is empty");
+    }
+    Ok(())
+}
+
+/// A file with several names is one title, at the place of the first. It is named by one that is no symbolic link.
+fn without_links(files: Vec<PathBuf>) -> Vec<PathBuf> {
+    let mut titles: Vec<PathBuf> = Vec::new();
+    let mut places = HashMap::new();
+    for file in files {
+        let place = identity(&file).map_or(titles.len(), |id| *places.entry(id).or_insert(titles.len()));
+        match titles.get_mut(place) {
+            // The same name twice stands for two copies.
+            Some(title) if *title != file => {
+                if title.is_symlink() && !file.is_symlink() {
+                    *title = file;
+                }
+            }
+            _ => titles.push(file),
+        }
+    }
+    titles
+}
+
+/// Leaves out hidden names and bins, and follows links only to files, so that it cannot loop.
 fn files_below(folder: &Path) -> Result<Vec<PathBuf>> {
     let entries = folder.read_dir().and_then(Iterator::collect::<Result<Vec<_>, _>>);
     let mut entries = entries.with_context(|| format!("cannot list {}", folder.display()))?;
     entries.sort_by_cached_key(|entry| entry.file_name());
     let mut files = Vec::new();
     for entry in entries {
-        let name = entry.file_name();
-        if name.as_encoded_bytes().starts_with(b".") || name == "lost+found" {
+        if names::is_ignored(&entry.file_name()) {
             continue;
         }
         if entry.file_type()?.is_dir() {

@@ -6,7 +6,7 @@ mod library;
 mod measure;
 mod options;
 mod output;
-mod progress;
+pub(crate) mod progress;
 mod source;
 mod table;
 
@@ -51,10 +51,15 @@ pub fn run(args: Args) -> Result<()> {
 
 /// The lowest constant rate at which `file`, a media file or a trace, plays from any starting point.
 pub fn lowest_rate(file: &Path, buffer: Duration) -> Result<Rate> {
+    check_buffer(buffer)?;
+    Ok(Rate(source::read(file)?.trace.lowest_kbit(buffer)))
+}
+
+pub(crate) fn check_buffer(buffer: Duration) -> Result<()> {
     if buffer.is_zero() {
         return Err(crate::Usage("no rate is enough without a buffer: give one above 0 s".into()).into());
     }
-    Ok(Rate(source::read(file)?.trace.lowest_kbit(buffer)))
+    Ok(())
 }
 
 fn compare(options: &Options, disks: usize, svg: Option<&Path>) -> Result<()> {

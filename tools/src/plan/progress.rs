@@ -26,12 +26,17 @@ impl Progress {
         }
         self.next = Instant::now() + Duration::from_millis(if self.drawn { 200 } else { 10_000 });
     }
+
+    /// Makes way for other output.
+    pub fn clear(&mut self) {
+        if std::mem::take(&mut self.drawn) {
+            eprint!("\r\x1b[K");
+        }
+    }
 }
 
 impl Drop for Progress {
     fn drop(&mut self) {
-        if self.drawn {
-            eprint!("\r\x1b[K");
-        }
+        self.clear();
     }
 }

@@ -1,0 +1,113 @@
+//! The rates of files that cannot carry a tag, which `chrreq` keeps in the daemon's state folder.
+//!
+//! Version 1 is the folder `rates-1`, with a file for each rate: kbit/s on its first line, and a note of `chrreq`'s
+//! on the second. The key is a file's size, modification time and own name. Unlike inode numbers and paths, those
+//! outlast a new mount of FAT, and are the same inside a container.
+
+use reserv_model::{Rate, units::MAX_QUANTITY};
+use std::ffi::OsStr;
+use std::fs::{self, File, Metadata};
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+const FOLDER: &str = "rates-1";
+const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+/// Long enough for a disk that is seldom plugged in.
+const UNUSED_DAYS: u32 = 90;
+
+#[derive(Clone, Debug)]
+pub struct RateCache {
+    folder: PathBuf,
+}
+
+/// Names one entry.
+#[derive(Clone, Debug)]
+pub struct Key(String);
+
+/// FNV-1a, which unlike the standard library's hashes is the same in every release.
+pub fn stable_hash(bytes: &[u8]) -> u64 {
+    bytes
+        .iter()
+        .fold(0xcbf2_9ce4_8422_2325, |hash, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
+}
+
+fn name_hash(path: &Path) -> u64 {
+    stable_hash(path.file_name().unwrap_or(OsStr::new("")).as_encoded_bytes())
+}
+
+impl Key {
+    /// For the file's present content. `path` must not be a symbolic link.
+    pub fn of(path: &Path, about: &Metadata) -> Self {
+        Self(format!("{:016x}-{}-{}.{}", name_hash(path), about.len(), about.mtime(), about.mtime_nsec()))
+    }
+
+    /// For a recording, whose size and time change.
+    pub fn of_growing(path: &Path, about: &Metadata) -> Self {
+        Self(format!("{:016x}-growing-{}-{}", name_hash(path), about.dev(), about.ino()))
+    }
+}
+
+impl RateCache {
+    pub fn in_state_dir(state_dir: &Path) -> Self {
+        Self { folder: state_dir.join(FOLDER) }
+    }
+
+    /// The cached rate of an open file, which may be an `O_PATH` descriptor. Reads nothing of the file itself.
+    pub fn lookup(&self, file: &File) -> Option<Rate> {
+        let path = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()?;
+        let about = file.metadata().ok()?;
+        let (rate, _) =
+            self.get(&Key::of(&path, &about)).or_else(|| self.get(&Key::of_growing(&path, &about)))?;
+        Some(rate)
+    }
+
+    /// An entry's rate and note. A damaged entry counts as none, and so is made again.
+    pub fn get(&self, key: &Key) -> Option<(Rate, String)> {
+        let text = fs::read_to_string(self.folder.join(&key.0)).ok()?;
+        let (rate, note) = text.split_once('\n')?;
+        let kbit = rate.trim().parse().ok().filter(|kbit| (1..=MAX_QUANTITY).contains(kbit))?;
+        Some((Rate(kbit), note.trim().into()))
+    }
+
+    pub fn put(&self, key: &Key, rate: Rate, note: &str) -> io::Result<()> {
+        fs::create_dir_all(&self.folder)?;
+        let writer = format!("{}", nix::unistd::gettid());
+        let draft = self.folder.join(&key.0).with_added_extension(writer);
+        File::create(&draft)?.write_all(format!("{}\n{note}\n", rate.0).as_bytes())?;
+        fs::rename(draft, self.folder.join(&key.0))
+    }
+
+    pub fn remove(&self, key: &Key) -> io::Result<()> {
+        match fs::remove_file(self.folder.join(&key.0)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Notes that an entry's file still exists.
+    pub fn keep(&self, key: &Key) -> io::Result<()> {
+        let entry = File::open(self.folder.join(&key.0))?;
+        if is_older(&entry.metadata()?, DAY) { entry.set_modified(SystemTime::now()) } else { Ok(()) }
+    }
+
+    /// Removes the entries that have not been kept for months.
+    pub fn prune(&self) -> io::Result<()> {
+        if !self.folder.exists() {
+            return Ok(());
+        }
+        for entry in self.folder.read_dir()? {
+            let entry = entry?;
+            if entry.metadata().is_ok_and(|about| is_older(&about, UNUSED_DAYS * DAY)) {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn is_older(entry: &Metadata, age: Duration) -> bool {
+    entry.modified().is_ok_and(|modified| modified.elapsed().is_ok_and(|elapsed| elapsed > age))
+}

@@ -1,0 +1,95 @@
+//! MPEG transport streams: broadcasts, and with a longer stride Blu-ray and AVCHD.
+
+use super::pes;
+use crate::curve::Point;
+use crate::reader::Reader;
+use crate::sampler::Timeline;
+use std::ops::Range;
+
+const PACKET: u64 = 188;
+const STRIDES: [u64; 3] = [188, 192, 204];
+const SYNC_BYTE: u8 = 0x47;
+/// Sync bytes in a row that are taken to be no chance.
+const SYNC_RUN: u64 = 5;
+const PADDING_PID: u16 = 0x1fff;
+/// No frame is longer. A stream that is absent for so long has ended.
+const MAX_SEARCH: u64 = 4 << 20;
+
+pub struct TransportStream {
+    stride: u64,
+    /// The streams whose time is used: one at any place, because each programme has a clock of its own.
+    timed_pids: Vec<u16>,
+    packets: u64,
+    padding_packets: u64,
+}
+
+/// The first packet within a stride or two of `position`.
+fn synchronise(reader: &mut Reader, position: u64, stride: u64) -> Option<u64> {
+    let is_run = |bytes: &[u8]| bytes.iter().step_by(stride as usize).all(|&byte| byte == SYNC_BYTE);
+    let length = ((SYNC_RUN - 1) * stride + 1).min(reader.size.checked_sub(position + stride)?).max(1);
+    reader.search(position, position + 2 * stride, length as usize, is_run)
+}
+
+impl TransportStream {
+    pub fn at(reader: &mut Reader, position: u64) -> Option<Self> {
+        reader.bytes(position, 8 * PACKET)?;
+        let stride = STRIDES.into_iter().find(|&stride| synchronise(reader, position, stride).is_some())?;
+        Some(Self { stride, timed_pids: Vec::new(), packets: 0, padding_packets: 0 })
+    }
+}
+
+impl Timeline for TransportStream {
+    fn find(&mut self, reader: &mut Reader, range: Range<u64>) -> Option<Point> {
+        let mut position = range.start;
+        // The first timestamp of another stream, for want of a better. Video is best, as it has the most bytes.
+        let mut other: Option<(u16, bool, Point)> = None;
+        let mut is_synchronised = false;
+        while position < range.end.min(range.start + MAX_SEARCH) && position + 2 * self.stride < reader.size {
+            if !is_synchronised || !reader.has(position, &[SYNC_BYTE]) {
+                let Some(packet) = synchronise(reader, position, self.stride) else {
+                    return Some(Point { position, seconds: None });
+                };
+                position = packet;
+                is_synchronised = true;
+                continue;
+            }
+            let packet = reader.bytes(position, PACKET)?;
+            let pid = u16::from_be_bytes([packet[1] & 0x1f, packet[2]]);
+            self.packets += 1;
+            self.padding_packets += u64::from(pid == PADDING_PID);
+            if let Some((stream_id, seconds)) = timestamp(packet) {
+                let point = Point::new(position, seconds);
+                let is_video = pes::is_video(stream_id);
+                if self.timed_pids.is_empty() && is_video {
+                    self.timed_pids.push(pid);
+                }
+                if self.timed_pids.contains(&pid) {
+                    return Some(point);
+                }
+                let is_better = other.is_none_or(|(_, other_is_video, _)| is_video && !other_is_video);
+                if is_better && (is_video || pes::is_audio(stream_id)) {
+                    other = Some((pid, is_video, point));
+                }
+            }
+            position += self.stride;
+        }
+        if position < range.start + MAX_SEARCH && (other.is_none() || !self.timed_pids.is_empty()) {
+            return None;
+        }
+        let Some((pid, _, point)) = other else {
+            return Some(Point { position: range.start, seconds: None });
+        };
+        self.timed_pids.push(pid);
+        Some(point)
+    }
+
+    fn is_padded(&self) -> bool {
+        self.padding_packets * 100 > self.packets
+    }
+}
+
+fn timestamp(packet: &[u8]) -> Option<(u8, f64)> {
+    let starts_undamaged_unit = packet[1] & 0xc0 == 0x40;
+    let adaptation_field = if packet[3] & 0x20 == 0 { 0 } else { 1 + usize::from(packet[4]) };
+    pes::timestamp(packet.get(4 + adaptation_field..).filter(|_| starts_undamaged_unit)?)
+}

@@ -1,0 +1,139 @@
+//! Tags one file of a watched folder, whose users are not trusted.
+
+use crate::chrreq::record::{Method, Stamp};
+use crate::chrreq::sandbox::Parser;
+use crate::chrreq::tags::Tags;
+use crate::chrreq::{Output, complain};
+use anyhow::Result;
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2};
+use reserv_model::Rate;
+use std::collections::{HashMap, HashSet};
+use std::fs::{File, Metadata};
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+
+/// A file that grows this many times faster than it plays is being copied, and not recorded.
+const COPY_SPEED: u64 = 2;
+/// The same goes for one that cannot be parsed yet and grows faster than any broadcast.
+const FASTEST_RECORDING: Rate = Rate(150_000);
+/// When more failures than this are remembered, all are forgotten.
+const MAX_FAILURES: usize = 100_000;
+
+pub struct Tagger {
+    tags: Tags,
+    parser: Parser,
+    files: Mutex<Files>,
+    released: Condvar,
+}
+
+#[derive(Default)]
+struct Files {
+    /// Those that a thread is measuring.
+    claimed: HashSet<PathBuf>,
+    /// Those that could not be tagged, and are not tried again until they change.
+    failed: HashMap<PathBuf, Stamp>,
+}
+
+impl Tagger {
+    pub fn new(tags: Tags, parser: Parser) -> Self {
+        Self { tags, parser, files: Mutex::default(), released: Condvar::new() }
+    }
+
+    fn files(&self) -> MutexGuard<'_, Files> {
+        self.files.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn prune_cache(&self) -> std::io::Result<()> {
+        self.tags.cache.as_ref().map_or(Ok(()), |cache| cache.prune())
+    }
+
+    pub fn tag(&self, path: &Path) {
+        self.measure(path, Method::Fast, |file| self.parser.rate(file, false));
+    }
+
+    /// Measuring a file opens it too, and that is no reason to measure it again.
+    pub fn tag_opened(&self, path: &Path) {
+        let is_claimed = self.files().claimed.contains(path);
+        if !is_claimed {
+            self.tag(path);
+        }
+    }
+
+    pub fn tag_growing(&self, path: &Path, growth: Rate) {
+        self.measure(path, Method::Growing, |file| {
+            Ok(match self.parser.rate(file, true)? {
+                Some(content) if growth.0 > COPY_SPEED * content.0 => Some(content),
+                Some(content) => Some(content.max(growth)),
+                None => Some(growth).filter(|&growth| growth <= FASTEST_RECORDING),
+            })
+        });
+    }
+
+    /// Does nothing if the file has not changed since it was last measured.
+    fn measure(&self, path: &Path, method: Method, rate: impl FnOnce(&File) -> Result<Option<Rate>>) {
+        let claim = self.released.wait_while(self.files(), |files| files.claimed.contains(path));
+        claim.unwrap_or_else(PoisonError::into_inner).claimed.insert(path.into());
+        if let Some(about) = path.symlink_metadata().ok().filter(|about| self.needs_tag(path, about)) {
+            let outcome = self.open_and_tag(path, method, rate);
+            self.report(path, &about, method, outcome);
+        }
+        self.files().claimed.remove(path);
+        self.released.notify_all();
+    }
+
+    fn needs_tag(&self, path: &Path, about: &Metadata) -> bool {
+        let has_failed = self.files().failed.get(path) == Some(&Stamp::of(about, self.tags.buffer));
+        about.is_file()
+            && about.len() > 0
+            && !has_failed
+            && self.tags.current(path, about, Method::Fast).is_none()
+    }
+
+    fn open_and_tag(
+        &self,
+        path: &Path,
+        method: Method,
+        rate: impl FnOnce(&File) -> Result<Option<Rate>>,
+    ) -> Result<Option<Rate>> {
+        // Someone may have put a link or a device in its place since, or in the place of a folder above it.
+        let how =
+            OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC).resolve(ResolveFlag::RESOLVE_NO_SYMLINKS);
+        let handle = match openat2(AT_FDCWD, path, how) {
+            Err(Errno::ENOENT | Errno::ELOOP) => return Ok(None),
+            opened => File::from(opened?),
+        };
+        let about = handle.metadata()?;
+        if !about.is_file() {
+            return Ok(None);
+        }
+        let same_file = PathBuf::from(format!("/proc/self/fd/{}", handle.as_raw_fd()));
+        let measured = rate(&File::open(&same_file)?)?.filter(|rate| rate.0 > 0);
+        measured.map(|rate| self.tags.save(&same_file, &about, rate, method)).transpose()
+    }
+
+    fn report(&self, path: &Path, about: &Metadata, method: Method, outcome: Result<Option<Rate>>) {
+        let stamp = Stamp::of(about, self.tags.buffer);
+        let has_changed =
+            || !path.symlink_metadata().is_ok_and(|now| Stamp::of(&now, self.tags.buffer) == stamp);
+        match outcome {
+            Ok(Some(rate)) => {
+                // The tags matter more than a list of them.
+                let _ = Output::default().report(path, Ok(Some(rate)));
+            }
+            // It is tried again when it is finished.
+            _ if method == Method::Growing || has_changed() => {}
+            untagged => {
+                if let Err(error) = untagged {
+                    complain(path, format_args!("{error:#}"));
+                }
+                let failed = &mut self.files().failed;
+                if failed.len() >= MAX_FAILURES {
+                    failed.clear();
+                }
+                failed.insert(path.into(), stamp);
+            }
+        }
+    }
+}
