@@ -1,4 +1,4 @@
-//! Reads single pages of a file, and counts them.
+//! Reads a few pages of a file at a time, and counts them.
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use std::fs::File;
@@ -6,6 +6,8 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 const PAGE: u64 = 4096;
+/// A request costs more than a page does.
+const MIN_READ: u64 = 2 * PAGE;
 /// The most that is read at once. No index is larger.
 const MAX_LENGTH: u64 = 64 << 20;
 /// The most that is kept behind a parser that reads on.
@@ -40,10 +42,10 @@ impl<'a> Reader<'a> {
         self.error.map_or(Ok(()), Err)
     }
 
-    /// Asks for a range that will be read soon, so that the disk can serve many in its own order.
-    pub fn prefetch(&self, position: u64, length: u64) {
-        let _ =
-            posix_fadvise(self.file, position as i64, length as i64, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
+    /// Asks for a place that will be read soon, so that the disk can serve many in its own order.
+    pub fn prefetch(&self, position: u64) {
+        let start = (position / PAGE * PAGE) as i64;
+        let _ = posix_fadvise(self.file, start, MIN_READ as i64, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
     }
 
     pub fn bytes(&mut self, position: u64, length: u64) -> Option<&[u8]> {
@@ -99,15 +101,15 @@ impl<'a> Reader<'a> {
         if self.error.is_some() {
             return None;
         }
-        // A parser that reads on gets more each time.
-        let ahead = (self.pages.len() / 4).min(MAX_KEPT / 4) as u64;
         let reads_on = (self.start..=self.end() + 256).contains(&position);
         if !reads_on || self.pages.len() > MAX_KEPT {
             self.start = position / PAGE * PAGE;
             self.pages.clear();
         }
         let from = self.end();
-        let until = end.max(from + if reads_on { ahead } else { 0 }).next_multiple_of(PAGE).min(self.size);
+        // A parser that reads on gets more each time.
+        let ahead = (self.pages.len() as u64 / 3).max(MIN_READ);
+        let until = end.max(from + ahead / PAGE * PAGE).next_multiple_of(PAGE).min(self.size);
         let kept = self.pages.len();
         self.pages.resize((until - self.start) as usize, 0);
         self.bytes_read += until - from;

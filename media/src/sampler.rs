@@ -25,7 +25,7 @@ const MIN_BUDGET: u64 = 1 << 20;
 /// The evenly spaced samples with which a file without an index starts.
 const FIRST_SAMPLES: u64 = 8;
 /// The longest stretch that is left without a sample, in seconds at the peak rate. An index has an entry at each
-/// key frame, and so at most changes of scene.
+/// key frame, and so at most changes of scene. The longer one also serves to confirm a constant rate.
 const LONGEST_STRETCH: f64 = 4.0;
 const LONGEST_INDEXED_STRETCH: f64 = 12.0;
 /// Bounds the work on a file whose timestamps are nonsense.
@@ -73,11 +73,15 @@ pub fn kbit(
     let mut sampler = Sampler { reader, timeline, buffer: buffer.as_secs_f64(), points, searched_from };
 
     sampler.cover((range.end - range.start).div_ceil(FIRST_SAMPLES));
-    if !(sampler.timeline.is_padded() && sampler.is_constant()?) {
+    if sampler.is_constant()? && !sampler.timeline.is_padded() {
+        sampler.cover_seconds(LONGEST_INDEXED_STRETCH)?;
+        // Key frames can be evenly spaced and still hold most of the bytes.
+        sampler.search_peaks(0)?;
+    }
+    if !sampler.is_constant()? {
         // The higher the peak that is known, the fewer samples cover the file.
         sampler.search_peaks(budget / 4)?;
-        let longest = if is_indexed { LONGEST_INDEXED_STRETCH } else { LONGEST_STRETCH };
-        sampler.cover((sampler.need()? * MARGIN * longest) as u64);
+        sampler.cover_seconds(if is_indexed { LONGEST_INDEXED_STRETCH } else { LONGEST_STRETCH })?;
         sampler.search_peaks(budget)?;
     }
     let need = sampler.need()?;
@@ -134,6 +138,11 @@ impl<T: Timeline> Sampler<'_, '_, T> {
         }
     }
 
+    fn cover_seconds(&mut self, longest: f64) -> Option<()> {
+        self.cover((self.need()? * MARGIN * longest) as u64);
+        Some(())
+    }
+
     /// Samples evenly within each stretch of more than `longest` bytes, from the start of the file to its end.
     fn cover(&mut self, longest: u64) {
         let longest = longest.max(self.reader.size / MAX_SAMPLES as u64).max(MIN_STRETCH);
@@ -144,7 +153,7 @@ impl<T: Timeline> Sampler<'_, '_, T> {
             positions.extend((1..pieces).map(|piece| pair[0].position + piece * (length / pieces)));
         }
         for batch in positions.chunks(64) {
-            batch.iter().for_each(|&position| self.reader.prefetch(position, 4096));
+            batch.iter().for_each(|&position| self.reader.prefetch(position));
             for &position in batch {
                 let index = self.points.partition_point(|point| point.position < position) - 1;
                 if position < self.searched_from[index] {

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, mpsc};
 
 /// Samples are small reads, of which a disk does better with many to choose from.
-const SAMPLERS: usize = 8;
+const SAMPLERS: usize = 16;
 /// Whole files are not: more readers only make a spinning disk seek.
 const WHOLE_READERS: usize = 2;
 
