@@ -26,7 +26,6 @@ const DEFAULT_TIME_LIMIT: Duration = Duration::from_secs(900);
 /// Tags files with the rate they need
 #[derive(clap::Parser)]
 #[command(name = "chrreq", version, group = clap::ArgGroup::new("action"))]
-#[command(group = clap::ArgGroup::new("measures").args(["auto", "watch", "parse"]))]
 #[command(
     override_usage = "chrreq [-R] RATE FILE...\n       chrreq [-R] --get|--auto|--clear FILE...\n       \
                             chrreq --watch DIR..."
@@ -54,7 +53,7 @@ pub struct Args {
     #[arg(long, conflicts_with_all = ["get", "clear", "watch"], requires = "auto")]
     exact: bool,
     /// The player's buffer, for --auto and --watch [default: 2]
-    #[arg(long, value_name = "SECONDS", requires = "measures", value_parser = seconds)]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     buffer: Option<Duration>,
     /// Where the rates of files that cannot carry a tag are kept [default: /var/lib/reserv, but none for --auto]
     #[arg(long, value_name = "DIR")]
@@ -79,6 +78,9 @@ fn seconds(text: &str) -> Result<Duration> {
 }
 
 pub fn run(mut args: Args) -> Result<()> {
+    if args.buffer.is_some() && !(args.auto || args.watch || args.parse) {
+        bail!(Usage("--buffer goes with --auto or --watch".into()));
+    }
     let buffer = args.buffer.unwrap_or(DEFAULT_BUFFER);
     crate::plan::check_buffer(buffer)?;
     if args.parse {
