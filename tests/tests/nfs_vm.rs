@@ -125,11 +125,13 @@ fn a_reserved_reader_holds_against_greedy_clients_and_local_hogs() {
     });
 }
 
-/// Writes a file tagged 3 MB/s through `mount`, beside eight local hogs.
+/// Writes a file tagged 4.5 MB/s through `mount`, beside eight local hogs.
 fn record_beside_hogs(guest: &Guest, daemon: &Daemon, mount: &Mount) {
     let (recording, backup) = guest.unthrottled(|| (guest.file("recording", 0), guest.file("backup", 16)));
-    tag(&recording, 24_000);
-    let hogs = [(); 8].map(|()| Load::reader(&mut daemon.tool("reserv-load"), &backup));
+    tag(&recording, 36_000);
+    // Large reads leave the emulated processor to the writer.
+    let hog = |()| Load::start(daemon.tool("reserv-load").arg("read").arg(&backup).arg("--block=1048576"));
+    let hogs = [(); 8].map(hog);
     // Each half of the file has a writer, so that one has calls waiting while the other commits.
     let _writers = [0, 128].map(|block| {
         let target = quoted(mount.join("recording"));
@@ -145,8 +147,8 @@ fn record_beside_hogs(guest: &Guest, daemon: &Daemon, mount: &Mount) {
         let others = load::total(&load::measure(&hogs, 8));
         ((stored() - before) as f64 / start.elapsed().as_secs_f64(), others)
     };
-    // The count moves in steps of up to 4 MiB, a sixth of the window. With no room kept for it, it gets about 0.7 MB/s.
-    measured(window, |&(writer, others)| writer > 2.4e6 && others > 1e6);
+    // The count moves in steps of up to 4 MiB, a ninth of the window. With no tag, the writer gets up to 2.6 MB/s.
+    measured(window, |&(writer, others)| writer > 3.6e6 && others > 0.5e6);
     guest.throttle(Throttle::NONE);
 }
 
