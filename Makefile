@@ -28,7 +28,7 @@ deb: build ## Make a Debian package in target/debian
 	@tests/scripts/install-packages packaging/packages.txt
 	@packaging/deb '$(BUILT)' '$(dir $(BUILT))debian'
 
-demo: vm-packages build ## Play a clip against hogs in a VM, without reserv and with it
+demo: vm-packages build ## Play films from a spinning disk in a VM, without reserv and with it
 	cargo build --profile $(PROFILE) --workspace --bin reserv-demo --bin reserv-load
 	$(BUILT)/reserv-demo $(if $(CHART),--chart $(CHART))
 
@@ -46,7 +46,7 @@ bench: test-packages ## Run every benchmark, or those in BENCH='NAME...'
 	done; [ -z "$$failed" ] || { echo "could not finish:$$failed" >&2; exit 1; }
 
 vm-packages:
-	@tests/scripts/install-packages tests/packages/base.txt
+	@tests/scripts/install-packages tests/packages/base.txt tests/packages/disk.txt
 
 test-packages:
 	@tests/scripts/install-packages tests/packages/*.txt packaging/packages.txt

@@ -25,6 +25,10 @@ pub struct Versioned<T> {
 #[serde(tag = "op", rename_all = "kebab-case")]
 pub enum Request {
     /// Reserves what the file at `fd` requires until its last copy is closed. Replies `path` and `rate`.
+    ///
+    /// The packet may also have the member `cursor`: the address of two native 64-bit words in shared anonymous
+    /// memory of the client. The first is one more than the offset that it reads next, or 0 while the descriptor's own
+    /// offset says that. The second counts the bytes that it has read or written. The daemon reads ahead by them.
     Open {
         fd: i32,
         /// Wait in line for room. Closing the connection gives the place up.

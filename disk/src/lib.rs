@@ -5,8 +5,10 @@
 mod btrfs;
 mod counters;
 mod device;
+pub mod layout;
 pub mod measure;
 mod model;
+pub mod zones;
 
 pub use counters::Counters;
 pub use device::Device;

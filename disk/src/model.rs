@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io::ErrorKind, io::Write};
 
 const VERSION: u32 = 1;
-const MAX_FILE: u64 = 64 * 1024;
+pub(crate) const MAX_FILE: u64 = 64 * 1024;
 
 /// The limits in one direction. Operations are of 4 KiB.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -15,6 +15,13 @@ pub struct Costs {
     pub bytes_per_second: f64,
     pub sequential_iops: f64,
     pub random_iops: f64,
+}
+
+impl Costs {
+    /// Whether random reads are so much slower than sequential ones that a head must be moving.
+    pub fn has_seeks(&self) -> bool {
+        self.random_iops < 1000.0 && self.sequential_iops > 2.0 * self.random_iops
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -61,15 +68,19 @@ impl Model {
     pub fn store(self, state_dir: &Path, device: &Device) -> Result<PathBuf> {
         let path = Self::path(state_dir, device);
         let text = serde_json::to_string_pretty(&Stored { version: VERSION, model: Some(self) })? + "\n";
-        let write = || {
-            fs::create_dir_all(state_dir.join("disks"))?;
-            let new = path.with_extension("new");
-            let mut file = fs::File::create(&new)?;
-            file.write_all(text.as_bytes())?;
-            file.sync_all()?;
-            fs::rename(new, &path)
-        };
-        write().with_context(|| format!("cannot write {}", path.display()))?;
-        Ok(path)
+        replace(&path, &text).map(|()| path)
     }
+}
+
+/// Writes a file whole or not at all.
+pub(crate) fn replace(path: &Path, text: &str) -> Result<()> {
+    let write = || {
+        fs::create_dir_all(path.parent().unwrap_or(path))?;
+        let new = path.with_extension("new");
+        let mut file = fs::File::create(&new)?;
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(new, path)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
 }

@@ -116,6 +116,8 @@ pub struct Reservation {
     pub(crate) written: Option<Share>,
     /// The sum of the children's minimums.
     pub(crate) promised: u64,
+    /// Under a root: what each unit of its minimum takes of the resource, if that is known to differ from the default.
+    pub(crate) cost_factor: Option<f64>,
     /// Of the names `r1`, `r2`, … and of `q1`, `q2`, ….
     pub(crate) last_numbers: [u64; 2],
 }

@@ -51,10 +51,20 @@ pub struct Tree {
     resources: HashMap<Id, Resource>,
     /// Each user's minimums directly under each root.
     reserved: HashMap<(Id, u32), u64>,
+    costs: HashMap<Id, Costs>,
     owned: HashMap<u32, usize>,
     last_id: u64,
     changes: Vec<Change>,
     pub(crate) levels: Levels,
+}
+
+/// What the minimums under one root take of its resource, where a unit is not always a unit: a byte from a disk's
+/// inner zone takes longer than one from its outer, and a stream adds seeks.
+#[derive(Debug)]
+struct Costs {
+    /// The cost factor of a reservation that has none of its own.
+    default_factor: f64,
+    spent: u64,
 }
 
 impl std::ops::Index<Id> for Tree {
@@ -79,6 +89,7 @@ impl Tree {
         self.entry(id).collect = false;
         self.roots.insert(name.into(), id);
         self.resources.insert(id, resource);
+        self.costs.insert(id, Costs { default_factor: 1.0, spent: 0 });
         Ok(id)
     }
 
@@ -96,6 +107,24 @@ impl Tree {
     pub fn revise(&mut self, root: Id, revise: impl FnOnce(&mut Resource)) {
         self.resources.get_mut(&root).map(revise);
         self.levels.forget();
+    }
+
+    /// Sets what each unit of a minimum takes of a resource when nothing more is known. It is at least 1.
+    pub fn set_default_cost_factor(&mut self, root: Id, factor: f64) {
+        self.costs.insert(root, Costs { default_factor: factor.max(1.0), spent: 0 });
+        let spent = self[root].children.values().map(|&child| self.cost(child, self[child].min())).sum();
+        self.costs.entry(root).and_modify(|costs| costs.spent = spent);
+    }
+
+    /// The cost factor that a queue was reserved with.
+    pub fn cost_factor(&self, id: Id) -> Option<f64> {
+        self[id].cost_factor
+    }
+
+    /// What a minimum of `min` would take of the resource, for a child of its root.
+    fn cost(&self, id: Id, min: u64) -> u64 {
+        let factor = self[id].cost_factor.unwrap_or(self.costs[&self[id].root].default_factor);
+        (min as f64 * factor).round() as u64
     }
 
     pub fn get(&self, id: Id) -> Result<&Reservation> {
@@ -163,7 +192,16 @@ impl Tree {
 
     /// The largest minimum that a new child of `id` would be admitted with.
     pub fn available(&self, id: Id) -> u64 {
-        self.admissible(id).saturating_sub(self[id].promised)
+        self.available_at(id, None)
+    }
+
+    /// The same for a child with a cost factor of its own, which counts only under a root.
+    pub fn available_at(&self, id: Id, cost_factor: Option<f64>) -> u64 {
+        let Some(costs) = self.costs.get(&id) else {
+            return self.admissible(id).saturating_sub(self[id].promised);
+        };
+        let factor = cost_factor.map_or(costs.default_factor, |factor| factor.max(1.0));
+        (self.admissible(id).saturating_sub(costs.spent) as f64 / factor) as u64
     }
 
     /// Makes a child with the share `0 0`. The caller holds one reference to it.
@@ -176,7 +214,19 @@ impl Tree {
     ///
     /// That root need not be the caller's own: a server that root starts in a domain keeps it on changing user.
     pub fn reserve(&mut self, caller: &Caller, resource: Id, min: u64) -> Result<Id> {
+        self.reserve_at(caller, resource, min, None)
+    }
+
+    /// [`Tree::reserve`] for work of which each unit is known to take `cost_factor` units of the resource.
+    pub fn reserve_at(
+        &mut self,
+        caller: &Caller,
+        resource: Id,
+        min: u64,
+        cost_factor: Option<f64>,
+    ) -> Result<Id> {
         let queue = self.make(caller.uid, caller.domain.root(resource), Kind::Queue, None)?;
+        self.entry(queue).cost_factor = cost_factor.map(|factor| factor.max(1.0));
         match self.admit(caller.uid, queue, Share::of(min)) {
             Ok(share) => self.write_share(queue, Some(share)),
             Err(error) => {
@@ -210,6 +260,8 @@ impl Tree {
         if parent == root {
             let reserved = self.reserved.entry((root, owner)).or_default();
             *reserved = *reserved - old + new;
+            let spent = self.costs[&root].spent - self.cost(id, old) + self.cost(id, new);
+            self.costs.entry(root).and_modify(|costs| costs.spent = spent);
         }
         self.updated(id);
     }
@@ -277,13 +329,20 @@ impl Tree {
 
     /// Brings a saved reservation back, after its parent, if it still fits. The caller holds one reference to it.
     pub fn restore(&mut self, path: &str, saved: &Saved) -> Result<Id> {
+        self.restore_at(path, saved, None)
+    }
+
+    /// [`Tree::restore`] for one that had a [`Tree::cost_factor`].
+    pub fn restore_at(&mut self, path: &str, saved: &Saved, cost_factor: Option<f64>) -> Result<Id> {
         let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
         let parent = self.find(parent)?;
         let id = if saved.kind == Kind::DefaultQueue {
             self.find(path).inspect(|&id| self.hold(id))?
         } else {
             self.check_name(parent, name)?;
-            self.insert(Some(parent), name.into(), saved.kind, saved.owner)
+            let id = self.insert(Some(parent), name.into(), saved.kind, saved.owner);
+            self.entry(id).cost_factor = cost_factor.map(|factor| factor.max(1.0));
+            id
         };
         // A refusal must not be taken for a removal: the record may fit again on another day.
         let known = self.changes.len();
@@ -320,8 +379,10 @@ impl Tree {
             return Err(ErrorKind::NoRoom.because(format!("the children of {path} hold {promised}")));
         }
         let more = share.min.saturating_sub(reservation.min());
-        if more > self.available(parent) {
-            let (path, left) = (self.path(parent), show(self.available(parent) + reservation.min()));
+        let available = self.available_at(parent, reservation.cost_factor);
+        if more > available {
+            let path = self.path(parent);
+            let left = show(available + reservation.min());
             return Err(ErrorKind::NoRoom
                 .because(format!("no room for {} in {path}: {left} is left", show(share.min))));
         }
@@ -415,6 +476,7 @@ impl Tree {
             references: stands_alone.into(),
             written: None,
             promised: 0,
+            cost_factor: None,
             last_numbers: [0; 2],
         };
         self.reservations.insert(id, reservation);

@@ -46,10 +46,15 @@ fn admit(problem: &Problem, transfer_ms: f64, buffer_bytes: f64, buffer: Option<
     }
 }
 
-/// Equations 2 and 4: evenly spaced seeks, and a full rotation and the worst transfer for each stream.
+/// Equation 4: the head's way to each stream, and the worst transfer for each.
 fn service_ms(disk: &Disk, streams: u64, transfer_ms: f64) -> f64 {
     let streams = streams as f64;
-    streams * (disk.seek_ms(1.0 / streams) + disk.rotation_ms() + transfer_ms)
+    streams * (positioning_ms(disk, streams) + transfer_ms)
+}
+
+/// Equation 2: what it takes to reach one of `streams` in a sweep, with evenly spaced seeks and a full rotation.
+pub fn positioning_ms(disk: &Disk, streams: f64) -> f64 {
+    disk.seek_ms(1.0 / streams) + disk.rotation_ms()
 }
 
 /// Equation 1: one block is sent while the next is read.

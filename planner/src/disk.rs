@@ -96,6 +96,16 @@ impl Disk {
         self.zones.iter().map(|zone| zone.bytes).sum()
     }
 
+    /// Bytes a second in the zone that holds the byte at `offset`.
+    pub fn rate_at(&self, offset: u64) -> f64 {
+        let mut end = 0;
+        let holds = |zone: &&Zone| {
+            end += zone.bytes;
+            offset < end
+        };
+        self.zones.iter().find(holds).unwrap_or(&self.zones[self.zones.len() - 1]).bytes_per_second as f64
+    }
+
     pub fn seek_curve(&self) -> &[SeekPoint] {
         &self.seek
     }

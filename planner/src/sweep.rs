@@ -9,9 +9,25 @@ pub const SECTOR: u64 = 4096;
 pub const LONGEST_READ: u64 = 8 << 20;
 pub const SMALLEST_ZONE: u64 = 1 << 20;
 
-const PLACES_PER_ZONE: u64 = 5;
-const DISTANCES: [f64; 8] = [0.0, 0.01, 0.04, 0.1, 0.25, 0.5, 0.75, 1.0];
-const SEEKS_PER_DISTANCE: usize = 100;
+/// How much is read.
+#[derive(Clone, Copy, Debug)]
+pub struct Effort {
+    pub places_per_zone: u64,
+    /// Three reads of at most this size are made in each place. It is at most [`LONGEST_READ`].
+    pub read: u64,
+    /// As fractions of the full stroke, from 0 to 1.
+    pub distances: &'static [f64],
+    pub seeks_per_distance: usize,
+}
+
+impl Effort {
+    pub const THOROUGH: Self = Self {
+        places_per_zone: 5,
+        read: LONGEST_READ,
+        distances: &[0.0, 0.01, 0.04, 0.1, 0.25, 0.5, 0.75, 1.0],
+        seeks_per_distance: 100,
+    };
+}
 
 pub trait Device {
     fn bytes(&self) -> u64;
@@ -28,14 +44,27 @@ pub fn measure(
     zones: usize,
     rotation_ms: Option<f64>,
 ) -> Result<Disk, Error> {
-    let (bytes, steps) = (device.bytes(), zones + DISTANCES.len());
+    measure_with(device, name, zones, rotation_ms, Effort::THOROUGH)
+}
+
+/// [`measure`], with as much reading as there is time for.
+pub fn measure_with(
+    device: &mut impl Device,
+    name: &str,
+    zones: usize,
+    rotation_ms: Option<f64>,
+    effort: Effort,
+) -> Result<Disk, Error> {
+    let bytes = device.bytes();
+    let steps = zones + effort.distances.len();
     if bytes < zones as u64 * SMALLEST_ZONE {
         return Err(Error::Whole(format!("{bytes} bytes are too few for {zones} zones of at least 1 MiB")));
     }
     let mut measured = Vec::new();
     for zone in 0..zones {
         let [start, end] = [zone, zone + 1].map(|edge| (bytes as u128 * edge as u128 / zones as u128) as u64);
-        measured.push(Zone { bytes: end - start, bytes_per_second: transfer_rate(device, start, end)? });
+        measured
+            .push(Zone { bytes: end - start, bytes_per_second: transfer_rate(device, start, end, effort)? });
         device.progress(zone + 1, steps);
     }
 
@@ -43,15 +72,15 @@ pub fn measure(
     // gives the rotation, and their median less half a rotation gives the seek.
     let mut random = fastrand::Rng::with_seed(bytes);
     let (mut medians, mut spreads) = (Vec::new(), Vec::new());
-    for distance in DISTANCES {
-        let mut times = access_times_ms(device, distance, &mut random)?;
+    for &distance in effort.distances {
+        let mut times = access_times_ms(device, distance, effort.seeks_per_distance, &mut random)?;
         medians.push(quantile(&mut times, 0.5));
         spreads.push((quantile(&mut times, 0.9) - quantile(&mut times, 0.1)) / 0.8);
         device.progress(zones + medians.len(), steps);
     }
     let rotation_ms = rotation_ms.unwrap_or_else(|| quantile(&mut spreads, 0.5));
     let mut ms = 0.0;
-    let seek = DISTANCES.into_iter().zip(medians).map(|(distance, median)| {
+    let seek = effort.distances.iter().copied().zip(medians).map(|(distance, median)| {
         ms = (median - rotation_ms / 2.0).max(ms);
         SeekPoint { distance, ms }
     });
@@ -59,11 +88,11 @@ pub fn measure(
 }
 
 /// The median over several places, so that one interruption does not count.
-fn transfer_rate(device: &mut impl Device, start: u64, end: u64) -> io::Result<u64> {
-    let stride = (end - start) / PLACES_PER_ZONE;
-    let length = aligned((stride / 3).min(LONGEST_READ));
+fn transfer_rate(device: &mut impl Device, start: u64, end: u64, effort: Effort) -> io::Result<u64> {
+    let stride = (end - start) / effort.places_per_zone;
+    let length = aligned((stride / 3).min(effort.read));
     let mut rates = Vec::new();
-    for place in 0..PLACES_PER_ZONE {
+    for place in 0..effort.places_per_zone {
         let at = aligned(start + stride * place + (stride - 3 * length) / 2);
         // The first read pays for the seek.
         device.read(at, length)?;
@@ -76,11 +105,12 @@ fn transfer_rate(device: &mut impl Device, start: u64, end: u64) -> io::Result<u
 fn access_times_ms(
     device: &mut impl Device,
     distance: f64,
+    seeks: usize,
     random: &mut fastrand::Rng,
 ) -> io::Result<Vec<f64>> {
     let last = device.bytes() - SECTOR;
     let mut times = Vec::new();
-    for _ in 0..SEEKS_PER_DISTANCE {
+    for _ in 0..seeks {
         // A few tracks at least, backwards and never to the same place, so the drive's cache cannot answer.
         let jitter = random.u64(1..=(8 << 20).min(last / 100));
         let span = (last as f64 * distance.min(0.98)) as u64 + jitter;

@@ -1,5 +1,6 @@
 //! What the broker knows of the program's descriptors. Programs can close one unseen, so an entry may be stale.
 
+use crate::cursor::Cursor;
 use crate::sys::{self, KeptErrno, Object};
 use crate::{pacing, transfers};
 use core::ffi::c_int;
@@ -31,11 +32,22 @@ pub struct Entry {
     pub refusal: AtomicI32,
     /// A file's filesystem.
     pub device: AtomicU64,
+    cursor: AtomicPtr<Cursor>,
     pub pace: pacing::Pace,
     pub transfer: transfers::End,
 }
 
 impl Entry {
+    #[inline]
+    pub fn cursor(&self) -> Option<&'static Cursor> {
+        // SAFETY: it is null, or was stored from such a reference.
+        unsafe { self.cursor.load(Relaxed).as_ref() }
+    }
+
+    pub fn set_cursor(&self, cursor: Option<&'static Cursor>) {
+        self.cursor.store(cursor.map_or(core::ptr::null(), core::ptr::from_ref).cast_mut(), Relaxed);
+    }
+
     #[inline]
     pub fn is(&self, role: Role) -> bool {
         self.role.load(Relaxed) == role as u8
@@ -77,7 +89,7 @@ pub fn add(fd: c_int, role: Role, device: u64) -> Option<&'static Entry> {
     let page = TABLE.get(fd as usize / ENTRIES_PER_PAGE)?;
     if page.load(Acquire).is_null() {
         // A thread that loses this race leaves some untouched address space behind.
-        let entries = sys::map_zeroed(ENTRIES_PER_PAGE * size_of::<Entry>())?;
+        let entries = sys::map_zeroed(ENTRIES_PER_PAGE * size_of::<Entry>(), sys::PRIVATE_MEMORY)?;
         let _ = page.compare_exchange(core::ptr::null_mut(), entries.cast(), AcqRel, Acquire);
         IN_USE.store(true, Relaxed);
     }
@@ -86,6 +98,7 @@ pub fn add(fd: c_int, role: Role, device: u64) -> Option<&'static Entry> {
     entry.reserved.store(false, Relaxed);
     entry.refusal.store(0, Relaxed);
     entry.device.store(device, Relaxed);
+    entry.set_cursor(None);
     entry.pace.start(0);
     entry.transfer.start();
     entry.role.store(role as u8, Relaxed);
@@ -124,6 +137,7 @@ pub fn duplicate(original: c_int, copy: c_int) {
         && let Some(copy) = add(copy, Role::Stream, original.device.load(Relaxed))
     {
         copy.reserved.store(original.reserved.load(Relaxed), Relaxed);
+        copy.set_cursor(original.cursor());
         copy.pace.start(original.pace.rate());
     }
 }
@@ -133,6 +147,9 @@ pub fn duplicate(original: c_int, copy: c_int) {
 pub fn forget(fd: c_int) -> bool {
     let Some(entry) = get(fd) else { return false };
     let reserved = entry.reserved.load(Relaxed);
+    if let Some(cursor) = entry.cursor() {
+        cursor.close(fd);
+    }
     if !(reserved || entry.is(Role::Stream)) || is_ours(entry) {
         entry.role.store(0, Relaxed);
     }

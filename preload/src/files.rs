@@ -6,7 +6,7 @@ use crate::daemon::{Answer, Asking, Request};
 use crate::descriptors::{self, Role};
 use crate::settings::{self, Settings};
 use crate::sys::{self, Errno, KeptErrno, Object};
-use crate::{next, rules, text};
+use crate::{cursor, next, rules, text};
 use core::ffi::{CStr, c_char, c_int};
 use core::sync::atomic::Ordering::Relaxed;
 use libc::FILE;
@@ -35,7 +35,9 @@ pub unsafe fn broker(fd: c_int, path: *const c_char, asking: Asking) -> Result<(
 #[cold]
 fn reserve(settings: &Settings, fd: c_int, extension: &str, asking: Asking) -> Result<(), Errno> {
     let Some(Object::File { device }) = sys::examine(fd) else { return Ok(()) };
-    let members = format_args!(r#""op":"open","fd":{fd},"extension":"{extension}""#);
+    let cursor = cursor::new();
+    let address = cursor.map_or(0, |cursor| core::ptr::from_ref(cursor).addr());
+    let members = format_args!(r#""op":"open","fd":{fd},"extension":"{extension}","cursor":{address}"#);
     let request = Request { members, descriptors: &[fd] };
     let answer = match asking {
         Asking::AsConfigured => settings.reserve(&request)?,
@@ -47,6 +49,7 @@ fn reserve(settings: &Settings, fd: c_int, extension: &str, asking: Asking) -> R
         && let Answer::Granted { rate } = answer
     {
         stream.reserved.store(true, Relaxed);
+        stream.set_cursor(cursor);
         stream.pace.start(rate);
     }
     Ok(())

@@ -1,5 +1,6 @@
 //! Hooks for reading and writing. Until the process opens a tagged file, each costs one test of a flag.
 
+use crate::cursor::Cursor;
 use crate::pacing::{self, Turn};
 use crate::sys::{self, Errno};
 use crate::{descriptors, next, rules, transfers};
@@ -17,13 +18,19 @@ fn follows_transfers() -> bool {
 // On a descriptor that is no stream, a hook does all its work first and then jumps to libc. A return that
 // follows a system call is mispredicted, and costs more than the work.
 
+/// `offset` is `None` for a call that reads at the descriptor's own.
 #[inline(always)]
-pub fn reading(fd: c_int, buffer: impl FnOnce() -> usize, call: impl FnOnce() -> isize) -> isize {
+pub fn reading(
+    fd: c_int,
+    offset: Option<u64>,
+    buffer: impl FnOnce() -> usize,
+    call: impl FnOnce() -> isize,
+) -> isize {
     if descriptors::in_use() {
         pacing::give_way(fd);
         if let Some(stream) = descriptors::stream(fd) {
             let (turn, buffer) = (Turn::begin(stream, fd), buffer());
-            return after_stream_read(turn, fd, buffer, call());
+            return after_stream_read(turn, fd, buffer, Cursor::follow(stream.cursor(), offset, call));
         } else if follows_transfers() {
             transfers::note_read(fd, buffer(), 0);
         }
@@ -50,14 +57,20 @@ pub fn writing(fd: c_int, before: impl FnOnce() -> Result<(), Errno>, call: impl
         }
         pacing::give_way(fd);
         if let Some(stream) = descriptors::stream(fd) {
-            return Turn::begin(stream, fd).finish(call());
+            return Turn::begin(stream, fd).finish(Cursor::follow(stream.cursor(), None, call));
         }
     }
     call()
 }
 
+/// `offset` is asked only if `source` is a stream.
 #[inline(always)]
-fn copying(source: c_int, before: impl FnOnce() -> Result<(), Errno>, call: impl FnOnce() -> isize) -> isize {
+fn copying(
+    source: c_int,
+    offset: impl FnOnce() -> Option<u64>,
+    before: impl FnOnce() -> Result<(), Errno>,
+    call: impl FnOnce() -> isize,
+) -> isize {
     if descriptors::in_use() {
         if follows_transfers()
             && let Err(errno) = before()
@@ -65,9 +78,11 @@ fn copying(source: c_int, before: impl FnOnce() -> Result<(), Errno>, call: impl
             return sys::fail(errno) as isize;
         }
         // Such a call may be waiting for its socket, so a stream can make no claim on the disk for it.
-        if descriptors::stream(source).is_none() {
+        let Some(stream) = descriptors::stream(source) else {
             pacing::give_way(source);
-        }
+            return call();
+        };
+        return Cursor::follow(stream.cursor(), offset(), call);
     }
     call()
 }
@@ -88,6 +103,16 @@ pub unsafe fn several(fd: c_int, vector: *const iovec, count: usize) -> Result<(
     transfers::before_write(fd, parts.map(|part| (part.iov_base as usize, part.iov_len)))
 }
 
+/// The offset among a function's further arguments. -1 asks for the descriptor's own.
+macro_rules! offset_among {
+    (offset $offset:ident $($rest:tt)*) => {
+        u64::try_from($offset).ok()
+    };
+    ($($others:tt)*) => {
+        None
+    };
+}
+
 macro_rules! buffer_hooks {
     ($($read:ident $(/ $write:ident)? ($($more:tt)*);)*) => {$(
         buffer_hooks!(@read $read($($more)*));
@@ -95,7 +120,7 @@ macro_rules! buffer_hooks {
     )*};
     (@read $name:ident($($more:ident: $type:ty),*)) => { hook! {
         fn $name(fd: c_int, buffer: *const c_void, length: usize $(, $more: $type)*) -> isize {
-            reading(fd, move || buffer as usize, move || next::$name()(fd, buffer, length $(, $more)*))
+            reading(fd, offset_among!($($more $more)*), move || buffer as usize, move || next::$name()(fd, buffer, length $(, $more)*))
         }
     }};
     (@write ($($more:tt)*)) => {};
@@ -121,7 +146,7 @@ macro_rules! vector_hooks {
     ($($read:ident / $write:ident($($more:ident: $type:ty),*);)*) => {$(hook! {
         fn $read(fd: c_int, vector: *const iovec, count: c_int $(, $more: $type)*) -> isize {
             let first = move || if count > 0 { vector.as_ref().map_or(0, |part| part.iov_base as usize) } else { 0 };
-            reading(fd, first, move || next::$read()(fd, vector, count $(, $more)*))
+            reading(fd, offset_among!($($more $more)*), first, move || next::$read()(fd, vector, count $(, $more)*))
         }
 
         fn $write(fd: c_int, vector: *const iovec, count: c_int $(, $more: $type)*) -> isize {
@@ -141,15 +166,18 @@ vector_hooks! {
 
 hook! {
     fn sendfile(sink: c_int, source: c_int, offset: *mut off_t, length: usize) -> isize {
-        copying(source, || transfers::before_copy(source, sink), || next::sendfile()(sink, source, offset, length))
+        let start = || offset.as_ref().and_then(|&offset| u64::try_from(offset).ok());
+        copying(source, start, || transfers::before_copy(source, sink), || next::sendfile()(sink, source, offset, length))
     }
 
     fn sendfile64(sink: c_int, source: c_int, offset: *mut off64_t, length: usize) -> isize {
-        copying(source, || transfers::before_copy(source, sink), || next::sendfile64()(sink, source, offset, length))
+        let start = || offset.as_ref().and_then(|&offset| u64::try_from(offset).ok());
+        copying(source, start, || transfers::before_copy(source, sink), || next::sendfile64()(sink, source, offset, length))
     }
 
     fn splice(source: c_int, from: *mut off64_t, sink: c_int, to: *mut off64_t, length: usize, flags: c_uint) -> isize {
         let call = || next::splice()(source, from, sink, to, length, flags);
-        copying(source, || transfers::before_splice(source, sink), call)
+        let start = || from.as_ref().and_then(|&offset| u64::try_from(offset).ok());
+        copying(source, start, || transfers::before_splice(source, sink), call)
     }
 }

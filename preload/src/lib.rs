@@ -10,6 +10,7 @@
 #[macro_use]
 mod hook;
 
+mod cursor;
 mod daemon;
 mod descriptors;
 mod files;

@@ -107,7 +107,8 @@ fn make_room(is_short: bool) -> Option<(&'static mut Snapshot, &'static mut [u8]
             let first = &raw mut FIRST;
             return Some((&mut (*first).0, &mut (*first).1));
         }
-        let snapshot = sys::map_zeroed(size_of::<Snapshot>() + LONGEST)?.cast::<Snapshot>();
+        let snapshot =
+            sys::map_zeroed(size_of::<Snapshot>() + LONGEST, sys::PRIVATE_MEMORY)?.cast::<Snapshot>();
         snapshot.write(EMPTY);
         Some((&mut *snapshot, core::slice::from_raw_parts_mut(snapshot.add(1).cast(), LONGEST)))
     }

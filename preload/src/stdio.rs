@@ -54,7 +54,7 @@ hook! {
         if !descriptors::in_use() || size == 0 {
             return call();
         }
-        reading(number_of(file), || buffer as usize, || (call() * size) as isize) as usize / size
+        reading(number_of(file), None, || buffer as usize, || (call() * size) as isize) as usize / size
     }
 
     fn fwrite(buffer: *const c_void, size: usize, count: usize, file: *mut FILE) -> usize {

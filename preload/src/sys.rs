@@ -11,7 +11,8 @@ pub const MILLISECOND: Nanos = 1_000_000;
 pub const SECOND: Nanos = 1_000 * MILLISECOND;
 
 pub const READ_FLAGS: c_int = libc::O_RDONLY | libc::O_CLOEXEC | libc::O_NONBLOCK | libc::O_NOCTTY;
-pub const MAP_FLAGS: c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+pub const PRIVATE_MEMORY: c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+pub const SHARED_MEMORY: c_int = libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
 pub const SOCKET_KIND: c_int = libc::SOCK_SEQPACKET | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
 
 // A call that is added here belongs in the lists in `sandbox.rs` too.
@@ -128,6 +129,12 @@ pub fn thread() -> usize {
 pub fn thread() -> usize {
     // SAFETY: it has no arguments, and only reads a register.
     unsafe { libc::pthread_self() as usize }
+}
+
+/// The descriptor's own offset.
+pub fn offset(fd: c_int) -> Option<u64> {
+    // SAFETY: it takes no pointer.
+    unsafe { syscall!(SYS_lseek, fd, 0, libc::SEEK_CUR) }.ok().map(|offset| offset as u64)
 }
 
 pub fn close(fd: c_int) {
@@ -283,10 +290,10 @@ pub fn exit(status: c_int, line: &[u8]) -> ! {
 }
 
 /// Zeroed pages that take memory only once written.
-pub fn map_zeroed(length: usize) -> Option<*mut u8> {
+pub fn map_zeroed(length: usize, flags: c_int) -> Option<*mut u8> {
     // SAFETY: the kernel chooses an unused address.
     let address =
-        unsafe { libc::mmap(ptr::null_mut(), length, libc::PROT_READ | libc::PROT_WRITE, MAP_FLAGS, -1, 0) };
+        unsafe { libc::mmap(ptr::null_mut(), length, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0) };
     (address != libc::MAP_FAILED).then_some(address.cast())
 }
 

@@ -4,7 +4,7 @@ use crate::address::Address;
 use crate::broker::config as broker;
 use crate::link;
 use anyhow::{Context, Result, bail, ensure};
-use reserv_model::units::Written;
+use reserv_model::units::{Unit, Written};
 use reserv_model::{Kind, Rate};
 use serde::{Deserialize, Deserializer, de::Error as _};
 use std::collections::BTreeMap;
@@ -69,6 +69,9 @@ pub struct Config {
     pub status_hosts: Vec<String>,
     headroom: Percent,
     quota: Percent,
+    /// For the leads of all streams together, in KiB.
+    #[serde(deserialize_with = "memory")]
+    pub lead_memory: Option<u64>,
     quotas: BTreeMap<User, Percent>,
     pub limits: Limits,
     pub disk: Vec<DiskSettings>,
@@ -128,6 +131,10 @@ impl<'de> Deserialize<'de> for Percent {
     }
 }
 
+fn memory<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    Unit::Memory.parse(&Written::deserialize(deserializer)?.0).map(Some).map_err(D::Error::custom)
+}
+
 impl<'de> Deserialize<'de> for User {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let Written(name) = Written::deserialize(deserializer)?;
@@ -167,6 +174,7 @@ impl Default for Config {
             status_hosts: Vec::new(),
             headroom: Percent(headroom),
             quota: Percent(quota),
+            lead_memory: None,
             quotas: BTreeMap::new(),
             limits: Limits::default(),
             disk: Vec::new(),

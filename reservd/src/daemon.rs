@@ -12,6 +12,7 @@ use crate::store::Store;
 use crate::{link, preset, server, sys, systemd, web};
 use anyhow::{Context, Result, ensure};
 use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::eventfd::EventFd;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::SignalFd;
@@ -19,11 +20,11 @@ use nix::unistd::{AccessFlags, access};
 use reserv_model::Tree;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
-/// Milliseconds between measurements. With nothing reserved, only one tick in [`IDLE_TICKS`] does anything.
-const TICK: u8 = 200;
+/// The time between measurements. With nothing reserved, only one tick in [`IDLE_TICKS`] does anything.
+const TICK: Duration = Duration::from_millis(200);
 const IDLE_TICKS: u64 = 3;
 
 pub fn run(args: Args) -> Result<()> {
@@ -118,15 +119,13 @@ fn start(
         disks.push(disk);
     }
     retire_other(&site.live, Some((&home, &hierarchies)))?;
-    Undo::restore_all_but(&site.live, |scope| {
-        scope == HOME_SCOPE || disks.iter().any(|disk| disk.device.number == scope)
-    });
+    Undo::restore_all_but(&site.live, |scope| scope == HOME_SCOPE);
     site.live.put("hierarchies", &mounts(&hierarchies))?;
 
     let mut tree = Tree::new(config.model_limits());
-    let mut enforcer = Enforcer::new(Groups::open(hierarchies, home, steward, site.live.clone())?);
+    let mut enforcer = Enforcer::new(Groups::open(hierarchies, home, steward, site.live.clone())?)?;
     let shaper = enforcer
-        .start(&mut tree, disks)
+        .start(&mut tree, disks, config.lead_memory)
         .and_then(|()| link::start(&config.net, &config.net_in, &mut tree, site.live.clone()));
     let shaper = shaper.inspect_err(|_| {
         enforcer.stop();
@@ -164,9 +163,9 @@ fn serve(config: &Config, site: &Site, engine: &Shared, signals: &SignalFd) -> R
     info!("ready: {} is mounted, and clients connect to {}", site.mount.display(), config.socket.display());
     systemd::notify("READY=1");
 
+    let attention = engine.lock().enforcer.attention.clone();
     for count in 1u64.. {
-        if poll(&mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)], TICK) == Ok(1) || mount.is_finished()
-        {
+        if !rest(signals, &attention, engine) || mount.is_finished() {
             break;
         }
         if count % IDLE_TICKS == 0 || !engine.lock().is_idle() {
@@ -181,4 +180,20 @@ fn serve(config: &Config, site: &Site, engine: &Shared, signals: &SignalFd) -> R
     systemd::notify("STOPPING=1");
     engine.sweep();
     Ok(())
+}
+
+/// Waits out a tick, and meanwhile makes way for streams that start or jump. Returns false if a signal has come.
+fn rest(signals: &SignalFd, attention: &EventFd, engine: &Shared) -> bool {
+    let start = Instant::now();
+    while let Some(left) = TICK.checked_sub(start.elapsed()) {
+        let mut watched = [signals.as_fd(), attention.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let _ = poll(&mut watched, left.as_millis() as u8 + 1);
+        if watched[0].any() == Some(true) {
+            return false;
+        }
+        if watched[1].any() == Some(true) && attention.read().is_ok() {
+            engine.lock().restrain();
+        }
+    }
+    true
 }

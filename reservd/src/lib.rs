@@ -8,6 +8,7 @@ pub mod daemon;
 pub mod discipline;
 pub mod enforce;
 pub mod engine;
+pub mod feed;
 mod files;
 pub mod link;
 mod metrics;

@@ -55,6 +55,9 @@ fn render(stats: &[(Stat, String)], tally: Tally) -> String {
             family(&mut page, &format!("{name}_{suffix}"), "gauge", help, samples);
         }
     }
+    let leads =
+        stats.iter().filter_map(|(stat, path)| Some((labels(path, ""), stat.more.get("lead")?.as_f64()?)));
+    family(&mut page, "lead_seconds", "gauge", "How much of a stream is in memory beyond its reader.", leads);
     let levels =
         [("full", Enforcement::Full), ("partial", Enforcement::Partial), ("none", Enforcement::None)];
     let enforcement = stats.iter().filter(|(stat, _)| stat.depth == 0).flat_map(|(stat, path)| {

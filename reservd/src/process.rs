@@ -3,8 +3,10 @@
 use crate::sys;
 use reserv_client::protocol::Holder;
 use serde::{Deserialize, Serialize};
-use std::fs;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::fs::{self, File};
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::OpenOptionsExt;
 
 /// One process for good: a later one with the same pid has another start time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -19,9 +21,44 @@ pub struct FileId(pub u64, pub u64);
 
 impl FileId {
     pub fn of(descriptor: BorrowedFd) -> std::io::Result<Self> {
-        use std::os::fd::AsRawFd;
         let (device, inode) = sys::cached_identity(&format!("/proc/self/fd/{}", descriptor.as_raw_fd()))?;
         Ok(Self(device, inode))
+    }
+}
+
+/// Opens for reading what is open for its path only.
+pub fn reopen(object: &File) -> Option<File> {
+    File::options()
+        .read(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open(format!("/proc/self/fd/{}", object.as_raw_fd()))
+        .ok()
+}
+
+/// A line of /proc/PID/maps. The procfs crate gives up on the whole list if one name in it is not UTF-8.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    pub addresses: Range<u64>,
+    pub offset: u64,
+    device: (u64, u64),
+    inode: u64,
+}
+
+impl Mapping {
+    fn parse(line: &str) -> Option<Self> {
+        let hex = |text: &str| u64::from_str_radix(text, 16).ok();
+        let mut fields = line.split(' ');
+        let (start, end) = fields.next()?.split_once('-')?;
+        let offset = hex(fields.nth(1)?)?;
+        let (major, minor) = fields.next()?.split_once(':')?;
+        let inode = fields.next()?.parse().ok()?;
+        Some(Self { addresses: hex(start)?..hex(end)?, offset, device: (hex(major)?, hex(minor)?), inode })
+    }
+
+    pub fn is_of(&self, FileId(device, inode): FileId) -> bool {
+        let number = (libc::major(device).into(), libc::minor(device).into());
+        // For btrfs, whose major is 0, this list shows another minor than stat does.
+        self.inode == inode && (self.device == number || self.device.0 == 0 && number.0 == 0)
     }
 }
 
@@ -123,18 +160,42 @@ impl Process {
         numbers.into_iter().filter_map(|fd| Some((fd, self.file(fd)?))).collect()
     }
 
-    pub fn maps(self, file: FileId) -> bool {
+    /// Its mappings of files and of shared memory.
+    pub fn mappings(self) -> Vec<Mapping> {
         let maps = fs::read(format!("/proc/{}/maps", self.pid)).unwrap_or_default();
-        // For btrfs, whose major is 0, this list shows another minor than stat does.
-        let device = match (libc::major(file.0), libc::minor(file.0)) {
-            (0, _) => "00:".into(),
-            (major, minor) => format!("{major:02x}:{minor:02x}"),
-        };
-        let inode = file.1.to_string();
-        String::from_utf8_lossy(&maps).lines().any(|line| {
-            let mut fields = line.split(' ').skip(3);
-            fields.next().is_some_and(|found| found.starts_with(&device)) && fields.next() == Some(&inode)
-        })
+        String::from_utf8_lossy(&maps)
+            .lines()
+            .filter_map(Mapping::parse)
+            .filter(|mapping| mapping.inode != 0)
+            .collect()
+    }
+
+    pub fn maps(self, file: FileId) -> bool {
+        self.mappings().iter().any(|mapping| mapping.is_of(file))
+    }
+
+    /// What a mapping is of. It is opened for its path only, since opening it for more could wait for anyone.
+    pub fn mapped_object(self, mapping: &Mapping) -> Option<File> {
+        let path =
+            format!("/proc/{}/map_files/{:x}-{:x}", self.pid, mapping.addresses.start, mapping.addresses.end);
+        File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()
+    }
+
+    /// Opens `file` for reading, if this mapping is still of it.
+    pub fn open_mapping(self, mapping: &Mapping, file: FileId) -> Option<File> {
+        let object = self.mapped_object(mapping)?;
+        (FileId::of(object.as_fd()).ok()? == file).then(|| reopen(&object))?
+    }
+
+    /// The same for any of its mappings of `file`.
+    pub fn open_mapped(self, file: FileId) -> Option<File> {
+        self.open_mapping(self.mappings().iter().find(|mapping| mapping.is_of(file))?, file)
+    }
+
+    /// The page faults of all its threads.
+    pub fn page_faults(self) -> Option<u64> {
+        let stat = procfs::process::Process::new(self.pid).ok()?.stat().ok()?;
+        Some(stat.minflt + stat.majflt)
     }
 
     /// A copy of its descriptor `fd`, if that is still open on `file`.

@@ -96,3 +96,31 @@ pub fn demote(uid: u32) -> nix::Result<()> {
     setgid(NO_GROUP)?;
     setuid(Uid::from_raw(uid))
 }
+
+/// The end of the part of `bytes` that is in the page cache from their start on.
+pub fn resident_until(file: &std::fs::File, bytes: std::ops::Range<u64>) -> Result<u64> {
+    let page = procfs::page_size();
+    let start = bytes.start / page * page;
+    let length = bytes.end.saturating_sub(start) as usize;
+    let mut pages = vec![0u8; length.div_ceil(page as usize)];
+    // SAFETY: the mapping is new and is never touched, and `pages` has a byte for each of its pages.
+    unsafe {
+        let flags = libc::MAP_SHARED;
+        let address = libc::mmap(
+            std::ptr::null_mut(),
+            length,
+            libc::PROT_NONE,
+            flags,
+            file.as_raw_fd(),
+            start as libc::off_t,
+        );
+        if address == libc::MAP_FAILED {
+            return Err(Error::last_os_error());
+        }
+        let asked = check(libc::mincore(address, length, pages.as_mut_ptr()).into());
+        libc::munmap(address, length);
+        asked?;
+    }
+    let resident = pages.iter().take_while(|&&state| state & 1 == 1).count() as u64;
+    Ok((start + resident * page).min(bytes.end))
+}

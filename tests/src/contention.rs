@@ -6,11 +6,13 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use crate::load::{self, Load, measure, total};
-use crate::vm::{self, Guest};
+use crate::vm::{self, Guest, Linux, Machine};
 use crate::{Cgroup, Daemon, Run, binary, tag};
 
 /// The player's rate, in bytes a second.
 pub const PLAYER: u64 = 3_000_000;
+/// The seconds from a start after which rates are measured. Late reads count from the start.
+const SETTLING: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hogs {
@@ -36,6 +38,13 @@ pub struct Outcome {
     /// The player's reads that ended over a second late, from its first on.
     pub late: u64,
     pub hogs: f64,
+}
+
+impl Outcome {
+    /// The promise, as tests hold it.
+    pub fn is_on_time(&self) -> bool {
+        self.player >= 0.95 * PLAYER as f64 && self.late == 0
+    }
 }
 
 impl Hogs {
@@ -77,8 +86,8 @@ pub fn play(daemon: &Daemon, film: &Path) -> Load {
 }
 
 /// The player starts on a disk that the hogs have saturated already.
-pub fn player_against(hogs: Hogs, control: Control, seconds: u32) -> Outcome {
-    vm::run(|guest| {
+pub fn player_against(linux: Linux, hogs: Hogs, control: Control, seconds: u32) -> Outcome {
+    Machine::with(linux).run(|guest| {
         let (film, root) = (film(guest), Cgroup::root());
         let daemon = (control == Control::Reserv).then(|| daemon(guest));
         if control == Control::Bfq {
@@ -93,18 +102,29 @@ pub fn player_against(hogs: Hogs, control: Control, seconds: u32) -> Outcome {
             Some(daemon) => play(daemon, &film),
             None => Load::player(load::command().in_cgroup(&root.child("player")), &film, PLAYER),
         };
-        let before = disk_bytes();
+        measure([&player], SETTLING);
+        let start = Instant::now();
+        let before = device_bytes(Guest::DISK);
         let got = measure([&player], seconds)[0].rate;
-        let all = (disk_bytes().1 - before.1) / before.0.elapsed().as_secs_f64();
-        Outcome { player: got, late: player.progress().late, hogs: all - got }
+        let after = device_bytes(Guest::DISK);
+        // A buffered writer's own count is of the cache.
+        let all = (after.read + after.written - before.read - before.written) / start.elapsed().as_secs_f64();
+        let late = player.progress().late;
+        guest.unthrottled(|| drop((hogs, player)));
+        Outcome { player: got, late, hogs: all - got }
     })
 }
 
-/// What the slow disk has read and written. A buffered writer's own count is of the cache.
-fn disk_bytes() -> (Instant, f64) {
-    let stat = std::fs::read_to_string(format!("/sys/block/{}/stat", Guest::DISK)).unwrap();
+pub struct DeviceBytes {
+    pub read: f64,
+    pub written: f64,
+}
+
+/// What a disk has moved since boot.
+pub fn device_bytes(name: &str) -> DeviceBytes {
+    let stat = std::fs::read_to_string(format!("/sys/block/{name}/stat")).unwrap();
     let fields: Vec<f64> = stat.split_whitespace().map(|field| field.parse().unwrap()).collect();
-    (Instant::now(), (fields[2] + fields[6]) * 512.0)
+    DeviceBytes { read: fields[2] * 512.0, written: fields[6] * 512.0 }
 }
 
 /// What the eight readers get from one second after the player pauses, for `seconds`.
@@ -119,26 +139,66 @@ pub fn hogs_after_a_pause(seconds: u32) -> f64 {
     })
 }
 
-/// The requirements in the experiment of the Eclipse/BSD paper, in bytes a second.
-pub const PAPER_RATES: [f64; 4] = [2.4e6, 1.8e6, 1.2e6, 0.6e6];
+/// The requirements in the experiment of the Eclipse/BSD paper, in kbit/s. They nearly fill the disk.
+pub const PAPER_TAGS: [u64; 4] = [19_200, 14_400, 9600, 4800];
+/// Requirements that leave most of the disk spare.
+pub const SMALL_TAGS: [u64; 3] = [3500, 1500, 1000];
 
-/// What four greedy readers get of files that are tagged with [`PAPER_RATES`].
-pub fn greedy_readers(block: u32, seconds: u32) -> Vec<f64> {
-    vm::run(|guest| {
-        let files = PAPER_RATES.map(|rate| {
-            let file = guest.file(&format!("film{rate}"), 16);
-            tag(&file, rate as u64 / 125);
+/// What greedy readers of files with these tags get from the third second on, in bytes a second.
+pub fn greedy_readers(linux: Linux, tags: &[u64], block: u32, buffered: bool, seconds: u32) -> Vec<f64> {
+    Machine::with(linux).run(|guest| {
+        let file = |&rate: &u64| {
+            let file = guest.file(&format!("film{rate}"), 64);
+            tag(&file, rate);
             file
-        });
+        };
+        let files: Vec<_> = tags.iter().map(file).collect();
         let daemon = daemon(guest);
         let read = |file| {
-            Load::start(
-                daemon.brokered(binary("reserv-load")).args(["read", &format!("--block={block}")]).arg(file),
-            )
+            let mut command = daemon.brokered(binary("reserv-load"));
+            command.args(["read", &format!("--block={block}")]).args(buffered.then_some("--buffered"));
+            Load::start(command.arg(file))
         };
         let readers: Vec<Load> = files.iter().map(read).collect();
-        measure(&readers, 2);
+        measure(&readers, SETTLING);
         measure(&readers, seconds).iter().map(|got| got.rate).collect()
+    })
+}
+
+/// How far the worst of the rates is from its tag's part of them all, as a fraction of that part.
+pub fn worst_share_error(tags: &[u64], rates: &[f64]) -> f64 {
+    let scale = rates.iter().sum::<f64>() / tags.iter().sum::<u64>() as f64;
+    tags.iter().zip(rates).map(|(&tag, rate)| (rate / (tag as f64 * scale) - 1.0).abs()).fold(0.0, f64::max)
+}
+
+/// A recorder's rate, in bytes a second.
+pub const RECORDER: u64 = 2_000_000;
+
+/// A recorder that appends `block` bytes at a time, and perhaps syncs every two seconds.
+#[derive(Clone, Copy, Debug)]
+pub struct Recorder {
+    pub block: u32,
+    pub syncs: bool,
+}
+
+/// The part of its rate that a recorder gets: by how far it has come in `seconds`, which end between two syncs.
+pub fn recorder_against(linux: Linux, recorder: Recorder, hogs: Hogs, control: Control, seconds: u32) -> f64 {
+    Machine::with(linux).run(|guest| {
+        let recording = guest.file("recording", 0);
+        tag(&recording, RECORDER / 125);
+        let daemon = (control == Control::Reserv).then(|| daemon(guest));
+        let hogs = hogs.start(guest);
+        measure(&hogs, 2);
+        let mut command =
+            daemon.as_ref().map_or_else(load::command, |daemon| daemon.brokered(binary("reserv-load")));
+        command.args(["record", &format!("--rate={RECORDER}"), &format!("--block={}", recorder.block)]);
+        let load = Load::start(command.args(recorder.syncs.then_some("--sync-every=2000")).arg(&recording));
+        // Just before a sync falls due, a recorder that keeps up has caught up with the last one.
+        let due = f64::from(seconds / 2 * 2) - 0.1;
+        std::thread::sleep(Duration::from_secs_f64(due));
+        let got = load.progress().bytes as f64 / (due * RECORDER as f64);
+        guest.unthrottled(|| drop((hogs, load, daemon)));
+        got
     })
 }
 
@@ -154,6 +214,7 @@ pub fn admitted_beside_a_refused_stream(seconds: u32) -> Outcome {
         let third = play(&daemon, &film);
         assert_eq!(daemon.children(Guest::DISK).len(), 2);
         assert!(daemon.log().contains("no room for 24 Mbit/s"));
+        measure(&players, SETTLING);
         let got = measure(players.iter().chain([&third]), seconds);
         Outcome { player: got[0].rate.min(got[1].rate), late: got[0].late + got[1].late, hogs: got[2].rate }
     })

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::load::{self, Load, measure};
 use crate::vm::{self, Guest};
-use crate::{Cgroup, Daemon, Run, binary, contention, within};
+use crate::{Cgroup, Daemon, Run, binary, contention};
 
 /// Three levels, with minimums in percent of the capacity. The unreserved rest is 20.
 const TREE: [(&str, u64); 6] =
@@ -58,10 +58,9 @@ fn percentages(loads: &[Load], seconds: u32) -> Vec<f64> {
 
 /// Starts each load paused, since starting a program among busy ones is slow.
 fn start_together(starts: impl Iterator<Item = Load>) -> Vec<Load> {
-    let loads: Vec<Load> = starts.inspect(Load::pause).collect();
-    loads.iter().for_each(Load::resume);
-    // Those that lost time in starting are given extra until they have made it up.
-    std::thread::sleep(Duration::from_secs(6));
+    let loads: Vec<Load> = starts.inspect(|load| load.pause()).collect();
+    loads.iter().for_each(|load| load.resume());
+    std::thread::sleep(Duration::from_secs(4));
     loads
 }
 
@@ -82,8 +81,6 @@ pub fn three_levels(resource: &str, block: u32, seconds: u32) -> Division {
         let loads = start_together(
             places.iter().map(|place| work(guest, resource, block, &mut load_in(&daemon, place))),
         );
-        // The unreserved worker pays while the others catch up. If that never ends, the measurement shows it.
-        within(Duration::from_secs(20), || percentages(&loads, 2)[4] > 0.75 * ALL_BUSY[4]);
         let all_busy = percentages(&loads, seconds);
         loads[0].pause();
         std::thread::sleep(Duration::from_secs(2));

@@ -1,5 +1,6 @@
 //! Starts `reserv-load` and measures what it gets. Rates are in bytes a second.
 
+use std::borrow::BorrowMut;
 use std::fs::File;
 use std::path::Path;
 use std::process::Command;
@@ -24,6 +25,12 @@ pub struct Counters {
     pub late: AtomicU64,
     /// The furthest behind a player has been.
     pub worst_delay_micros: AtomicU64,
+    /// Set with `ready` by a viewer that could not open its film.
+    pub refused: AtomicU64,
+    /// Set by the test: the byte that a viewer is to seek to.
+    pub seek_to: AtomicU64,
+    /// How long a viewer waited for its first data, after its start or its last seek. 0 while it waits.
+    pub first_data_micros: AtomicU64,
 }
 
 impl Counters {
@@ -41,7 +48,21 @@ pub fn command() -> Command {
 /// `load::command().in_cgroup(&hogs)` or `&mut daemon.brokered(binary("reserv-load"))`.
 pub struct Load {
     pub process: Process,
-    counters: &'static Counters,
+    gauge: Gauge,
+}
+
+impl std::ops::Deref for Load {
+    type Target = Gauge;
+
+    fn deref(&self) -> &Gauge {
+        &self.gauge
+    }
+}
+
+impl AsRef<Gauge> for Load {
+    fn as_ref(&self) -> &Gauge {
+        self
+    }
 }
 
 impl Load {
@@ -77,22 +98,65 @@ impl Load {
 
     /// Starts a complete command (see `reserv-load --help`) and waits until the load is under way.
     pub fn start(command: &mut Command) -> Self {
-        // In memory, so that counting never waits for a disk.
-        let path = Path::new("/dev/shm").join(undo::unique_name());
-        let undo = Undo::new(format!("rm -f {}", quoted(&path)));
-        let file = File::create(&path).expect("cannot write in /dev/shm");
-        file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666)).unwrap();
-        let counters = Counters::map(&path).expect("cannot map the counters");
-        let mut process = command.env("RESERV_LOAD_COUNTERS", &path).start();
-        eventually("the load is under way", || counters.ready.load(Relaxed) != 0 || !process.is_running());
-        assert!(counters.ready.load(Relaxed) != 0, "{command:?} ended before it began: {}", process.wait());
-        std::fs::remove_file(path).unwrap();
-        undo.dismiss();
-        Self { process, counters }
+        let (mut process, gauge) = Gauge::attach(|path| command.env("RESERV_LOAD_COUNTERS", path).start());
+        assert!(gauge.is_ready(), "{command:?} ended before it began: {}", process.wait());
+        Self { process, gauge }
     }
 
     pub fn pid(&self) -> u32 {
         self.process.pid()
+    }
+}
+
+/// The test's side of the [`Counters`] of a load, or of one viewer among many in a process.
+#[derive(Clone, Copy)]
+pub struct Gauge {
+    counters: &'static Counters,
+}
+
+impl AsRef<Gauge> for Gauge {
+    fn as_ref(&self) -> &Gauge {
+        self
+    }
+}
+
+impl Gauge {
+    /// Has `start` give the counters' path to a process, and waits until that has begun or ended.
+    pub(crate) fn attach<P: BorrowMut<Process>>(start: impl FnOnce(&Path) -> P) -> (P, Self) {
+        // In memory, so that counting never waits for a disk.
+        let path = Path::new("/dev/shm").join(undo::unique_name());
+        let undo = (!crate::vm::inside()).then(|| Undo::new(format!("rm -f {}", quoted(&path))));
+        let file = File::create(&path).expect("cannot write in /dev/shm");
+        file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666)).unwrap();
+        let gauge = Self { counters: Counters::map(&path).expect("cannot map the counters") };
+        let mut process = start(&path);
+        eventually("the load is under way", || gauge.is_ready() || !process.borrow_mut().is_running());
+        std::fs::remove_file(path).unwrap();
+        if let Some(undo) = undo {
+            undo.dismiss();
+        }
+        (process, gauge)
+    }
+
+    pub(crate) fn is_ready(&self) -> bool {
+        self.counters.ready.load(Relaxed) != 0
+    }
+
+    pub(crate) fn was_refused(&self) -> bool {
+        self.counters.refused.load(Relaxed) != 0
+    }
+
+    /// Has a viewer go on from another byte, and returns how long it waited for that.
+    pub fn seek(&self, to: u64) -> Duration {
+        self.counters.first_data_micros.store(0, Relaxed);
+        self.counters.seek_to.store(to, Relaxed);
+        self.first_data()
+    }
+
+    /// How long a viewer waited for its first data.
+    pub fn first_data(&self) -> Duration {
+        eventually("the viewer has data", || self.counters.first_data_micros.load(Relaxed) != 0);
+        Duration::from_micros(self.counters.first_data_micros.load(Relaxed))
     }
 
     pub fn pause(&self) {
@@ -142,8 +206,9 @@ pub struct Measured {
 }
 
 /// Watches the loads for the same `seconds`, and returns what each got, in order.
-pub fn measure<'a>(loads: impl IntoIterator<Item = &'a Load>, seconds: u32) -> Vec<Measured> {
-    let mut samples: Vec<_> = loads.into_iter().map(|load| (load, vec![load.progress()])).collect();
+pub fn measure(loads: impl IntoIterator<Item = impl AsRef<Gauge>>, seconds: u32) -> Vec<Measured> {
+    let gauges = loads.into_iter().map(|load| *load.as_ref());
+    let mut samples: Vec<_> = gauges.map(|gauge| (gauge, vec![gauge.progress()])).collect();
     let start = Instant::now();
     for second in 1..=seconds {
         std::thread::sleep(Duration::from_secs(second.into()).saturating_sub(start.elapsed()));

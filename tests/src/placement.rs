@@ -27,7 +27,7 @@ pub fn share_in_place(plan: &Value, start: u64) -> f64 {
     let (mut placed, mut total) = (0, 0);
     for title in list(&plan["titles"]) {
         let name = title["name"].as_str().unwrap();
-        let extents = extents(name);
+        let extents = extents(&[name]);
         let mut offset = 0;
         for block in list(&title["blocks"]) {
             let (end, zone) =
@@ -45,12 +45,13 @@ pub fn share_in_place(plan: &Value, start: u64) -> f64 {
 }
 
 /// Each extent's offset in the file, offset in the filesystem, and length.
-fn extents(file: &str) -> Vec<(u64, u64, u64)> {
+pub fn extents(files: &[impl AsRef<std::ffi::OsStr>]) -> Vec<(u64, u64, u64)> {
     let extent = |line: &str| {
         let numbers =
             line.split([':', '.', ' ']).filter(|field| !field.is_empty()).map_while(|f| f.parse().ok());
         let [_, logical, _, physical, _, length, ..] = numbers.collect::<Vec<u64>>()[..] else { return None };
         Some((logical << 10, physical << 10, length << 10))
     };
-    sh(format!("filefrag -sek {}", quoted(file))).lines().filter_map(extent).collect()
+    let files: Vec<String> = files.iter().map(quoted).collect();
+    sh(format!("filefrag -sek {}", files.join(" "))).lines().filter_map(extent).collect()
 }

@@ -38,3 +38,13 @@ pub fn map_counters(file: &File) -> io::Result<&'static Counters> {
     // only atomic integers, for which all contents are valid.
     Ok(unsafe { mmap(None, size, access, MapFlags::MAP_SHARED, file, 0)?.cast().as_ref() })
 }
+
+/// Maps a file that nobody changes, for the rest of this process's life.
+pub fn map_file(file: &File) -> io::Result<&'static [u8]> {
+    let size = std::num::NonZero::new(file.metadata()?.len() as usize).ok_or(io::ErrorKind::InvalidInput)?;
+    // SAFETY: the mapping is new, as long as stated, read-only and never unmapped.
+    Ok(unsafe {
+        let start = mmap(None, size, ProtFlags::PROT_READ, MapFlags::MAP_SHARED, file, 0)?;
+        std::slice::from_raw_parts(start.cast().as_ptr(), size.get())
+    })
+}

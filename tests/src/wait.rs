@@ -3,6 +3,8 @@
 use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
+use crate::watchdog::Watchdog;
+
 /// Whether `condition` came true before `limit` had passed.
 pub fn within(limit: Duration, mut condition: impl FnMut() -> bool) -> bool {
     let start = Instant::now();
@@ -28,6 +30,22 @@ pub fn measured<T: Debug>(mut experiment: impl FnMut() -> T, holds: impl Fn(&T) 
     let spoilt: Vec<T> = (0..3).map(|_| experiment()).take_while(|result| !holds(result)).collect();
     assert!(spoilt.len() < 3, "{spoilt:?}");
     spoilt.iter().for_each(|result| println!("an earlier attempt gave {result:?}"));
+}
+
+/// Runs an experiment whose result must hold. It is run again, twice at most, only if the host stalled meanwhile: a
+/// timer overslept, or the host had no CPU time to spare.
+#[track_caller]
+pub fn promised<T: Debug>(mut experiment: impl FnMut() -> T, holds: impl Fn(&T) -> bool) {
+    for attempts_left in (0..3).rev() {
+        let watchdog = Watchdog::start();
+        let result = experiment();
+        let stall = crate::vm::on_host(|| watchdog.finding());
+        if holds(&result) {
+            return;
+        }
+        let Some(stall) = stall.filter(|_| attempts_left > 0) else { panic!("{result:?}") };
+        println!("{stall}, and the attempt gave {result:?}");
+    }
 }
 
 pub(crate) fn patience() -> Duration {

@@ -1,68 +1,105 @@
-//! The disk guarantee under iocost. The margins are wide; `make bench` reports the exact figures.
+//! The disk guarantee on a seekless disk under cgroup v2. `make bench` reports the exact figures.
 
 use std::fs;
 
-use reserv_tests::contention::{self, Control, Hogs, PAPER_RATES, PLAYER};
+use reserv_tests::contention::{
+    self, Control, Hogs, PAPER_TAGS, PLAYER, Recorder, SMALL_TAGS, worst_share_error,
+};
 use reserv_tests::load::{self, Load};
-use reserv_tests::vm::{self, Guest};
-use reserv_tests::{Cgroup, Daemon, Run, Scratch, Undo, eventually, measured, sh, tag};
-
-/// Without reserv the player gets under a fifth of this against the readers.
-const ENOUGH: f64 = 0.6 * PLAYER as f64;
+use reserv_tests::vm::{self, Guest, Linux};
+use reserv_tests::{Cgroup, Daemon, Run, Scratch, Undo, binary, eventually, promised, sh, tag};
 
 #[test]
 fn a_player_keeps_its_rate_against_readers_who_keep_the_rest() {
-    measured(
-        || contention::player_against(Hogs::Readers, Control::Reserv, 6),
-        |got| got.player > ENOUGH && got.player + got.hogs > 5e6,
-    );
+    assert!(!contention::player_against(Linux::Stock, Hogs::Readers, Control::None, 2).is_on_time());
+    for linux in Linux::BOTH {
+        promised(
+            || contention::player_against(linux, Hogs::Readers, Control::Reserv, 6),
+            |got| got.is_on_time() && got.player + got.hogs > 6e6,
+        );
+    }
 }
 
 #[test]
 fn a_player_keeps_its_rate_against_a_random_reader_and_a_buffered_writer() {
-    for hogs in [Hogs::Random, Hogs::BufferedWriter] {
-        measured(
-            || (hogs, contention::player_against(hogs, Control::Reserv, 6)),
-            |(_, got)| got.player > ENOUGH && got.hogs > 0.0,
+    for (linux, hogs) in [(Linux::Stock, Hogs::Random), (Linux::V6_12, Hogs::BufferedWriter)] {
+        promised(
+            || (hogs, contention::player_against(linux, hogs, Control::Reserv, 6)),
+            |(_, got)| got.is_on_time() && got.hogs > 0.0,
+        );
+    }
+}
+
+#[test]
+fn a_recorder_that_syncs_keeps_its_rate_against_readers_and_a_buffered_writer() {
+    let recorder = Recorder { block: 64 << 10, syncs: true };
+    for (linux, hogs) in [(Linux::V6_12, Hogs::Readers), (Linux::Stock, Hogs::BufferedWriter)] {
+        promised(
+            || (hogs, contention::recorder_against(linux, recorder, hogs, Control::Reserv, 10)),
+            |(_, got)| *got >= 0.95,
         );
     }
 }
 
 #[test]
 fn the_hogs_get_a_paused_players_share() {
-    measured(|| contention::hogs_after_a_pause(3), |&got| got > 6e6);
+    promised(|| contention::hogs_after_a_pause(3), |&got| got > 6.5e6);
 }
 
 #[test]
 fn greedy_readers_share_the_disk_as_their_files_are_tagged() {
-    let part = |rates: &[f64], index: usize| rates[index] / rates.iter().sum::<f64>();
-    measured(
-        || contention::greedy_readers(384 << 10, 5),
-        |got| (0..4).all(|index| (part(got, index) - part(&PAPER_RATES, index)).abs() < 0.08),
-    );
+    for (linux, tags, buffered) in
+        [(Linux::Stock, &PAPER_TAGS[..], false), (Linux::V6_12, &SMALL_TAGS[..], true)]
+    {
+        promised(
+            || contention::greedy_readers(linux, tags, 64 << 10, buffered, 6),
+            |got| worst_share_error(tags, got) < 0.1 && got.iter().sum::<f64>() > 6e6,
+        );
+    }
 }
 
 #[test]
 fn a_stream_that_does_not_fit_is_refused_and_the_admitted_play_on() {
-    measured(
+    promised(
         || contention::admitted_beside_a_refused_stream(5),
-        |got| got.player > ENOUGH && got.hogs < got.player,
+        |got| got.is_on_time() && got.hogs < got.player,
     );
 }
 
 #[test]
 fn an_overstated_disk_is_found_out_and_the_player_recovers() {
-    measured(
-        || contention::with_an_overstated_rate(10),
-        |got| got.reported && got.capacity < 10e6 && got.per_second[6..].iter().sum::<f64>() / 4.0 > ENOUGH,
+    promised(
+        || contention::with_an_overstated_rate(12),
+        |got| {
+            got.reported
+                && got.capacity < 10e6
+                && got.per_second[6..].iter().sum::<f64>() / 6.0 > 0.95 * PLAYER as f64
+        },
     );
+}
+
+#[test]
+fn unplugging_one_disk_refuses_nobody_on_another() {
+    vm::run(|guest| {
+        let _undo = Undo::new("modprobe -r scsi_debug");
+        sh("modprobe sd_mod; modprobe scsi_debug dev_size_mb=16 delay=0");
+        eventually("the second disk is there", || fs::exists("/dev/sda").unwrap());
+        let film = contention::film(guest);
+        let daemon = Daemon::options().disk("/dev/sda", "50MB/s").disk(guest.disk(), "8MB/s").start();
+        sh("echo 1 >/sys/block/sda/device/delete");
+        eventually("the loss shows", || daemon.stat("sda")["enforcement"] == "partial");
+        let mut strict = daemon.brokered(binary("reserv-load"));
+        let _player = Load::player(strict.env("RESERV_ON_REFUSAL", "fail"), &film, PLAYER);
+        assert_eq!(daemon.minimums(Guest::DISK), [PLAYER / 125]);
+        eventually("the other disk is in order", || daemon.stat(Guest::DISK)["enforcement"] == "full");
+    });
 }
 
 #[test]
 fn calibration_finds_the_disks_limits_and_leaves_its_files_alone() {
     let is_near =
         |(bytes, operations): &(f64, f64)| (5e6..10e6).contains(bytes) && (100.0..250.0).contains(operations);
-    measured(contention::calibration, |ways| ways.iter().all(is_near));
+    promised(contention::calibration, |ways| ways.iter().all(is_near));
 }
 
 #[test]
@@ -80,9 +117,10 @@ fn work_in_the_root_cgroup_is_reported_and_stopping_restores_everything() {
         assert!(daemon.terminate().success());
         assert_eq!(Cgroup::path_of(player.pid(), "io"), "/apps");
         assert!(!root.dir("io").join("reserv").exists() && root.read("cgroup.subtree_control").is_empty());
+        assert!(!root.dir("io").join("reserv-feeder").exists());
         assert!(
-            root.read("io.cost.qos").contains("enable=0 ctrl=auto")
-                && root.read("io.cost.model").contains("ctrl=auto")
+            !root.read("io.cost.qos").contains("enable=1")
+                && !root.read("io.cost.model").contains("ctrl=user")
         );
     });
 }

@@ -4,6 +4,7 @@
 
 mod truth {
     pub mod cpu;
+    pub mod disk;
     pub mod fuse;
     pub mod link;
 }
@@ -15,7 +16,7 @@ use std::time::{Duration, Instant};
 use reserv_tests::vm::{self, Guest};
 use reserv_tests::{Daemon, Run, measured};
 use serde::{Deserialize, Serialize};
-use truth::{cpu, fuse, link};
+use truth::{cpu, disk, fuse, link};
 
 /// The time that the daemon has from the start of the harm.
 const DEADLINE: Duration = Duration::from_secs(5);
@@ -47,6 +48,10 @@ table! {
 
     cpu_hogs_in_the_root_cgroup: in_vm(cpu::hogs_in_root) => Short("short of its minimum");
     a_real_time_cpu_hog: in_vm(cpu::real_time_hog) => Short("short of its minimum");
+
+    disk_hogs_in_the_root_cgroup: in_vm(disk::hogs_in_root) => Short("root cgroup");
+    a_disk_that_slows_down: in_vm(disk::slowed) => Short("short of its minimum");
+    a_disk_that_slows_down_under_a_fed_viewer: in_vm(disk::slowed_under_a_viewer) => Short("short of its minimum");
 
     a_file_on_ntfs_3g: in_vm(fuse::ntfs) => Unprotected("FUSE");
 }

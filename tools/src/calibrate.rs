@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use reserv_disk::measure::{PAGE, Pattern};
-use reserv_disk::{Costs, Device, Model};
+use reserv_disk::{Costs, Device, Model, zones};
 use reserv_text::inert;
 use std::fs::{self, File};
 use std::io::Write;
@@ -47,9 +47,9 @@ pub fn run(args: Args) -> Result<()> {
     progress.steps += if scratch.is_some() { 3 } else { 0 };
 
     // A hard disk's inner zones are the slowest, and a guarantee has to hold there too.
-    let zones = [("start", 0), ("middle", bytes / 2), ("end", bytes - bytes / 20)];
-    let zones = zones.map(|(name, from)| (format!("at the {name}"), from..bytes));
-    let read = progress.costs(&disk, false, &zones, 0..bytes)?;
+    let places = [("start", 0), ("middle", bytes / 2), ("end", bytes - bytes / 20)];
+    let places = places.map(|(name, from)| (format!("at the {name}"), from..bytes));
+    let read = progress.costs(&disk, false, &places, 0..bytes)?;
     let write = scratch
         .map(|file| progress.costs(&file, true, &[("to a scratch file".into(), 0..SCRATCH)], 0..SCRATCH));
     // A scratch file is too small to make the heads travel, so its random writes flatter the disk.
@@ -58,6 +58,12 @@ pub fn run(args: Args) -> Result<()> {
         .map_or(read, |write| Costs { random_iops: write.random_iops.min(read.random_iops), ..write });
 
     let model = Model { read, write };
+    let profile = read.has_seeks().then(|| {
+        eprintln!("measuring its zones and seeks");
+        zones::measure(&device, read.bytes_per_second, zones::Depth::Calibration)
+    });
+    let profile = profile.transpose()?;
+    zones::store(profile.as_ref(), &args.state_dir, &device)?;
     let (stored, mut out) = (model.store(&args.state_dir, &device)?, std::io::stdout());
     if args.json {
         return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&model)?)?);
@@ -66,6 +72,14 @@ pub fn run(args: Args) -> Result<()> {
     for (name, costs) in [("read", read), ("write", write)] {
         let Costs { bytes_per_second, sequential_iops, random_iops } = costs;
         writeln!(out, "{name:<8}{:>12.1}{sequential_iops:>20.0}{random_iops:>16.0}", bytes_per_second / 1e6)?;
+    }
+    if let Some(profile) = profile {
+        let [outer, inner] = [0, profile.bytes()].map(|offset| profile.rate_at(offset) / 1e6);
+        let [shortest, longest] = [0.0, 1.0].map(|distance| profile.seek_ms(distance));
+        writeln!(
+            out,
+            "Its zones read {outer:.1} to {inner:.1} MB/s, and its seeks take {shortest:.1} to {longest:.1} ms."
+        )?;
     }
     Ok(writeln!(
         out,

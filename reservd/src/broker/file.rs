@@ -2,9 +2,12 @@
 
 use super::passed::{Passed, unusable};
 use super::{Asker, Brokers, enforceable, remote};
-use crate::engine::Need;
+use crate::engine::{Ask, Need};
+use crate::feed::{Access, Cursor, Source};
+use nix::fcntl::{FcntlArg, fcntl};
 use reserv_client::{nfs::Remote, requirement};
 use reserv_model::{Error, ErrorKind, Id, Rate, Result};
+use std::sync::Arc;
 
 pub fn no_requirement() -> Error {
     ErrorKind::NoRequirement.because("the file has no requirement; set one with chrreq")
@@ -44,8 +47,19 @@ impl Brokers {
             Err(error) if needs.is_empty() => return Err(error),
             Err(_) => {}
         }
-        let mut ask = file.ask(asker.peer);
+        let stream = self.stream(asker, file, needs[0]);
+        let mut ask = Ask { stream: stream.as_ref(), ..file.ask(asker.peer) };
         ask.label = remote.map(|remote| remote::label(file, &remote)).or(ask.label);
         self.admit(asker, &ask, &needs).map(|_| (rate, needs[0].resource))
+    }
+
+    /// The file as a stream, if `need` is of a disk.
+    fn stream(&self, asker: &Asker, file: &Passed, need: Need) -> Option<Source> {
+        let pricing = self.engine.lock().enforcer.pricing(need.resource)?;
+        // An open that is only expected has no flags yet.
+        let flags = if file.fd < 0 { libc::O_RDONLY } else { fcntl(&file.file, FcntlArg::F_GETFL).ok()? };
+        let cursor = asker.cursor.and_then(|address| Cursor::open(asker.peer.process, address)).map(Arc::new);
+        let kept = file.file.try_clone().ok().filter(|_| cursor.is_some()).map(Arc::new);
+        Some(Source { cursor, kept, ..pricing.source(&file.file, Access::of(flags), Rate(need.min)) })
     }
 }

@@ -39,6 +39,8 @@ struct Asker<'a> {
     program: &'a str,
     /// Its connection, if it would wait for room.
     waits_on: Option<&'a Session<'a>>,
+    /// The address at which it says where it reads.
+    cursor: Option<u64>,
 }
 
 impl Brokers {
@@ -68,7 +70,12 @@ impl Brokers {
     ) -> Result<Reply> {
         let (peer, mut descriptors) = (session.peer, descriptors.into_iter());
         let mut passed = |fd| Passed::new(fd, descriptors.next());
-        let asker = |program, wait: bool| Asker { peer, program, waits_on: wait.then_some(session) };
+        let asker = |program, wait: bool| Asker {
+            peer,
+            program,
+            waits_on: wait.then_some(session),
+            cursor: session.cursor,
+        };
         let done = |()| Reply::default();
         match &request {
             Request::Open { fd, wait, program, extension } => {
@@ -120,7 +127,7 @@ impl Brokers {
             outdated.into_iter().for_each(|number| engine.unbind(number));
             needs
         });
-        let ask = Ask { peer: asker.peer, anchor: Anchor::Process, label: None, socket: None };
+        let ask = Ask { peer: asker.peer, anchor: Anchor::Process, label: None, socket: None, stream: None };
         self.admit(asker, &ask, &needs).map(drop)
     }
 

@@ -51,6 +51,7 @@ impl Passed {
             anchor: Anchor::Descriptor { fd: self.fd, file: self.id },
             label: Some(self.name.clone()),
             socket: self.is_socket.then(|| self.file.as_fd()),
+            stream: None,
         }
     }
 

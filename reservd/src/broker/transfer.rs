@@ -65,7 +65,16 @@ impl Transfer {
     fn ask<'a>(&self, socket: BorrowedFd<'a>) -> (Ask<'a>, [Need; 1]) {
         let ((fd, file), label) = (self.socket, self.files.first().map(|file| file.name.clone()));
         let need = Need { resource: self.link, min: self.files.iter().map(|file| file.rate.0).sum() };
-        (Ask { peer: self.peer, anchor: Anchor::Manual { fd, file }, label, socket: Some(socket) }, [need])
+        (
+            Ask {
+                peer: self.peer,
+                anchor: Anchor::Manual { fd, file },
+                label,
+                socket: Some(socket),
+                stream: None,
+            },
+            [need],
+        )
     }
 
     /// Returns whether any file was dropped.

@@ -157,7 +157,8 @@ impl Brokers {
                 && let Ok(passed) = Passed::new(fd, peer.process.borrow(fd, file))
             {
                 // A refusal is logged, and there is nobody to tell.
-                let _ = self.open(&Asker { peer, program: &program, waits_on: None }, &passed, "");
+                let _ =
+                    self.open(&Asker { peer, program: &program, waits_on: None, cursor: None }, &passed, "");
                 found = true;
             }
         }

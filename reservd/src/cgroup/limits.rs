@@ -1,6 +1,8 @@
 //! The limits of the group that a process leaves, which have to go with it.
 
+use super::undo::Undo;
 use super::{Hierarchy, file};
+use crate::store::Store;
 use crate::sys;
 use anyhow::{Context, Result};
 use std::fs::{self, File};
@@ -76,6 +78,21 @@ impl Limits {
         names.sort();
         let files = names.into_iter().map(|name| file::read(&dir.join(&name)).map(|value| (name, value)));
         Ok(Self { files: files.collect::<Result<_>>()?, programs: programs(hierarchy, path) })
+    }
+
+    /// Leaves out the caps that the daemon itself has put on the group at `path`.
+    pub fn without_restraint(mut self, hierarchy: &Hierarchy, path: &str, live: &Store) -> Self {
+        if let Some((name, value)) = self.files.iter_mut().find(|(name, _)| name == "io.max") {
+            let original = |line: &str| {
+                Undo::new(live, line.split(' ').next()?).original(&hierarchy.file(path, name), "")
+            };
+            *value = value
+                .lines()
+                .map(|line| original(line).unwrap_or(line.into()))
+                .collect::<Vec<_>>()
+                .join("\n");
+        }
+        self
     }
 
     pub fn is_empty(&self) -> bool {

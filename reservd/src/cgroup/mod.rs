@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use tracing::warn;
 use undo::Undo;
@@ -58,6 +59,11 @@ impl Home {
     pub fn under(parent: &str) -> Self {
         let top = join(parent, "reserv");
         Self { parent: parent.into(), base: top.clone(), top }
+    }
+
+    /// The group of the processes that read ahead. It stands beside the leaves' base, and is weighed apart from them.
+    pub fn feeder(&self) -> String {
+        join(parent(&self.base), "reserv-feeder")
     }
 }
 
@@ -168,6 +174,25 @@ impl Groups {
         Ok(())
     }
 
+    /// Makes the feeder's group, protects `memory` more bytes in it, and returns the files by which a process joins.
+    pub fn make_feeder(&self, memory: u64) -> Result<Vec<PathBuf>> {
+        let path = self.home.feeder();
+        let mut procs = Vec::new();
+        for hierarchy in &self.hierarchies {
+            make(hierarchy, &path)?;
+            procs.push(hierarchy.file(&path, "cgroup.procs"));
+            let low = file::number(&hierarchy.file(&path, "memory.low")).unwrap_or(0.0) as u64 + memory;
+            // It needs little CPU, but needs it at once. Each of these exists only with its controller.
+            for (name, value) in [("cpu.weight", 1000), ("cpu.shares", 10_240), ("memory.low", low)] {
+                let control = hierarchy.file(&path, name);
+                if control.exists() {
+                    file::write(&control, &value.to_string())?;
+                }
+            }
+        }
+        Ok(procs)
+    }
+
     /// The group that a process is in, in each hierarchy.
     pub fn locate(&self, process: Process) -> Result<Vec<String>> {
         let membership = crate::process::read_whole(&format!("/proc/{}/cgroup", process.pid));
@@ -197,7 +222,7 @@ impl Groups {
     fn make_place(&self, hierarchy: &Hierarchy, name: &str, origin: &str) -> Result<String> {
         let mut path = self.home.base.clone();
         let built = descent(origin).filter(|step| !within(&self.home.base, step)).try_for_each(|left| {
-            let limits = Limits::of(hierarchy, left)?;
+            let limits = Limits::of(hierarchy, left)?.without_restraint(hierarchy, left, &self.live);
             if limits.is_empty() {
                 return Ok(());
             }
@@ -364,11 +389,11 @@ impl Groups {
         }
     }
 
-    /// Removes the base, and puts the parent back as it was.
+    /// Removes the base and the feeder's group, and puts the parent back as it was.
     pub fn close(&self) {
         self.remove_orphans(&[]);
-        for hierarchy in &self.hierarchies {
-            let base = hierarchy.dir(&self.home.base);
+        let own = [self.home.feeder(), self.home.base.clone()];
+        for base in self.hierarchies.iter().flat_map(|hierarchy| own.iter().map(|path| hierarchy.dir(path))) {
             // A process that is exiting stays in its group for a moment after it has left the list.
             for _ in 0..100 {
                 if fs::remove_dir(&base).is_ok() || !base.exists() {

@@ -55,10 +55,14 @@ impl Undo {
         self.live.put(&self.key(file, entry), &record).map(|()| record.value)
     }
 
-    /// Drops the records of groups that no longer exist.
-    pub fn forget_vanished(&self) {
-        let records = self.live.under::<Record>(&self.prefix).into_iter();
-        records.filter(|(_, record)| !record.file.exists()).for_each(|(key, _)| self.forget(&key));
+    /// Remembers `value` as the way back for a whole file, in place of any that is known.
+    pub fn replace(&self, file: &Path, value: String) -> Result<()> {
+        self.live.put(&self.key(file, ""), &Record { file: file.into(), value })
+    }
+
+    /// For a file that has been put back, or is gone.
+    pub fn discard(&self, file: &Path) {
+        self.live.remove(&self.key(file, ""));
     }
 
     pub fn restore(&self) {

@@ -1,25 +1,24 @@
 //! CPU, by `cpu.weight` on cgroup v2 and `cpu.shares` on v1.
 
-use super::meter::Meter;
-use super::scales::{DEFAULT_WEIGHT, Knob, Scales, Survey};
-use super::watch::{Reading, Waiting, Watch};
-use super::{Mechanism, Plan, Watches, pressure};
+use super::pressure;
+use super::watch::{Reading, Watch};
+use super::weight_writer::{Contest, DEFAULT_WEIGHT, Knob, WeightWriter};
+use super::weighted::{Mechanism, Plan, Watches};
 use crate::cgroup::hierarchy::descent;
 use crate::cgroup::{Groups, Place, file};
 use crate::process;
 use anyhow::{Context, Result};
-use reserv_model::Tree;
-use std::time::Instant;
+use reserv_control::{Meter, Seconds};
 
 pub struct Cpu {
-    scales: Scales,
+    weights: WeightWriter,
     /// The hierarchy that counts CPU time.
     accounts: Option<usize>,
     capacity: f64,
     machine: Meter,
     parent: Meter,
     /// The weight of the runnable threads in the parent itself, and when they were counted.
-    loose: (f64, Instant),
+    loose: (f64, Seconds),
 }
 
 /// Thousandths of a core that the cgroup parent can use.
@@ -44,12 +43,12 @@ impl Cpu {
             groups.require(index, "cpu")?;
         }
         Ok(Self {
-            scales: Scales::new(index, if unified { Knob::CpuWeight } else { Knob::CpuShares }),
+            weights: WeightWriter::new(index, if unified { Knob::CpuWeight } else { Knob::CpuShares }),
             accounts: if unified { Some(index) } else { groups.with("cpuacct") },
             capacity: capacity(groups) as f64,
             machine: Meter::default(),
             parent: Meter::default(),
-            loose: (0.0, Instant::now()),
+            loose: (0.0, 0.0),
         })
     }
 }
@@ -65,44 +64,47 @@ fn usage(groups: &Groups, accounts: Option<usize>, path: &str) -> Option<f64> {
 }
 
 impl Mechanism for Cpu {
-    fn read(&self, groups: &Groups, places: &[Place]) -> Reading {
-        let used = self.accounts.and_then(|index| usage(groups, self.accounts, &places[index].path));
+    fn read(&self, groups: &Groups, places: &[Place]) -> Result<Reading> {
+        let used = self.accounts.map(|index| {
+            let path = &places[index].path;
+            usage(groups, self.accounts, path)
+                .with_context(|| format!("cannot read the CPU time of the cgroup {path}"))
+        });
         let waited = groups.unified().and_then(|index| pressure(groups, index, places, "cpu.pressure"));
-        Reading {
-            used: used.unwrap_or(0.0),
-            waiting: waited.map_or(Waiting::Unknown, Waiting::Total),
-            ..Reading::default()
-        }
+        Ok(Reading { used: used.transpose()?.unwrap_or(0.0), waited: waited.unwrap_or(0.0), level: 0.0 })
     }
 
-    fn survey(&mut self, groups: &Groups, _: &mut Tree, now: Instant, watches: &Watches) {
+    fn survey(&mut self, groups: &Groups, now: Seconds, watches: &Watches) {
         let (accounts, parent) = (self.accounts, &groups.home.parent);
         self.machine.record(now, usage(groups, accounts, "/").unwrap_or(0.0));
         self.parent.record(now, usage(groups, accounts, parent).unwrap_or(0.0));
         if watches.is_empty() {
             return;
         }
-        let survey = Survey { window: 0.7, noise: 20.0, loose: self.loose.0 };
-        let in_groups = self.scales.survey(groups, now, |path| usage(groups, accounts, path), survey);
+        let survey = Contest { window: 0.7, noise: 20.0, loose: self.loose.0 };
+        let in_groups = self.weights.survey(groups, now, |path| usage(groups, accounts, path), survey);
         // Each runnable thread in the parent itself weighs as much as a whole group.
-        if (now - self.loose.1).as_secs_f64() > 0.9 {
+        if now - self.loose.1 > 0.9 {
             let contested =
                 self.parent.over(0.7) - in_groups > 50.0 && watches.values().any(|w| w.guaranteed > 0.0);
             let threads =
-                if contested { groups.hierarchies[self.scales.index].threads(parent) } else { Vec::new() };
+                if contested { groups.hierarchies[self.weights.index].threads(parent) } else { Vec::new() };
             let me = nix::unistd::gettid().as_raw();
             let runnable = threads.into_iter().filter(|&tid| tid != me && process::state(tid) == Some('R'));
             self.loose = (runnable.count() as f64 * DEFAULT_WEIGHT, now);
-            self.scales.verify(groups);
+            self.weights.verify(groups);
         }
     }
 
-    fn opposition(&self) -> f64 {
-        self.scales.opposition()
+    fn sibling_weight(&self) -> f64 {
+        self.weights.sibling_weight()
     }
 
     fn apply(&mut self, groups: &Groups, plan: &Plan) -> Result<()> {
-        self.scales.apply(groups, plan)
+        let index = self.weights.index;
+        let leaves: Vec<_> =
+            plan.leaves.iter().map(|leaf| (leaf.places[index].path.as_str(), leaf.want)).collect();
+        self.weights.apply(groups, &leaves, plan.unreserved)
     }
 
     fn delivered(&self) -> f64 {
@@ -118,12 +120,12 @@ impl Mechanism for Cpu {
         }
     }
 
-    fn doubt(&self) -> Option<String> {
+    fn degraded_reason(&self) -> Option<String> {
         let outside = self.machine.over(2.0) - self.parent.over(2.0);
         if outside > 0.1 * self.capacity {
             Some("work outside the cgroup parent is using the CPUs, and cannot be held back".into())
         } else {
-            self.scales
+            self.weights
                 .outweighed
                 .then(|| "other cgroups have so much weight that ours cannot outweigh them".into())
         }

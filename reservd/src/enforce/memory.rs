@@ -1,15 +1,14 @@
 //! Memory, by `memory.min` on each leaf and on the groups above it, without which it protects nothing.
 
 use super::watch::{Reading, Watch};
-use super::{Mechanism, Plan, Watches};
+use super::weighted::{Mechanism, Plan, Watches};
 use crate::cgroup::hierarchy::{descent, within};
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Groups, HOME_SCOPE, Place, TopSetting, file};
 use anyhow::{Context, Result};
 use procfs::Current;
-use reserv_model::Tree;
+use reserv_control::Seconds;
 use std::collections::BTreeMap;
-use std::time::Instant;
 
 pub struct Memory {
     index: usize,
@@ -60,13 +59,13 @@ impl Memory {
 }
 
 impl Mechanism for Memory {
-    fn read(&self, groups: &Groups, places: &[Place]) -> Reading {
+    fn read(&self, groups: &Groups, places: &[Place]) -> Result<Reading> {
         let current =
-            file::number(&groups.hierarchies[self.index].file(&places[self.index].path, "memory.current"));
-        Reading { level: current.unwrap_or(0.0) / 1024.0, ..Reading::default() }
+            file::read(&groups.hierarchies[self.index].file(&places[self.index].path, "memory.current"))?;
+        Ok(Reading { level: current.parse::<f64>()? / 1024.0, ..Reading::default() })
     }
 
-    fn survey(&mut self, _: &Groups, _: &mut Tree, _: Instant, _: &Watches) {
+    fn survey(&mut self, _: &Groups, _: Seconds, _: &Watches) {
         self.in_use = machine_use();
     }
 
@@ -109,7 +108,7 @@ impl Mechanism for Memory {
         self.in_use
     }
 
-    fn doubt(&self) -> Option<String> {
+    fn degraded_reason(&self) -> Option<String> {
         let path = self.uncovered.as_ref()?;
         Some(format!(
             "memory.min of the cgroup {path}, above the cgroup parent, is less than what is reserved"

@@ -1,39 +1,32 @@
 //! Makes the cgroups match the model, for CPU, memory and disks.
-//!
-//! Each tick reads every leaf's counters, asks the model who should get what at those demands, and writes the
-//! difference. A [`Mechanism`] is one kernel interface that can do so for one resource.
 
 mod cpu;
 pub mod disk;
-mod governor;
-mod iocost;
 mod memory;
-mod meter;
-mod scales;
-mod steady;
-mod throttle;
+
 mod watch;
+mod weight_writer;
+mod weighted;
 mod weights;
 
 use crate::cgroup::{Groups, Place, file};
-use crate::process::{self, Process};
+use crate::feed;
+use crate::process::Process;
 use crate::shaper::Observed;
 use anyhow::{Context, Result};
-use disk::Disk;
+use disk::{Disk, DiskControl, Pricing};
+use nix::sys::eventfd::EventFd;
 use reserv_client::protocol::Enforcement;
-use reserv_model::allotment::{Allotment, Claim, allot};
+use reserv_control::{StreamId, Tuning};
 use reserv_model::{Domain, ErrorKind, Id, Resource, ResourceKind, Tree};
-use scales::DEFAULT_WEIGHT;
 use std::collections::{BTreeMap, HashMap};
-use std::time::{Duration, Instant};
-use tracing::{debug, info, warn};
-use watch::{Reading, Waiting, Watch};
-use weights::Want;
+use std::sync::Arc;
+use std::time::Instant;
+use tracing::info;
+use weighted::{Mechanism, Weighted};
 
-/// How often CPU or memory is looked at while nothing is reserved on it.
-const UNRESERVED_TICK: Duration = Duration::from_secs(2);
-/// How long a report of [`Uncharged`] writes holds.
-const UNCHARGED_FOR: Duration = Duration::from_secs(2);
+/// The part of the memory that the leads of all disks may take, unless the configuration says otherwise.
+const LEAD_MEMORY: f64 = 0.25;
 
 /// A leaf, as enforcement sees it.
 pub struct Tenant<'a> {
@@ -43,7 +36,24 @@ pub struct Tenant<'a> {
     pub domain: &'a Domain,
     /// The queues bound to its descriptors, on any resource.
     pub queues: Vec<Id>,
+    pub streams: Vec<TenantStream>,
     pub places: &'a [Place],
+}
+
+/// A file that a leaf has open under a disk queue of its own.
+pub struct TenantStream {
+    pub id: StreamId,
+    pub queue: Id,
+    pub wanted: feed::Wanted,
+}
+
+impl Tenant<'_> {
+    /// Its `chosen` queues on one resource, or else the default queue of its domain.
+    fn queues_on(&self, tree: &Tree, root: Id, chosen: impl Fn(Id) -> bool) -> Vec<Id> {
+        let bound: Vec<Id> =
+            self.queues.iter().copied().filter(|&queue| tree[queue].root == root && chosen(queue)).collect();
+        if bound.is_empty() { vec![tree.default_queue(self.domain.root(root))] } else { bound }
+    }
 }
 
 /// Writes that a process causes and no cgroup is charged for, as those of the kernel's NFS server are.
@@ -55,55 +65,11 @@ pub struct Uncharged {
     pub told: Instant,
 }
 
-type Watches = BTreeMap<u64, Watch>;
-
-/// Who should get what of one resource.
-struct Plan<'a> {
-    /// Oldest first.
-    leaves: Vec<Planned<'a>>,
-    unreserved: Want,
-}
-
-struct Planned<'a> {
-    places: &'a [Place],
-    watch: &'a Watch,
-    want: Want,
-    /// False for a leaf that was made for another resource, and is ordinary work on this one.
-    reserved: bool,
-}
-
-impl Plan<'_> {
-    fn is_reserved(&self) -> bool {
-        self.leaves.iter().any(|leaf| leaf.reserved)
-    }
-}
-
-trait Mechanism: Send {
-    fn read(&self, groups: &Groups, places: &[Place]) -> Reading;
-    /// Looks at the resource as a whole, once a tick, and may revise its capacity.
-    fn survey(&mut self, groups: &Groups, tree: &mut Tree, now: Instant, watches: &Watches);
-    /// Keeps this much from all groups.
-    fn set_aside(&mut self, _rate: f64) {}
-    /// The weight of the unreserved work outside all leaves.
-    fn opposition(&self) -> f64 {
-        DEFAULT_WEIGHT
-    }
-    /// A leaf's part of a queue that it shares with others.
-    fn part(&self, _: &Watch) -> f64 {
-        1.0
-    }
-    /// What it takes to keep a leaf's guarantee, and what more it could use to catch up.
-    fn floor(&self, watch: &Watch) -> (f64, f64) {
-        (watch.guaranteed, 0.0)
-    }
-    fn apply(&mut self, groups: &Groups, plan: &Plan) -> Result<()>;
-    /// What the resource gives everyone together.
-    fn delivered(&self) -> f64;
-    fn shortfall(&self, _: &Watch) -> f64 {
-        0.0
-    }
-    /// Why minimums may not hold, if there is a reason.
-    fn doubt(&self) -> Option<String>;
+/// What a reservation gets, in base units.
+#[derive(Clone, Copy, Default)]
+pub struct Figures {
+    rate: f64,
+    shortfall: f64,
 }
 
 /// Seconds in which some thread of a leaf has waited, if the kernel counts that.
@@ -112,84 +78,77 @@ fn pressure(groups: &Groups, index: usize, places: &[Place], name: &str) -> Opti
     Some(file::pair(file::keyed(&text, "some")?, "total")? / 1e6)
 }
 
-fn waits_for_disk(groups: &Groups, index: usize, places: &[Place]) -> Waiting {
-    let threads = groups.hierarchies[index].threads(&places[index].path);
-    Waiting::Now(threads.into_iter().take(64).any(|tid| process::state(tid) == Some('D')))
-}
-
-/// One resource under one mechanism.
-struct Control {
-    mechanism: Box<dyn Mechanism>,
-    watches: Watches,
-    /// The rate and shortfall of each reservation that a leaf works under.
-    measured: HashMap<Id, (f64, f64)>,
-    /// The last write that the kernel refused.
-    failure: Option<String>,
-    /// Whether any leaf works under a reservation here.
-    reserved: bool,
-    ticked: Option<Instant>,
-    uncharged: HashMap<Process, Uncharged>,
-}
-
 pub struct Enforcer {
     pub groups: Groups,
-    controls: BTreeMap<Id, Control>,
+    /// Each by the root of its resource.
+    weighted: BTreeMap<Id, Weighted>,
+    disk_controls: BTreeMap<Id, DiskControl>,
     /// The root of each managed disk, by `MAJOR:MINOR`.
     pub disks: HashMap<String, Id>,
+    /// Signalled when [`Enforcer::apply`] should not wait for the next tick.
+    pub attention: Arc<EventFd>,
+    /// For each reservation that a leaf works under, and its ancestors.
+    measured: HashMap<Id, Figures>,
 }
 
 impl Enforcer {
-    pub fn new(groups: Groups) -> Self {
-        Self { groups, controls: BTreeMap::new(), disks: HashMap::new() }
+    pub fn new(groups: Groups) -> Result<Self> {
+        Ok(Self {
+            groups,
+            weighted: BTreeMap::new(),
+            disk_controls: BTreeMap::new(),
+            disks: HashMap::new(),
+            attention: Arc::new(feed::event()?),
+            measured: HashMap::new(),
+        })
     }
 
     /// Adds CPU, memory and the disks to the tree. The first two are shown even where they cannot be enforced.
-    pub fn start(&mut self, tree: &mut Tree, disks: Vec<Disk>) -> Result<()> {
+    ///
+    /// The disks share `lead_memory`, in KiB, equally.
+    pub fn start(&mut self, tree: &mut Tree, disks: Vec<Disk>, lead_memory: Option<u64>) -> Result<()> {
         let cpu = cpu::Cpu::start(&mut self.groups).map(|cpu| Box::new(cpu) as Box<dyn Mechanism>);
         let memory =
             memory::Memory::start(&mut self.groups).map(|memory| Box::new(memory) as Box<dyn Mechanism>);
+        let installed = memory::capacity(&self.groups);
         for (name, mut resource, mechanism) in [
             ("cpu", Resource::new(ResourceKind::Cpu, cpu::capacity(&self.groups)), cpu),
-            ("mem", Resource::new(ResourceKind::Memory, memory::capacity(&self.groups)), memory),
+            ("mem", Resource::new(ResourceKind::Memory, installed), memory),
         ] {
-            resource.unenforceable = mechanism.as_ref().err().map(|error| format!("{error:#}"));
-            resource.unenforceable.iter().for_each(|reason| info!("{name} is not enforced: {reason}"));
+            if let Err(error) = &mechanism {
+                info!("{name} is not enforced: {error:#}");
+                resource.unenforceable = Some(format!("{error:#}"));
+            }
             let root = tree.add_resource(name, resource)?;
-            mechanism.into_iter().for_each(|mechanism| self.add(root, mechanism));
+            self.weighted.extend(mechanism.ok().map(|mechanism| (root, Weighted::new(root, mechanism))));
         }
-        for disk in disks {
-            let (name, capacity, iops) =
-                (disk.device.name.clone(), disk.capacity(), disk.model.read.random_iops);
-            let root = tree.add_resource(&name, Resource::new(ResourceKind::Disk, capacity.0))?;
-            self.disks.insert(disk.device.number.clone(), root);
-            let mechanism = self.start_disk(disk, root).with_context(|| format!("cannot manage {name}"))?;
-            self.add(root, mechanism);
-            info!("managing {name}: {capacity}, {iops:.0} random reads a second");
-        }
+        let kibibytes = lead_memory.map_or(LEAD_MEMORY * installed as f64, |chosen| chosen as f64);
+        let each = 1024.0 * kibibytes / disks.len().max(1) as f64;
+        disks.into_iter().try_for_each(|disk| self.add_disk(tree, disk, each))
+    }
+
+    /// `memory` is for the leads of its streams, in bytes.
+    fn add_disk(&mut self, tree: &mut Tree, disk: Disk, memory: f64) -> Result<()> {
+        let name = disk.device.name.clone();
+        let capacity = disk.capacity();
+        let root = tree.add_resource(&name, Resource::new(ResourceKind::Disk, capacity.0))?;
+        tree.set_default_cost_factor(root, disk.model.read_rate / disk.model.slowest());
+        self.disks.insert(disk.device.number.clone(), root);
+        let tuning = Tuning::default();
+        let schedule = disk.model.schedule(memory, &tuning);
+        info!(
+            "managing {name}: {capacity}, {:.0} random reads a second, read ahead in rounds of {:.1} s",
+            disk.model.random_iops, schedule.round
+        );
+        let pricing = Pricing { root, disk, schedule, memory, tuning };
+        let control = DiskControl::start(&mut self.groups, pricing, self.attention.clone());
+        self.disk_controls.insert(root, control.with_context(|| format!("cannot manage {name}"))?);
         Ok(())
     }
 
-    fn start_disk(&mut self, disk: Disk, root: Id) -> Result<Box<dyn Mechanism>> {
-        if let Some(index) = self.groups.with("io") {
-            return Ok(Box::new(iocost::IoCost::start(&mut self.groups, index, disk, root)?));
-        }
-        let index = self.groups.with("blkio").context("this kernel has no io or blkio controller mounted")?;
-        Ok(Box::new(throttle::Throttle::start(&self.groups, index, disk, root)?))
-    }
-
-    fn add(&mut self, root: Id, mechanism: Box<dyn Mechanism>) {
-        self.controls.insert(
-            root,
-            Control {
-                mechanism,
-                watches: Watches::new(),
-                measured: HashMap::new(),
-                failure: None,
-                reserved: false,
-                ticked: None,
-                uncharged: HashMap::new(),
-            },
-        );
+    /// `None` unless `root` is a disk's.
+    pub fn pricing(&self, root: Id) -> Option<Arc<Pricing>> {
+        self.disk_controls.get(&root).map(|control| control.pricing.clone())
     }
 
     /// Whether cached writes are charged to the process that made them, and not to the one that flushes them.
@@ -198,194 +157,94 @@ impl Enforcer {
     }
 
     pub fn set_aside(&mut self, disk: Id, by: Process, uncharged: Uncharged) -> reserv_model::Result<()> {
-        let control = self.controls.get_mut(&disk).filter(|_| self.disks.values().any(|&root| root == disk));
-        control
-            .ok_or_else(|| ErrorKind::Invalid.because("that is not a disk"))?
-            .uncharged
-            .insert(by, uncharged);
+        let control = self
+            .disk_controls
+            .get_mut(&disk)
+            .ok_or_else(|| ErrorKind::Invalid.because("that is not a disk"))?;
+        control.uncharged.insert(by, uncharged);
         Ok(())
     }
 
     /// Ends all enforcement. What it changed is restored from the undo records.
     pub fn stop(&mut self) {
-        self.controls.clear();
+        self.weighted.clear();
+        self.disk_controls.clear();
     }
 
     /// Measures, and then does what [`Enforcer::apply`] does. `starving` hears of each new shortfall.
     pub fn tick(&mut self, tree: &mut Tree, tenants: &[Tenant], mut starving: impl FnMut(Id, u64)) {
-        let now = Instant::now();
-        for (&root, control) in &mut self.controls {
-            let is_disk = tree.resource(root).kind == ResourceKind::Disk;
-            if !is_disk
-                && !control.reserved
-                && control.ticked.is_some_and(|then| now - then < UNRESERVED_TICK)
-            {
-                continue;
+        for control in self.weighted.values_mut() {
+            if control.measure(&self.groups, tenants) {
+                let _ = control.apply(&self.groups, tree, tenants);
             }
-            control.ticked = Some(now);
-            for tenant in tenants {
-                let reading = control.mechanism.read(&self.groups, tenant.places);
-                control.watches.entry(tenant.number).or_default().record(now, reading);
+        }
+        for control in self.disk_controls.values_mut() {
+            control.measure(&self.groups, tree, tenants);
+        }
+        self.restrain(tree, tenants);
+
+        let before = std::mem::take(&mut self.measured);
+        let of_disks = self.disk_controls.values().flat_map(DiskControl::figures);
+        let mut figures: Vec<_> =
+            self.weighted.values().flat_map(Weighted::figures).chain(of_disks).collect();
+        figures.retain(|&(queue, _)| tree.get(queue).is_ok());
+        for &(queue, own) in &figures {
+            for id in tree.lineage(queue) {
+                let sums = self.measured.entry(id).or_default();
+                sums.rate += own.rate;
+                sums.shortfall += own.shortfall;
             }
-            control.uncharged.retain(|_, uncharged| now - uncharged.told < UNCHARGED_FOR);
-            control.mechanism.set_aside(control.uncharged.values().map(|uncharged| uncharged.rate).sum());
-            control.mechanism.survey(&self.groups, tree, now, &control.watches);
-            let _ = control.apply(&self.groups, tree, root, tenants);
-            let before = control.measure(tree);
-            for (queue, _) in control.watches.values().flat_map(|watch| &watch.parts) {
-                let shortfall = control.measured.get(queue).map_or(0.0, |now| now.1);
-                if shortfall >= 1.0 && before.get(queue).is_none_or(|before| before.1 < 1.0) {
-                    starving(*queue, shortfall as u64);
-                }
+        }
+        for (queue, own) in figures {
+            if own.shortfall >= 1.0 && before.get(&queue).is_none_or(|before| before.shortfall < 1.0) {
+                starving(queue, own.shortfall as u64);
             }
         }
     }
 
     /// Writes what has to change for these tenants, at the demands last measured.
     pub fn apply(&mut self, tree: &Tree, tenants: &[Tenant]) -> Result<()> {
-        let outcomes =
-            self.controls.iter_mut().map(|(&root, control)| control.apply(&self.groups, tree, root, tenants));
+        self.restrain(tree, tenants);
+        let outcomes = self.weighted.values_mut().map(|control| control.apply(&self.groups, tree, tenants));
         outcomes.collect::<Vec<_>>().into_iter().collect()
     }
 
+    /// The same for the disks alone. Trouble with one shows in its `stat`, and refuses nobody.
+    pub fn restrain(&mut self, tree: &Tree, tenants: &[Tenant]) {
+        for control in self.disk_controls.values_mut() {
+            control.apply(&self.groups, tree, tenants);
+        }
+    }
+
     pub fn observe(&self, tree: &Tree, id: Id) -> Observed {
-        let (root, more) = (tree[id].root, serde_json::Map::new());
-        let Some(control) = self.controls.get(&root) else {
+        let root = tree[id].root;
+        let common = tree.default_queue(root);
+        let measured = |id| self.measured.get(&id).copied().unwrap_or_default();
+        let mut more = serde_json::Map::new();
+        let ((delivered, unreserved), degraded) = if let Some(disk) = self.disk_controls.get(&root) {
+            more = disk.details(tree, id);
+            (disk.delivered(), disk.degraded_reason())
+        } else if let Some(control) = self.weighted.get(&root) {
+            let reserved = measured(root).rate - measured(common).rate;
+            ((control.delivered(), (control.delivered() - reserved).max(0.0)), control.degraded_reason())
+        } else {
             let reason = tree.resource(id).unenforceable.clone();
             return Observed { rate: 0, shortfall: 0, enforcement: Enforcement::None, reason, more };
         };
-        let measured = |id| control.measured.get(&id).copied().unwrap_or_default();
-        let (mut rate, shortfall) = measured(id);
-        if id == root {
-            rate = control.mechanism.delivered();
-        } else if id == tree.default_queue(root) {
-            rate = (control.mechanism.delivered() - (measured(root).0 - rate)).max(0.0);
-        }
+        let rate = if id == root {
+            delivered
+        } else if id == common {
+            unreserved
+        } else {
+            measured(id).rate
+        };
+        let shortfall = measured(id).shortfall as u64;
         let short = || {
-            Some(format!(
-                "waiting work is {} short of its minimum",
-                tree.resource(id).kind.unit().show(shortfall as u64)
-            ))
+            format!("waiting work is {} short of its minimum", tree.resource(id).kind.unit().show(shortfall))
         };
-        let reason = control
-            .failure
-            .clone()
-            .or(self.groups.steward.as_ref().and_then(|steward| steward.failure()))
-            .or(control.mechanism.doubt())
-            .or((shortfall >= 1.0).then(short).flatten());
+        let of_steward = self.groups.steward.as_ref().and_then(|steward| steward.failure());
+        let reason = degraded.or(of_steward).or((shortfall > 0).then(short));
         let enforcement = if reason.is_some() { Enforcement::Partial } else { Enforcement::Full };
-        Observed { rate: rate.round() as u64, shortfall: shortfall as u64, enforcement, reason, more }
-    }
-}
-
-impl Control {
-    /// Each tenant's claims, as ranges of one list, whose first claim is that of the work outside all leaves.
-    fn claims(
-        &mut self,
-        tree: &Tree,
-        root: Id,
-        tenants: &[Tenant],
-    ) -> (Vec<Claim>, Vec<std::ops::Range<usize>>) {
-        let common = tree.default_queue(root);
-        let queues = |tenant: &Tenant| {
-            let bound: Vec<Id> =
-                tenant.queues.iter().copied().filter(|&queue| tree[queue].root == root).collect();
-            if bound.is_empty() { vec![tree.default_queue(tenant.domain.root(root))] } else { bound }
-        };
-        let queues: Vec<Vec<Id>> = tenants.iter().map(queues).collect();
-        // A user's leaves weigh as one ordinary group where they have no reservation, however many there are.
-        let mut ordinary: HashMap<u32, f64> = HashMap::new();
-        for (tenant, _) in tenants.iter().zip(&queues).filter(|(_, queues)| queues.contains(&common)) {
-            *ordinary.entry(tenant.uid).or_default() += 1.0;
-        }
-        let mut claims =
-            vec![Claim { queue: common, part: self.mechanism.opposition(), demand: f64::INFINITY }];
-        let mut ranges = Vec::new();
-        for (tenant, queues) in tenants.iter().zip(queues) {
-            let part = self.mechanism.part(self.watches.entry(tenant.number).or_default());
-            let part = |queue| if queue == common { DEFAULT_WEIGHT / ordinary[&tenant.uid] } else { part };
-            let first = claims.len();
-            claims.extend(queues.into_iter().map(|queue| Claim {
-                queue,
-                part: part(queue),
-                demand: f64::INFINITY,
-            }));
-            ranges.push(first..claims.len());
-        }
-        (claims, ranges)
-    }
-
-    fn apply(&mut self, groups: &Groups, tree: &Tree, root: Id, tenants: &[Tenant]) -> Result<()> {
-        self.watches.retain(|number, _| tenants.binary_search_by_key(number, |tenant| tenant.number).is_ok());
-        let (mut claims, ranges) = self.claims(tree, root, tenants);
-        let capacity = tree.resource(root).capacity as f64;
-        // With no leaf there is nothing to divide, and a large tree would make it dear.
-        let allot = |claims: &[Claim]| {
-            if tenants.is_empty() { vec![Allotment::default()] } else { allot(tree, root, claims) }
-        };
-        let all_busy = allot(&claims);
-        let sum = |allotments: &[Allotment]| allotments.iter().map(|one| one.allotted).sum::<f64>();
-        for ((&number, watch), range) in self.watches.iter_mut().zip(&ranges) {
-            let (own, entitled) = (&all_busy[range.clone()], sum(&all_busy[range.clone()]));
-            let aside =
-                self.uncharged.values().filter(|one| one.leaf == Some(number)).map(|one| one.reserved);
-            let guaranteed =
-                (own.iter().map(|one| one.guaranteed).sum::<f64>() - aside.sum::<f64>()).max(0.0);
-            let parts = claims[range.clone()]
-                .iter()
-                .zip(own)
-                .map(|(claim, one)| (claim.queue, one.allotted / entitled.max(1e-9)));
-            watch.promise(guaranteed, parts.collect());
-            let demand = watch.demand(own.iter().map(|one| one.entitled).sum());
-            claims[range.clone()]
-                .iter_mut()
-                .zip(&watch.parts)
-                .for_each(|(claim, (_, part))| claim.demand = demand * part.max(1e-9));
-        }
-        let today = allot(&claims);
-        let plan = |((tenant, watch), range): ((&'_ Tenant, _), &std::ops::Range<usize>)| {
-            let (entitled, allotted) = (sum(&all_busy[range.clone()]), sum(&today[range.clone()]));
-            let first = claims[range.start];
-            let (floor, stretch) = self.mechanism.floor(watch);
-            let want = Want { entitled, allotted, floor, stretch, busy: first.demand.is_infinite() };
-            (tenant.number, want, range.len() > 1 || first.queue != claims[0].queue)
-        };
-        let wants: Vec<_> = tenants.iter().zip(self.watches.values()).zip(&ranges).map(plan).collect();
-        let planned = tenants.iter().zip(wants).map(|(tenant, (number, want, reserved))| Planned {
-            places: tenant.places,
-            watch: &self.watches[&number],
-            want,
-            reserved,
-        });
-        let unreserved = Want::unreserved(all_busy[0].allotted, today[0].allotted, capacity);
-        let plan = Plan { leaves: planned.collect(), unreserved };
-        for leaf in plan.leaves.iter().filter(|leaf| leaf.reserved) {
-            let (rate, waiting) = (leaf.watch.used.latest(), leaf.watch.pressure());
-            debug!(
-                "{} in {}: rate {rate:.0}, waiting {waiting:.2}, {:?}",
-                tree[root].name, leaf.places[0].path, leaf.want
-            );
-        }
-        self.reserved = plan.is_reserved();
-        let outcome = self.mechanism.apply(groups, &plan);
-        let failure = outcome.as_ref().err().map(|error| format!("{error:#}"));
-        failure.iter().filter(|_| self.failure.is_none()).for_each(|failure| warn!("{failure}"));
-        self.failure = failure;
-        outcome
-    }
-
-    /// Adds the leaves' figures up the tree, and returns the previous ones.
-    fn measure(&mut self, tree: &Tree) -> HashMap<Id, (f64, f64)> {
-        let mut measured: HashMap<Id, (f64, f64)> = HashMap::new();
-        for watch in self.watches.values() {
-            let (rate, shortfall) = (watch.rate(), self.mechanism.shortfall(watch));
-            for &(queue, part) in &watch.parts {
-                for id in tree.lineage(queue) {
-                    let sums = measured.entry(id).or_default();
-                    *sums = (sums.0 + rate * part, sums.1 + shortfall * part);
-                }
-            }
-        }
-        std::mem::replace(&mut self.measured, measured)
+        Observed { rate: rate.round() as u64, shortfall, enforcement, reason, more }
     }
 }

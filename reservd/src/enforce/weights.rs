@@ -19,17 +19,15 @@ pub struct Want {
     pub entitled: f64,
     /// At today's demands.
     pub allotted: f64,
-    /// Its guarantee, with what that costs in seeks.
+    /// Its guarantee.
     pub floor: f64,
-    /// What it could use on top of that to catch up. It never comes out of another's floor.
-    pub stretch: f64,
     pub busy: bool,
 }
 
 impl Want {
     /// The work outside all leaves, which may always want more.
     pub fn unreserved(entitled: f64, allotted: f64, capacity: f64) -> Self {
-        Self { entitled, allotted, floor: UNRESERVED_FLOOR * capacity, stretch: 0.0, busy: true }
+        Self { entitled, allotted, floor: UNRESERVED_FLOOR * capacity, busy: true }
     }
 
     /// Counts `other` as a part of this group.
@@ -37,18 +35,15 @@ impl Want {
         self.entitled += other.entitled;
         self.allotted += other.allotted;
         self.floor += if other.busy { other.floor } else { other.floor.min(other.allotted) };
-        self.stretch += if other.busy { other.stretch } else { 0.0 };
         self.busy |= other.busy;
     }
 }
 
 /// Divides `total` among one level. Where floors do not all fit, the first ones are met.
-pub fn amounts(total: f64, wants: &[Want]) -> Vec<f64> {
-    let sum = |part: fn(&Want) -> f64| wants.iter().filter(|want| want.busy).map(part).sum::<f64>();
+fn amounts(total: f64, wants: &[Want]) -> Vec<f64> {
     let idle: f64 = wants.iter().filter(|want| !want.busy).map(|want| want.allotted).sum();
     let left = (total - idle).max(0.0);
-    let slack = ((left - sum(|want| want.floor)) / sum(|want| want.stretch).max(1e-6)).clamp(0.0, 1.0);
-    let share = |want: &Want| (want.floor + slack * want.stretch, want.allotted.max(1e-6));
+    let share = |want: &Want| (want.floor, want.allotted.max(1e-6));
     let mut busy =
         entitle(left, &wants.iter().filter(|want| want.busy).map(share).collect::<Vec<_>>()).into_iter();
     wants.iter().map(|want| if want.busy { busy.next().unwrap_or(0.0) } else { want.allotted }).collect()
@@ -61,7 +56,7 @@ fn proportions(wants: &[Want], amounts: &[f64]) -> Vec<f64> {
         busy.fold((0.0, 1e-6), |sums, (want, amount)| (sums.0 + want.entitled, sums.1 + amount));
     let weigh = |(want, amount): (&Want, &f64)| match want.busy {
         true => amount * entitled / given,
-        false => want.entitled.max(want.floor + want.stretch),
+        false => want.entitled.max(want.floor),
     };
     wants.iter().zip(amounts).map(weigh).collect()
 }
@@ -137,12 +132,8 @@ mod tests {
     }
 
     #[test]
-    fn dearer_floors_take_from_unreserved_work_first_and_the_newest_next() {
-        let divide = |floor, stretch| {
-            let stream = Want { floor, stretch, ..want(400.0, 400.0, true) };
-            amounts(1000.0, &[rest(), stream, stream]).iter().map(|amount| amount.round()).collect::<Vec<_>>()
-        };
-        assert_eq!(divide(600.0, 0.0), [30.0, 600.0, 370.0]);
-        assert_eq!(divide(400.0, 200.0), [30.0, 485.0, 485.0], "catching up costs no stream its floor");
+    fn floors_that_do_not_fit_take_from_unreserved_work_first_and_the_newest_next() {
+        let stream = Want { floor: 600.0, ..want(400.0, 400.0, true) };
+        assert_eq!(amounts(1000.0, &[rest(), stream, stream]), [30.0, 600.0, 370.0]);
     }
 }

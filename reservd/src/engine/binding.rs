@@ -1,6 +1,8 @@
 //! Queues that belong to a descriptor, or to a process.
 
+use super::streams::{BoundStream, StreamRecord};
 use super::{Engine, Hold, Peer, failed};
+use crate::feed::Source;
 use crate::process::{FileId, Process};
 use crate::sys;
 use reserv_client::protocol::Holder;
@@ -57,6 +59,8 @@ pub struct Ask<'a> {
     pub label: Option<String>,
     /// The anchor's descriptor, if that is a socket whose traffic the link queues are to carry.
     pub socket: Option<BorrowedFd<'a>>,
+    /// The anchor's file, if that is to be a stream on a managed disk.
+    pub stream: Option<&'a Source>,
 }
 
 impl Ask<'_> {
@@ -74,6 +78,7 @@ pub struct Binding {
     /// What was asked for. Empty if it was bound to a queue that existed.
     pub needs: Vec<Need>,
     pub(super) holds: Vec<Hold>,
+    pub(super) stream: Option<BoundStream>,
     /// The leaf whose weight its queues make up. `None` if all are on links.
     pub(super) leaf: Option<u64>,
     /// Raised whenever its holder confirms it, which overrules a sweep that is under way.
@@ -90,6 +95,8 @@ pub(super) struct BindingRecord {
     pub is_socket: bool,
     pub leaf: Option<u64>,
     pub queues: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stream: Option<StreamRecord>,
 }
 
 impl Binding {
@@ -124,17 +131,29 @@ impl Engine {
     ///
     /// Asking again for the same changes nothing. Other queues of that descriptor on those resources are given up.
     pub fn bind(&mut self, ask: &Ask, needs: &[Need]) -> Result<u64> {
-        let same = |binding: &Binding| {
-            binding.holder == ask.peer.process && binding.anchor == ask.anchor && binding.needs == needs
+        let file = |anchor: Anchor| anchor.descriptor().map(|(_, file)| file);
+        let awaits_it = |binding: &Binding| {
+            file(binding.anchor) == file(ask.anchor)
+                && binding.stream.as_ref().is_some_and(BoundStream::is_between_ranges)
         };
-        if let Some((&number, binding)) = self.bindings.iter_mut().find(|(_, binding)| same(binding)) {
+        let own = self
+            .bindings
+            .iter_mut()
+            .filter(|(_, binding)| binding.holder == ask.peer.process && binding.needs == needs);
+        let matching = own.filter(|(_, binding)| binding.anchor == ask.anchor || awaits_it(binding));
+        if let Some((&number, binding)) = matching.min_by_key(|(_, binding)| binding.anchor != ask.anchor) {
             binding.version += 1;
+            self.reopen(number, ask);
             return self.steer(number, ask.socket).map(|()| number);
         }
         needs.iter().for_each(|need| self.detach(ask, need.resource));
-        let (caller, mut queues) = (self.caller(ask.peer), Vec::new());
+        let caller = self.caller(ask.peer);
+        let priced = self.price(ask);
+        let mut queues = Vec::new();
         for need in needs {
-            match self.tree.reserve(&caller, need.resource, need.min) {
+            let cost_factor =
+                priced.as_ref().filter(|(source, _)| source.disk == need.resource).map(|&(_, factor)| factor);
+            match self.tree.reserve_at(&caller, need.resource, need.min, cost_factor) {
                 Ok(queue) => queues.push(queue),
                 Err(error) => {
                     queues.into_iter().for_each(|queue| self.tree.release(queue));
@@ -145,7 +164,8 @@ impl Engine {
         }
         let holder = ask.holder();
         let holds = queues.iter().map(|&queue| self.adopt(queue, holder.clone())).collect();
-        let number = self.attach(ask, needs.into(), holds)?;
+        let number =
+            self.attach(ask, needs.into(), holds, priced.map(|(source, _)| BoundStream::new(source)))?;
         self.admitted(&holder, &queues);
         Ok(number)
     }
@@ -165,7 +185,7 @@ impl Engine {
         }
         let hold = self.hold(queue, ask.holder());
         self.detach(ask, resource);
-        self.attach(ask, Vec::new(), vec![hold]).map(drop)
+        self.attach(ask, Vec::new(), vec![hold], None).map(drop)
     }
 
     /// The disk queues at `paths`, if `lender` may have another process work under them.
@@ -191,14 +211,20 @@ impl Engine {
     pub fn lend(&mut self, ask: &Ask, queue: Id) -> Result<u64> {
         self.tree.get(queue)?;
         let hold = self.hold(queue, ask.holder());
-        self.attach(ask, Vec::new(), vec![hold])
+        self.attach(ask, Vec::new(), vec![hold], None)
     }
 
     pub fn is_bound(&self, number: u64) -> bool {
         self.bindings.contains_key(&number)
     }
 
-    fn attach(&mut self, ask: &Ask, needs: Vec<Need>, holds: Vec<Hold>) -> Result<u64> {
+    fn attach(
+        &mut self,
+        ask: &Ask,
+        needs: Vec<Need>,
+        holds: Vec<Hold>,
+        stream: Option<BoundStream>,
+    ) -> Result<u64> {
         let (number, Peer { process: holder, uid }) = (self.number(), ask.peer);
         let needs_leaf = holds.iter().any(|hold| !self.tree.resource(hold.id).kind.is_link());
         let (anchor, label, is_socket) = (ask.anchor, ask.label.clone(), ask.socket.is_some());
@@ -212,6 +238,7 @@ impl Engine {
                 is_socket,
                 needs,
                 holds,
+                stream,
                 leaf: None,
                 version: 0,
                 made: Instant::now(),
@@ -248,8 +275,17 @@ impl Engine {
             return Ok(());
         }
         let queues = binding.queues().map(|queue| self.tree.path(queue)).collect();
-        let record =
-            BindingRecord { holder, uid, anchor, label: binding.label.clone(), is_socket, leaf, queues };
+        let stream = binding.stream.as_ref().map(BoundStream::record);
+        let record = BindingRecord {
+            holder,
+            uid,
+            anchor,
+            label: binding.label.clone(),
+            is_socket,
+            leaf,
+            queues,
+            stream,
+        };
         self.records.live.put(&format!("binding/{number}"), &record).map_err(failed)
     }
 

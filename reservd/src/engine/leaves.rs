@@ -9,7 +9,7 @@ use crate::cgroup::hierarchy::within;
 use crate::enforce::{Tenant, Uncharged};
 use crate::process::Process;
 use crate::systemd::stand_in;
-use reserv_model::{Caller, Domain, ErrorKind, Id, Result};
+use reserv_model::{Caller, Domain, ErrorKind, Id, Result, Tree};
 use reserv_text::inert;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashMap};
@@ -43,17 +43,23 @@ pub(super) struct LeafRecord {
 }
 
 /// The leaves as enforcement sees them.
-fn tenants<'a>(leaves: &'a BTreeMap<u64, Leaf>, bindings: &BTreeMap<u64, super::Binding>) -> Vec<Tenant<'a>> {
-    let mut queues: HashMap<u64, Vec<Id>> = HashMap::new();
-    for binding in bindings.values() {
-        binding.leaf.into_iter().for_each(|leaf| queues.entry(leaf).or_default().extend(binding.queues()));
-    }
+fn tenants<'a>(
+    leaves: &'a BTreeMap<u64, Leaf>,
+    bindings: &BTreeMap<u64, super::Binding>,
+    tree: &Tree,
+) -> Vec<Tenant<'a>> {
     let tenant = |(&number, leaf): (&u64, &'a Leaf)| {
-        let (queues, LeafRecord { uid, places, .. }) =
-            (queues.remove(&number).unwrap_or_default(), &leaf.record);
-        Tenant { number, uid: *uid, domain: &leaf.domain, queues, places }
+        let LeafRecord { uid, places, .. } = &leaf.record;
+        Tenant { number, uid: *uid, domain: &leaf.domain, queues: Vec::new(), streams: Vec::new(), places }
     };
-    leaves.iter().map(tenant).collect()
+    let mut tenants: Vec<Tenant> = leaves.iter().map(tenant).collect();
+    for (&number, binding) in bindings {
+        if let Ok(index) = tenants.binary_search_by_key(&binding.leaf, |tenant| Some(tenant.number)) {
+            tenants[index].queues.extend(binding.queues());
+            tenants[index].streams.extend(binding.tenant_stream(number, tree));
+        }
+    }
+    tenants
 }
 
 impl Engine {
@@ -220,7 +226,12 @@ impl Engine {
 
     /// Writes the cgroups' settings now, without waiting for the next tick.
     pub(super) fn enforce(&mut self) -> Result<()> {
-        self.enforcer.apply(&self.tree, &tenants(&self.leaves, &self.bindings)).map_err(failed)
+        self.enforcer.apply(&self.tree, &tenants(&self.leaves, &self.bindings, &self.tree)).map_err(failed)
+    }
+
+    /// [`Engine::enforce`] for the disks alone.
+    pub fn restrain(&mut self) {
+        self.enforcer.restrain(&self.tree, &tenants(&self.leaves, &self.bindings, &self.tree));
     }
 
     /// Keeps `rate` of a disk free for writes that the peer causes outside every cgroup.
@@ -246,7 +257,7 @@ impl Engine {
             engine.tree.roots().values().map(|&root| engine.tree.admissible(root)).sum::<u64>()
         };
         let (before, mut starving) = (room(self), Vec::new());
-        let tenants = tenants(&self.leaves, &self.bindings);
+        let tenants = tenants(&self.leaves, &self.bindings, &self.tree);
         self.enforcer.tick(&mut self.tree, &tenants, |queue, shortfall| starving.push((queue, shortfall)));
         starving.into_iter().for_each(|(queue, shortfall)| self.fell_short(queue, shortfall));
         self.shaper.tick(&self.tree);

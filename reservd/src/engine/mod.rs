@@ -8,6 +8,7 @@ mod records;
 mod recovery;
 mod shared;
 mod stat;
+mod streams;
 mod sweep;
 
 pub use binding::{Anchor, Ask, Binding, Need};
@@ -56,6 +57,7 @@ pub struct Engine {
     /// What the links were last told of domains.
     classified: Vec<(String, Id)>,
     bindings: BTreeMap<u64, Binding>,
+    range_ends: streams::RangeEnds,
     /// Those to tell when there may be room, by the key of their hold.
     wakers: HashMap<u64, Box<dyn FnOnce() + Send>>,
     incidents: VecDeque<Incident>,
@@ -91,6 +93,7 @@ impl Engine {
             rdoms: HashMap::new(),
             classified: Vec::new(),
             bindings: BTreeMap::new(),
+            range_ends: Default::default(),
             wakers: HashMap::new(),
             incidents: VecDeque::new(),
             last_number: 0,

@@ -17,6 +17,8 @@ pub struct Record {
     pub saved: Saved,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub discipline: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cost_factor: Option<f64>,
 }
 
 pub struct Records {
@@ -47,7 +49,8 @@ impl Records {
             let discipline = disciplines.get(&id).cloned();
             let bare = || Saved { kind: tree[id].kind, owner: tree[id].owner, collect: true, share: None };
             let Some(saved) = tree.save(id).or(discipline.is_some().then(bare)) else { continue };
-            let (path, record) = (tree.path(id), Record { saved, discipline });
+            let path = tree.path(id);
+            let record = Record { saved, discipline, cost_factor: tree.cost_factor(id) };
             if kept {
                 self.state.put(&key(&path), &record)?;
                 self.dormant.remove(&path);

@@ -73,8 +73,8 @@ impl Engine {
     fn restore_reservations(&mut self) -> anyhow::Result<Vec<Id>> {
         let (mut restored, mut disciplines) = (Vec::new(), Vec::new());
         for (store, kept) in [(self.records.state.clone(), true), (self.records.live.clone(), false)] {
-            for (path, Record { saved, discipline }) in store.under(RESERVATIONS) {
-                match self.tree.restore(&path, &saved) {
+            for (path, Record { saved, discipline, cost_factor }) in store.under(RESERVATIONS) {
+                match self.tree.restore_at(&path, &saved, cost_factor) {
                     Ok(id) => {
                         restored.push(id);
                         disciplines.extend(discipline.map(|text| (id, text)));
@@ -141,11 +141,12 @@ impl Engine {
     }
 
     fn restore_binding(&mut self, number: u64, record: BindingRecord) {
-        let BindingRecord { holder, uid, anchor, label, is_socket, leaf, queues } = record;
+        let BindingRecord { holder, uid, anchor, label, is_socket, leaf, queues, stream } = record;
         let queues: Vec<Id> = queues.iter().filter_map(|path| self.tree.find(path).ok()).collect();
         if queues.is_empty() {
             return self.records.live.remove(&format!("binding/{number}"));
         }
+        let stream = stream.and_then(|record| self.restore_stream(holder, anchor, &queues, record));
         let need =
             |&queue: &Id| super::Need { resource: self.tree[queue].root, min: self.tree.share(queue).min };
         let needs = queues.iter().map(need).collect();
@@ -164,6 +165,7 @@ impl Engine {
                 is_socket,
                 needs,
                 holds,
+                stream,
                 leaf,
                 version: 0,
                 made: std::time::Instant::now(),

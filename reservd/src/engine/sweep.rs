@@ -103,7 +103,7 @@ impl Shared {
                 }
                 Some((holder, anchor)) => engine.reanchor(seen.number, holder, anchor),
                 None if engine.bindings[&seen.number].grace().is_some_and(|left| !left.is_zero()) => {}
-                None => engine.unbind(seen.number),
+                None => engine.close(seen.number),
             });
         }
     }

@@ -28,7 +28,7 @@ impl Loans {
         let peer = self.borrower.map_or_else(|| listener(lender.process, to), |(_, peer)| Ok(peer))?;
         self.borrower = Some((to, peer));
         let label = Some(format!("lent by {}", lender.process.program()));
-        let ask = Ask { peer, anchor: Anchor::Loan, label, socket: None };
+        let ask = Ask { peer, anchor: Anchor::Loan, label, socket: None, stream: None };
         engine.change(|engine| {
             self.bindings.retain(|_, &mut number| engine.is_bound(number));
             for queue in queues {

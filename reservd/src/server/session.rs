@@ -13,6 +13,8 @@ use std::sync::Arc;
 pub struct Session<'a> {
     pub engine: Shared,
     pub peer: Peer,
+    /// The `cursor` that came with the present request.
+    pub cursor: Option<u64>,
     brokers: Arc<Brokers>,
     socket: BorrowedFd<'a>,
     holds: HashMap<Id, Hold>,
@@ -24,6 +26,7 @@ impl<'a> Session<'a> {
         Self {
             engine: brokers.engine.clone(),
             peer,
+            cursor: None,
             brokers,
             socket,
             holds: HashMap::new(),

@@ -1,9 +1,11 @@
 #!/bin/sh
-# Unpacks the distribution's kernel into the folder $1, without installing it. The folder then holds
+# fetch-kernel FOLDER METAPACKAGE...
+# Unpacks the first of those kernels that apt knows, without installing it. The folder then holds
 # `kernel`, `version`, lib/modules, and in `early` the modules needed to mount the root, in order.
 set -eu
 export LC_ALL=C PATH="$PATH:/usr/sbin:/sbin"
 final=$1
+shift
 work=$final.partial
 rm -rf "$work"
 mkdir -p "$work/early"
@@ -16,8 +18,10 @@ parts() {
         parts "$part"
     done
 }
-packages=$(parts linux-image-amd64 2>/dev/null)
-[ -n "$packages" ] || packages=$(parts linux-image-generic 2>/dev/null)
+packages=
+for metapackage; do
+    [ -n "$packages" ] || packages=$(parts "$metapackage" 2>/dev/null)
+done
 [ -n "$packages" ] || { echo "apt knows no kernel package: run 'apt-get update'" >&2; exit 1; }
 # shellcheck disable=SC2046
 apt-get download -q $(echo "$packages" | sort -u) || { echo "cannot fetch a kernel: run 'apt-get update'" >&2; exit 1; }

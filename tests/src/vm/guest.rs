@@ -40,8 +40,8 @@ impl Guest {
             sh("find /srv/media -mindepth 1 -delete; sync -f /srv/media");
             guest.scheduler("none");
             let root = Cgroup::root();
-            if root.read("io.cost.qos").contains("enable=1") {
-                root.write("io.cost.qos", &format!("{} enable=0", guest.disk_number()));
+            for line in root.read("io.cost.qos").lines().filter(|line| line.contains("enable=1")) {
+                root.write("io.cost.qos", &format!("{} enable=0", line.split(' ').next().unwrap()));
             }
             if !Path::new("/run/systemd/system").exists() {
                 root.clear();

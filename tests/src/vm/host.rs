@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 
 use super::{MARK, Machine, Throttle, qemu};
+use crate::spindle::Server;
 use crate::{Process, Run, Scratch, eventually};
 
 pub struct Vm {
@@ -28,6 +29,18 @@ impl Vm {
             command.args(["-chardev", &format!("socket,id={port},path={port}")]);
             command.args(["-device", &format!("virtserialport,chardev={port},name={port}")]);
         }
+        let spindle = machine.spindle.map(|profile| {
+            command.args(["-drive", "id=spindle,file=nbd+unix://?socket=spindle,if=none,format=raw"]);
+            command.args([
+                "-device",
+                "virtio-scsi-pci",
+                "-device",
+                "scsi-hd,drive=spindle,rotation_rate=7200",
+            ]);
+            // The page cache fills all memory, and a first touch of a page would stall the disk's replies.
+            command.arg("-mem-prealloc");
+            Server::listen(&dir.join("spindle"), profile.disk())
+        });
         let listeners =
             ["jobs", "throttle", "monitor"].map(|name| UnixListener::bind(dir.join(name)).unwrap());
         let errors = std::fs::File::create(dir.join("errors")).unwrap();
@@ -42,7 +55,7 @@ impl Vm {
             });
             BufReader::new(connection.unwrap().0)
         });
-        std::thread::spawn(move || serve_throttle(throttle, monitor));
+        std::thread::spawn(move || serve_throttle(throttle, monitor, spindle));
         Self { jobs, _qemu: qemu, scratch }
     }
 
@@ -92,7 +105,12 @@ impl Vm {
 }
 
 /// Passes each throttle the guest asks for to QEMU's monitor, and the monitor's answer back.
-fn serve_throttle(mut guest: BufReader<UnixStream>, mut monitor: BufReader<UnixStream>) -> Option<()> {
+/// While the slow disk has no limit, the spinning one takes no time either.
+fn serve_throttle(
+    mut guest: BufReader<UnixStream>,
+    mut monitor: BufReader<UnixStream>,
+    spindle: Option<Server>,
+) -> Option<()> {
     let mut ask = |request: Value| {
         writeln!(monitor.get_mut(), "{request}").ok()?;
         let mut lines = (&mut monitor).lines().map_while(Result::ok);
@@ -102,6 +120,9 @@ fn serve_throttle(mut guest: BufReader<UnixStream>, mut monitor: BufReader<UnixS
     loop {
         let Throttle { bytes, operations } =
             serde_json::from_str(&(&mut guest).lines().next()?.ok()?).ok()?;
+        if let Some(spindle) = &spindle {
+            spindle.set_timed(bytes != 0);
+        }
         let limits = json!({"device": "slow", "bps": bytes, "iops": operations,
             "bps_rd": 0, "bps_wr": 0, "iops_rd": 0, "iops_wr": 0});
         let answer = ask(json!({"execute": "block_set_io_throttle", "arguments": limits}))?;

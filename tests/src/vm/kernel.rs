@@ -8,6 +8,30 @@ use std::time::Duration;
 use super::qemu::QEMU;
 use crate::{Run, Scratch, within};
 
+/// The kernels that the VM boots.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Linux {
+    /// The distribution's default: 6.1 on Debian 12.
+    Stock,
+    V6_12,
+}
+
+impl Linux {
+    pub const BOTH: [Self; 2] = [Self::Stock, Self::V6_12];
+
+    /// Its folder in the cache, and the metapackages that may bring it, best first.
+    fn source(self) -> (&'static str, &'static [&'static str]) {
+        match self {
+            Self::Stock => ("kernel-1", &["linux-image-amd64", "linux-image-generic"]),
+            // Debian 13 has 6.12 as its default, and Ubuntu has its newer kernel under the last name.
+            Self::V6_12 => (
+                "kernel-6.12-1",
+                &["linux-image-6.12-amd64", "linux-image-amd64", "linux-image-generic-hwe-24.04"],
+            ),
+        }
+    }
+}
+
 pub struct Kernel {
     /// As `fetch-kernel.sh` leaves it.
     pub dir: PathBuf,
@@ -17,7 +41,7 @@ pub struct Kernel {
 
 impl Kernel {
     /// Fetches the kernel unless it is cached. Safe to call from several processes at once.
-    pub fn get() -> Self {
+    pub fn get(linux: Linux) -> Self {
         assert_eq!(
             std::env::consts::ARCH,
             "x86_64",
@@ -27,12 +51,14 @@ impl Kernel {
         fs::create_dir_all(&cache).unwrap_or_else(|e| panic!("cannot make {}: {e}", cache.display()));
         let lock = File::create(cache.join("lock")).unwrap();
         lock.lock().unwrap();
-        let dir = cache.join("kernel-1");
+        let (folder, packages) = linux.source();
+        let dir = cache.join(folder);
         if !dir.exists() {
             eprintln!("Fetching a kernel for the VM into {}", cache.display());
             Command::new("sh")
                 .args(["-c", include_str!("fetch-kernel.sh"), "fetch-kernel"])
                 .arg(&dir)
+                .args(packages)
                 .succeeds();
         }
         let version = fs::read_to_string(dir.join("version")).unwrap().trim().to_owned();

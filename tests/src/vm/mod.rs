@@ -21,9 +21,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use crate::spindle::Profile;
 use crate::{Scratch, quoted};
 pub use guest::{Guest, Throttle};
 use host::Vm;
+pub use kernel::Linux;
 
 /// Starts a message to the host within the guest's output. `agent.sh` prints it too.
 const MARK: char = '\x1e';
@@ -62,15 +64,17 @@ fn replayed() -> Option<Value> {
     earlier.into_iter().nth(RESULTS.with_borrow(Vec::len))
 }
 
-/// The guest's kernel and how it is run, for a benchmark's heading. Call it on the host.
+/// [`Machine::description`] of the default machine.
 pub fn description() -> String {
-    let kernel = kernel::Kernel::get();
-    format!("Linux {} under {}", kernel.version, if kernel.kvm { "KVM" } else { "emulation" })
+    Machine::default().description()
 }
 
 /// A kind of VM. Scenarios that ask for the same kind share a boot.
 #[derive(Clone, PartialEq)]
 pub struct Machine {
+    pub linux: Linux,
+    /// A spinning disk, beside the others.
+    pub spindle: Option<Profile>,
     pub cpus: u32,
     pub mebibytes: u32,
     /// Whether systemd is PID 1, with D-Bus and logind.
@@ -81,11 +85,32 @@ pub struct Machine {
 
 impl Default for Machine {
     fn default() -> Self {
-        Self { cpus: 1, mebibytes: 1024, systemd: false, limit: Duration::from_secs(600) }
+        Self {
+            linux: Linux::Stock,
+            spindle: None,
+            cpus: 1,
+            mebibytes: 1024,
+            systemd: false,
+            limit: Duration::from_secs(600),
+        }
     }
 }
 
 impl Machine {
+    /// The default machine with another kernel.
+    pub fn with(linux: Linux) -> Self {
+        Self { linux, ..Self::default() }
+    }
+
+    /// The guest's kernel and how it is run, for a benchmark's heading. It is empty in the guest.
+    pub fn description(&self) -> String {
+        if inside() {
+            return String::new();
+        }
+        let kernel = kernel::Kernel::get(self.linux);
+        format!("Linux {} under {}", kernel.version, if kernel.kvm { "KVM" } else { "emulation" })
+    }
+
     /// Runs `scenario` in such a VM, and returns its result. Panics if it does.
     #[track_caller]
     pub fn run<T: Serialize + DeserializeOwned>(&self, scenario: impl FnOnce(&Guest) -> T) -> T {

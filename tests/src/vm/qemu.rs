@@ -18,7 +18,7 @@ const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet loglevel=3 panic=-1 mitigati
 /// QEMU with everything but its console, working in `dir`. If `console_job` is not empty, the guest runs
 /// that on its console and powers off.
 pub fn command(machine: &Machine, dir: &Path, console_job: &str) -> Command {
-    let kernel = Kernel::get();
+    let kernel = Kernel::get(machine.linux);
     make_initramfs(machine, &kernel, dir, console_job);
     let mut qemu = Command::new(QEMU);
     qemu.current_dir(dir).args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"]);

@@ -69,26 +69,20 @@ fn memory(host: &Host) -> Verdict {
 
 fn disk(host: &Host) -> Verdict {
     match host.io {
-        Controller::V2 if !host.iocost && host.contained => lacking(
-            "iocost is set in the root cgroup, which this container cannot see",
-            "run reservd on the host, or in a container with --privileged --cgroupns=host --pid=host",
-        ),
-        Controller::V2 if !host.iocost => {
-            lacking("this kernel lacks iocost", other_kernel("CONFIG_BLK_CGROUP_IOCOST"))
-        }
         Controller::V2 if host.in_root_cgroup > 0 => (
             Partial,
-            format!("iocost cannot hold back the {} programs in the root cgroup", host.in_root_cgroup),
+            format!("nothing can hold back the {} programs in the root cgroup", host.in_root_cgroup),
             Some(
                 "mkdir /sys/fs/cgroup/work; echo PID >/sys/fs/cgroup/work/cgroup.procs  # each disk user"
                     .into(),
             ),
         ),
-        Controller::V2 => works("iocost of cgroup v2"),
+        Controller::V2 if host.iocost => works("io.max and iocost of cgroup v2"),
+        Controller::V2 => works("io.max of cgroup v2, with no iocost for writes"),
         Controller::V1 => {
             (Partial, "the throttles of cgroup v1 cannot hold back buffered writes".into(), Some(to_v2(host)))
         }
-        other => unusable(host, other, "io", "CONFIG_BLK_CGROUP_IOCOST"),
+        other => unusable(host, other, "io", "CONFIG_BLK_DEV_THROTTLING"),
     }
 }
 

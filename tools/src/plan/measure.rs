@@ -3,13 +3,13 @@
 use super::output::Output;
 use super::progress::Progress;
 use anyhow::{Context, Result, ensure};
+use reserv_disk::zones::TimedReads;
 use reserv_planner::input::profile;
-use reserv_planner::sweep::{self, LONGEST_READ, SECTOR, SMALLEST_ZONE};
+use reserv_planner::sweep::{self, Device, SMALLEST_ZONE};
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom, Write};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::io::{self, Write};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
 const DEFAULT_ZONES: u64 = 30;
 /// No hard disk turns faster than 15,000 rpm, which is 4 ms.
@@ -30,21 +30,16 @@ pub struct Args {
     rpm: Option<u32>,
 }
 
-struct Device {
-    file: File,
-    bytes: u64,
-    buffer: Vec<u8>,
-    progress: Progress,
-}
-
 pub fn run(args: Args) -> Result<()> {
     let is_profile = |text: &str| text.contains("bytes_per_second") && !text.starts_with('{');
     let output =
         args.output.as_deref().map(|path| Output::new(path, "a disk profile", is_profile)).transpose()?;
     let name = args.device.to_string_lossy();
     let measure = || -> Result<_> {
-        let mut device = Device::open(&args.device)?;
-        let zones = args.zones.unwrap_or((device.bytes / SMALLEST_ZONE).clamp(1, DEFAULT_ZONES));
+        let mut progress = Progress::new();
+        let show = |percent| progress.show(format_args!("measured {percent}%"));
+        let mut device = TimedReads::new(open(&args.device)?, show)?;
+        let zones = args.zones.unwrap_or((device.bytes() / SMALLEST_ZONE).clamp(1, DEFAULT_ZONES));
         let rotation_ms = args.rpm.map(|rpm| 60_000.0 / f64::from(rpm));
         Ok(sweep::measure(&mut device, &name, zones as usize, rotation_ms)?)
     };
@@ -60,32 +55,12 @@ pub fn run(args: Args) -> Result<()> {
     }
 }
 
-impl Device {
-    fn open(path: &Path) -> Result<Self> {
-        let kind = path.metadata()?.file_type();
-        ensure!(kind.is_block_device() || kind.is_file(), "it is not a block device or an image of one");
-        let opened = File::options().read(true).custom_flags(libc::O_DIRECT).open(path);
-        let mut file = opened.context("cannot open it for direct reading")?;
-        let bytes = file.seek(SeekFrom::End(0))?;
-        Ok(Self { file, bytes, buffer: vec![1; (LONGEST_READ + SECTOR) as usize], progress: Progress::new() })
-    }
-}
-
-impl sweep::Device for Device {
-    fn bytes(&self) -> u64 {
-        self.bytes
-    }
-
-    fn read(&mut self, offset: u64, bytes: u64) -> io::Result<Duration> {
-        let aligned = self.buffer.as_ptr().align_offset(SECTOR as usize);
-        let start = Instant::now();
-        self.file
-            .read_exact_at(&mut self.buffer[aligned..][..bytes as usize], offset)
-            .map_err(|error| io::Error::new(error.kind(), format!("reading at byte {offset}: {error}")))?;
-        Ok(start.elapsed())
-    }
-
-    fn progress(&mut self, done: usize, steps: usize) {
-        self.progress.show(format_args!("measured {}%", 100 * done / steps));
-    }
+fn open(path: &Path) -> Result<File> {
+    let kind = path.metadata()?.file_type();
+    ensure!(kind.is_block_device() || kind.is_file(), "it is not a block device or an image of one");
+    File::options()
+        .read(true)
+        .custom_flags(libc::O_DIRECT)
+        .open(path)
+        .context("cannot open it for direct reading")
 }

@@ -81,6 +81,9 @@ fn row(watched: &Watched, history: usize, room: usize) -> Row<'static> {
     if stat.shortfall > 0 {
         note = format!("SHORT {} ", figure(stat, stat.shortfall));
     }
+    if let Some(lead) = stat.more.get("lead").and_then(serde_json::Value::as_f64) {
+        note += &format!("lead {lead:.1}s ");
+    }
     if stat.depth == 0 {
         note += &match stat.enforcement {
             Enforcement::Full => format!("{} free", figure(stat, stat.available)),
@@ -174,6 +177,15 @@ mod tests {
         let screen = screen(&watch, 80, 24);
         assert!(screen.contains("24.00   12.00        ██▄ SHORT 12.00 mpv …y long name/film.ts"), "{screen}");
         assert!(screen.contains("1 reserved, 1 short"), "{screen}");
+    }
+
+    #[test]
+    fn a_fed_stream_shows_its_lead() {
+        let mut stat = stream(1, 24_000, "film.ts");
+        stat.more.insert("lead".into(), 6.5.into());
+        let mut watch = Watch::default();
+        watch.update(Ok((vec![stat], vec![])));
+        assert!(screen(&watch, 80, 24).contains("lead 6.5s mpv film.ts"));
     }
 
     #[test]

@@ -1,30 +1,42 @@
-//! The disk guarantee under contention: in the VM with iocost, and on this machine's own kernel.
+//! The disk guarantee on a seekless disk: in the VM on both kernels, and on this machine's own kernel.
 
-use reserv_tests::contention::{self, Control, Hogs, PAPER_RATES, PLAYER};
+mod cost;
+
+use reserv_tests::contention::{
+    self, Control, Hogs, PAPER_TAGS, PLAYER, Recorder, SMALL_TAGS, worst_share_error,
+};
 use reserv_tests::load::{self, measure, total};
-use reserv_tests::{Daemon, Load, LoopDisk, Report, Run, Target, binary, tag, vm};
+use reserv_tests::vm::{Linux, Machine};
+use reserv_tests::{Daemon, Load, LoopDisk, Report, Run, Target, binary, tag};
 
 const MB: f64 = 1e6;
 const SECONDS: u32 = 15;
 
 /// The parts to run may be named as arguments.
 fn main() {
-    let parts: [(&str, fn()); 5] = [
-        ("player", player),
+    let parts: [(&str, fn()); 9] = [
+        ("player", || Linux::BOTH.into_iter().for_each(player)),
         ("baselines", baselines),
-        ("shares", shares),
+        ("recorder", || Linux::BOTH.into_iter().for_each(recorder)),
+        ("shares", || Linux::BOTH.into_iter().for_each(shares)),
+        ("refusal", refusal),
         ("honesty", honesty),
         ("host", host),
+        ("streams", cost::of_streams),
+        ("cpu", cost::pinned_cpu_shares),
     ];
     reserv_tests::run_parts(&parts);
 }
 
-fn player() {
-    let mut report =
-        Report::new(&format!("A 3 MB/s player on an 8 MB/s, 200 IOPS disk ({})", vm::description()));
-    let free = contention::player_against(Hogs::Readers, Control::None, SECONDS);
+fn report(title: &str, linux: Linux) -> Report {
+    Report::new(&format!("{title} on an 8 MB/s, 200 IOPS disk ({})", Machine::with(linux).description()))
+}
+
+fn player(linux: Linux) {
+    let mut report = report("A 3 MB/s direct player", linux);
+    let free = contention::player_against(linux, Hogs::Readers, Control::None, 5);
     for hogs in [Hogs::Readers, Hogs::Random, Hogs::BufferedWriter] {
-        let got = contention::player_against(hogs, Control::Reserv, SECONDS);
+        let got = contention::player_against(linux, hogs, Control::Reserv, SECONDS);
         report.figure(
             &format!("{hogs:?}: the player gets"),
             100.0 * got.player / PLAYER as f64,
@@ -38,36 +50,60 @@ fn player() {
             report.figure("Readers: throughput, of uncontrolled", kept, "%", Target::AtLeast(93.0));
         }
     }
-    let regained = 100.0 * contention::hogs_after_a_pause(8) / (free.player + free.hogs);
-    report.figure("hogs from 1 s into a pause, of uncontrolled", regained, "%", Target::AtLeast(93.0));
+    if linux == Linux::Stock {
+        let regained = 100.0 * contention::hogs_after_a_pause(8) / (free.player + free.hogs);
+        report.figure("hogs from 1 s into a pause, of uncontrolled", regained, "%", Target::AtLeast(93.0));
+    }
 }
 
 fn baselines() {
-    let mut report = Report::new("The same player without reserv");
+    let mut report = report("The same player without reserv", Linux::Stock);
     for control in [Control::None, Control::Bfq] {
         for hogs in [Hogs::Readers, Hogs::Random, Hogs::BufferedWriter] {
-            let got = contention::player_against(hogs, control, SECONDS);
+            let got = contention::player_against(Linux::Stock, hogs, control, SECONDS);
             let text = format!("{:.2} MB/s, {} late; hogs {:.2}", got.player / MB, got.late, got.hogs / MB);
             report.text(&format!("{control:?}, {hogs:?}"), text);
         }
     }
 }
 
-fn shares() {
-    let mut report = Report::new("Several streams on that disk");
-    let rates = contention::greedy_readers(128 << 10, 20);
-    let scale = rates.iter().sum::<f64>() / PAPER_RATES.iter().sum::<f64>();
-    for (tagged, got) in PAPER_RATES.iter().zip(rates) {
-        let name = format!("greedy reader tagged {} gets {:.2} MB/s; of its ratio", tagged / MB, got / MB);
-        report.figure(&name, 100.0 * got / (tagged * scale), "%", Target::Between(97.0, 103.0));
+fn recorder(linux: Linux) {
+    let mut report = report("A 2 MB/s recorder", linux);
+    for (hogs, block, syncs) in [
+        (Hogs::Readers, 4 << 10, true),
+        (Hogs::BufferedWriter, 64 << 10, true),
+        (Hogs::BufferedWriter, 1 << 20, false),
+    ] {
+        let recorder = Recorder { block, syncs };
+        let got = contention::recorder_against(linux, recorder, hogs, Control::Reserv, 16);
+        report.figure(&format!("{recorder:?} against {hogs:?}"), 100.0 * got, "%", Target::AtLeast(99.0));
     }
+}
+
+fn shares(linux: Linux) {
+    let mut report = report("Greedy readers", linux);
+    // The slowest reader makes only ten reads of 1 MiB in eight seconds, which cannot show 3%.
+    for (tags, kibibytes, buffered, seconds) in [
+        (&SMALL_TAGS[..], 4, false, 8),
+        (&SMALL_TAGS[..], 4, true, 8),
+        (&SMALL_TAGS[..], 64, false, 8),
+        (&SMALL_TAGS[..], 64, true, 8),
+        (&SMALL_TAGS[..], 1024, false, 28),
+        (&SMALL_TAGS[..], 1024, true, 28),
+        (&PAPER_TAGS[..], 128, false, 18),
+    ] {
+        let rates = contention::greedy_readers(linux, tags, kibibytes << 10, buffered, seconds);
+        let way = if buffered { "buffered" } else { "direct" };
+        let rates_shown: Vec<f64> = rates.iter().map(|rate| rate / MB).collect();
+        let name = format!("{kibibytes} KiB {way}: {rates_shown:.2?} MB/s; off by");
+        report.figure(&name, 100.0 * worst_share_error(tags, &rates), "%", Target::AtMost(3.0));
+    }
+}
+
+fn refusal() {
+    let mut report = report("Two players beside a refused one", Linux::Stock);
     let got = contention::admitted_beside_a_refused_stream(SECONDS);
-    report.figure(
-        "slower of two admitted, beside one refused",
-        100.0 * got.player / PLAYER as f64,
-        "%",
-        Target::AtLeast(99.0),
-    );
+    report.figure("the slower gets", 100.0 * got.player / PLAYER as f64, "%", Target::AtLeast(99.0));
     report.figure("their reads over 1 s late", got.late as f64, "", Target::AtMost(0.0));
 }
 

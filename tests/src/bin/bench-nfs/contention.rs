@@ -216,7 +216,8 @@ pub fn backlog() {
         let mount = Mount::new(guest.disk(), 1, port);
         let player = plays.then(|| Load::player(&mut load::command(), &mount.join("film"), STREAM));
         std::thread::sleep(SETTLE);
-        let progress = || player.as_ref().map(Load::progress).map_or((0, 0), |now| (now.bytes, now.late));
+        let progress =
+            || player.as_ref().map(|load| load.progress()).map_or((0, 0), |now| (now.bytes, now.late));
         let (start, before, mut waits) = (Instant::now(), progress(), Vec::new());
         let copy = format!(
             "dd if=/dev/zero of={} bs=1M count={MEBIBYTES} conv=fsync status=none",

@@ -19,9 +19,9 @@ pub fn draw(path: &Path, without: &[Second], with: &[Second]) -> Result<()> {
     let top = without.iter().chain(with).map(|second| second.hogs.max(second.player)).fold(8.0, f64::max);
     for (half, (title, seconds)) in page.split_evenly((1, 2)).iter().zip(runs) {
         let (end, needed) = (seconds.len() as f64, ffmpeg::RATE / 1e6);
-        let caption = format!("{title}: ffmpeg gets {:.2} MB/s", mean(seconds).player);
+        let caption = format!("{title}: each viewer gets {:.2} MB/s", mean(seconds).player);
         let mut chart = ChartBuilder::on(half)
-            .caption(caption, (FONT, 19))
+            .caption(caption, (FONT, 17))
             .margin(12)
             .x_label_area_size(36)
             .y_label_area_size(40)
@@ -41,9 +41,9 @@ pub fn draw(path: &Path, without: &[Second], with: &[Second]) -> Result<()> {
         let above =
             |part: fn(&Second) -> f64| line(part).take(5).map(|(_, rate)| rate).fold(0.0, f64::max) + 0.8;
         let labels = [
-            ("8 hogs", (1.4, above(|second| second.hogs)), HOGS),
-            ("ffmpeg", (1.4, above(|second| second.player)), PLAYER),
-            ("the clip needs 3 MB/s", (end - 5.6, needed - 0.4), grey),
+            ("4 copies", (1.4, above(|second| second.hogs)), HOGS),
+            ("each of 4 viewers", (1.4, above(|second| second.player)), PLAYER),
+            ("a film needs 3 MB/s", (end - 5.6, needed - 0.4), grey),
         ];
         chart.draw_series(
             labels.map(|(text, at, colour)| Text::new(text, at, (FONT, 15).into_font().color(&colour))),

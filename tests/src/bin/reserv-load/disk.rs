@@ -2,7 +2,7 @@
 //! sees them as it sees any program's.
 
 use std::fs::File;
-use std::io::{Read, Seek};
+use std::io::{Read, Seek, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -99,7 +99,7 @@ pub fn read_at_random(source: &Source, block: usize, depth: u64, meter: Meter) -
 pub fn write(path: &Path, mebibytes: u64, meter: Meter) -> Result<()> {
     let file = File::options().write(true).create(true).truncate(false).open(path);
     let file = file.with_context(|| format!("cannot open {}", path.display()))?;
-    let block = vec![0x5a; 1 << 20];
+    let block = vec![0; 1 << 20];
     meter.ready();
     for place in (0..mebibytes).cycle() {
         meter.rest();
@@ -107,4 +107,45 @@ pub fn write(path: &Path, mebibytes: u64, meter: Meter) -> Result<()> {
         meter.count(block.len());
     }
     Ok(())
+}
+
+/// The delay that it counts is that of each `fsync`, or of each append if it never syncs.
+pub fn record(
+    path: &Path,
+    block: usize,
+    rate: u64,
+    sync_every: Option<Duration>,
+    meter: Meter,
+) -> Result<()> {
+    let file = File::options().append(true).create(true).open(path);
+    let mut file = file.with_context(|| format!("cannot open {}", path.display()))?;
+    let data = vec![0; block];
+    let period = Duration::from_secs_f64(block as f64 / rate as f64);
+    let mut due = Instant::now();
+    let mut synced = due;
+    meter.ready();
+    loop {
+        std::thread::sleep(due.saturating_duration_since(Instant::now()));
+        let start = Instant::now();
+        file.write_all(&data).context("cannot write")?;
+        meter.count(block);
+        due += period;
+        if sync_every.is_some_and(|interval| due - synced >= interval) {
+            file.sync_all().context("cannot sync")?;
+            synced = due;
+        }
+        meter.delayed(start.elapsed());
+    }
+}
+
+/// Reads the head of every file in a folder from the disk, over and over, as a library scan does.
+pub fn scan(folder: &Path, meter: Meter) -> Result<()> {
+    let mut head = vec![0; 16 << 10];
+    loop {
+        for entry in folder.read_dir()? {
+            let mut file = File::open(entry?.path())?;
+            meter.count(file.read(&mut head)?);
+            posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+        }
+    }
 }

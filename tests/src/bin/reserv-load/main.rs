@@ -1,6 +1,7 @@
 //! A load generator: paced players, and hogs of disk, CPU and memory.
 
 mod disk;
+mod viewer;
 
 use std::hint::black_box;
 use std::path::PathBuf;
@@ -64,6 +65,20 @@ enum Work {
         #[arg(long, default_value_t = 256)]
         mebibytes: u64,
     },
+    /// Append to a file at a steady rate, as a recorder or a database does
+    Record {
+        file: PathBuf,
+        /// Bytes a second
+        #[arg(long)]
+        rate: std::num::NonZero<u64>,
+        #[arg(long, default_value_t = 64 << 10)]
+        block: usize,
+        /// Call fsync after this many milliseconds' worth of data
+        #[arg(long)]
+        sync_every: Option<u64>,
+    },
+    /// Play a film on a thread of its own for each line of input: COUNTERS RATE FILE
+    Serve(viewer::Options),
     /// Keep cores busy
     Spin {
         #[arg(long, default_value_t = 1)]
@@ -142,6 +157,10 @@ fn main() -> Result<()> {
         Work::Read { source, block } => disk::read(&source, block, meter),
         Work::Random { source, depth, block } => disk::read_at_random(&source, block, depth, meter),
         Work::Write { file, mebibytes } => disk::write(&file, mebibytes, meter),
+        Work::Record { file, rate, block, sync_every } => {
+            disk::record(&file, block, rate.get(), sync_every.map(Duration::from_millis), meter)
+        }
+        Work::Serve(options) => viewer::serve(options, meter),
         Work::Spin { threads } => on_threads(threads, |_| spin(meter)),
         Work::Touch { mebibytes } => touch(mebibytes, meter),
     }

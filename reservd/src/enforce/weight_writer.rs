@@ -1,13 +1,10 @@
 //! Writes weights, and weighs the top group against the groups that it really competes with.
 
-use super::Plan;
-use super::meter::Meter;
-use super::steady::Steady;
-use super::weights::{self, MAX_WEIGHT};
+use super::weights::{self, MAX_WEIGHT, Want};
 use crate::cgroup::{Groups, Hierarchy, TopSetting, file};
 use anyhow::Result;
+use reserv_control::{Meter, Seconds};
 use std::collections::HashMap;
-use std::time::Instant;
 
 /// A weight file.
 #[derive(Clone)]
@@ -44,33 +41,31 @@ impl Knob {
     }
 }
 
-pub struct Scales {
+pub struct WeightWriter {
     pub index: usize,
     knob: Knob,
-    steady: Steady,
     written: HashMap<String, u64>,
     rivals: HashMap<String, Meter>,
     /// The weight that unreserved work brings to bear.
-    opposition: f64,
+    sibling_weight: f64,
     /// Whether the top group would need more weight than there is.
     pub outweighed: bool,
 }
 
-impl Scales {
+impl WeightWriter {
     pub fn new(index: usize, knob: Knob) -> Self {
         Self {
             index,
             knob,
-            steady: Steady::default(),
             written: HashMap::new(),
             rivals: HashMap::new(),
-            opposition: 0.0,
+            sibling_weight: 0.0,
             outweighed: false,
         }
     }
 
-    pub fn opposition(&self) -> f64 {
-        self.opposition.max(DEFAULT_WEIGHT)
+    pub fn sibling_weight(&self) -> f64 {
+        self.sibling_weight.max(DEFAULT_WEIGHT)
     }
 
     /// Reads the counter of each child of the parent, and returns their joint rate over the last `window` seconds.
@@ -80,9 +75,9 @@ impl Scales {
     pub fn survey(
         &mut self,
         groups: &Groups,
-        now: Instant,
+        now: Seconds,
         counter: impl Fn(&str) -> Option<f64>,
-        survey: Survey,
+        survey: Contest,
     ) -> f64 {
         let hierarchy = &groups.hierarchies[self.index];
         let children = hierarchy.children(&groups.home.parent);
@@ -103,25 +98,22 @@ impl Scales {
             }
         }
         let hardest = active.iter().map(|(rate, weight)| rate / weight).fold(1e-9, f64::max);
-        let opposition = active.iter().map(|(rate, _)| rate / hardest).sum::<f64>() + unknown + survey.loose;
+        let sibling_weight =
+            active.iter().map(|(rate, _)| rate / hardest).sum::<f64>() + unknown + survey.loose;
         // Quick to rise and slower to fall, since counters move in lumps.
-        self.opposition = opposition.max(0.85 * self.opposition);
+        self.sibling_weight = sibling_weight.max(0.85 * self.sibling_weight);
         joint
     }
 
-    pub fn apply(&mut self, groups: &Groups, plan: &Plan) -> Result<()> {
+    /// `leaves` are given oldest first, each by its path.
+    pub fn apply(&mut self, groups: &Groups, leaves: &[(&str, Want)], unreserved: Want) -> Result<()> {
         let hierarchy = &groups.hierarchies[self.index];
-        let leaves: Vec<_> =
-            plan.leaves.iter().map(|leaf| (leaf.places[self.index].path.as_str(), leaf.want)).collect();
-        let mut weights = weights::weigh(&groups.home.base, &leaves, plan.unreserved);
-        if matches!(self.knob, Knob::IoWeight(_)) {
-            self.steady.rescale(&mut weights);
-        }
+        let weights = weights::weigh(&groups.home.base, leaves, unreserved);
         let top = match leaves.is_empty() {
             true => DEFAULT_WEIGHT,
-            false => self.opposition() * weights.top_ratio,
+            false => self.sibling_weight() * weights.top_ratio,
         };
-        self.outweighed = top > 1.1 * MAX_WEIGHT && plan.is_reserved();
+        self.outweighed = top > 1.1 * MAX_WEIGHT && leaves.iter().any(|(_, want)| want.floor > 0.0);
         let mut wanted = weights.below;
         wanted.push((groups.home.top.clone(), top.ceil().clamp(1.0, MAX_WEIGHT) as u64));
 
@@ -147,7 +139,7 @@ impl Scales {
         outcome
     }
 
-    /// Makes the next [`Scales::apply`] write every weight that someone else has changed.
+    /// Makes the next [`WeightWriter::apply`] write every weight that someone else has changed.
     pub fn verify(&mut self, groups: &Groups) {
         let (hierarchy, knob) = (&groups.hierarchies[self.index], &self.knob);
         self.written.retain(|path, weight| {
@@ -156,7 +148,8 @@ impl Scales {
     }
 }
 
-pub struct Survey {
+/// How to tell which groups compete: see [`WeightWriter::survey`].
+pub struct Contest {
     pub window: f64,
     pub noise: f64,
     pub loose: f64,

@@ -1,0 +1,313 @@
+//! How far other work is held back: just enough to keep every lead, and to keep unfed streams at their rates.
+//!
+//! The disk time that the feeder leaves is divided as the model allots it. One *scale* then says how much of its
+//! share each group may really use. It follows the lowest lead, and the deficit of any unfed stream. Below 1 it cuts
+//! bytes and operations alike. Above 1 it only allows more operations, since those are cheap when they need no seek.
+
+use crate::write_limit::WriteLimit;
+use crate::{BytesPerSecond, Direction, DiskModel, Seconds, TimeShare, Tuning, Usage};
+use reserv_model::allotment::divide;
+use std::collections::HashMap;
+use std::fmt;
+use std::hash::Hash;
+
+/// The lowest limit on operations that the kernel takes.
+const FEWEST_OPERATIONS: f64 = 2.0;
+
+/// What the fed streams need.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Feeding {
+    pub load: TimeShare,
+    /// The lowest lead that is to be expected, over the one at which a stream is due. `None` while none is playing.
+    pub margin: Option<f64>,
+}
+
+/// A cgroup that works under a reservation.
+pub struct Claimant<'a, Key> {
+    pub key: Key,
+    pub usage: &'a Usage,
+    /// What the model allots it at the present demands, and what it would get with everyone busy.
+    pub allotted: TimeShare,
+    pub entitled: TimeShare,
+    /// The rate of its fed streams together, and whether the lead of one is low.
+    pub fed: BytesPerSecond,
+    pub is_low: bool,
+}
+
+pub struct Sample<'a, Key> {
+    pub disk: &'a DiskModel,
+    pub feeding: Feeding,
+    /// Disk time that goes to writes which no cgroup is charged for, and whether a reservation stands for some of it.
+    pub uncharged: TimeShare,
+    pub has_uncharged_stream: bool,
+    pub claimants: Vec<Claimant<'a, Key>>,
+    /// The cgroups of the unreserved work, and what the model allots to them together.
+    pub unreserved: Vec<(Key, &'a Usage)>,
+    pub unreserved_share: TimeShare,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Cap {
+    pub bytes: f64,
+    pub operations: f64,
+    /// Whether the group is pressing on it. The cap of one that is not need not be exact.
+    pub is_binding: bool,
+}
+
+#[derive(Debug)]
+pub struct Settings<Key> {
+    /// Groups and directions that are left out run free.
+    pub caps: Vec<(Key, Direction, Cap)>,
+    /// The disk time for all writes together, if they need restraint. It moves in steps, and seldom.
+    pub writes: Option<TimeShare>,
+    /// What the unreserved readers are held to, if they are held.
+    pub unreserved: Option<TimeShare>,
+}
+
+#[derive(Debug)]
+pub struct Restraint<Key> {
+    /// The scale that unfed streams have been found to tolerate.
+    trim: f64,
+    stepped: Option<Seconds>,
+    /// The seconds by which each greedy claimant is behind the others, at its own share.
+    lags: HashMap<Key, Seconds>,
+    caps: HashMap<(Key, Direction), Cap>,
+    write_limit: WriteLimit,
+}
+
+impl<Key> Default for Restraint<Key> {
+    fn default() -> Self {
+        Self {
+            trim: f64::INFINITY,
+            stepped: None,
+            lags: HashMap::new(),
+            caps: HashMap::new(),
+            write_limit: WriteLimit::default(),
+        }
+    }
+}
+
+impl<Key: Clone + Eq + Hash> Restraint<Key> {
+    /// A step with the same `now` as the last learns nothing, and only follows a change of the reservations.
+    pub fn step(&mut self, now: Seconds, sample: &Sample<Key>, tuning: &Tuning) -> Settings<Key> {
+        let elapsed = self.stepped.replace(now).map_or(0.0, |then| (now - then).min(1.0));
+        let has_unfed =
+            sample.has_uncharged_stream || sample.claimants.iter().any(|one| one.usage.is_active(tuning));
+        let mut settings = Settings { caps: Vec::new(), writes: None, unreserved: None };
+        if has_unfed || sample.feeding.margin.is_some() {
+            let scale = self.scale(elapsed, sample, tuning);
+            self.follow_lags(elapsed, sample, tuning);
+            let holds_readers =
+                has_unfed || sample.feeding.margin.is_some_and(|margin| margin < tuning.safe_margin);
+            let unreserved_writes = self.cap_unreserved(&mut settings, scale, sample, tuning);
+            self.cap_claimants(&mut settings, scale, sample, tuning);
+            settings.writes = writes(unreserved_writes, scale, has_unfed, sample, tuning);
+            if !holds_readers {
+                settings.caps.retain(|(_, direction, _)| *direction == Direction::Write);
+                settings.unreserved = None;
+            }
+        }
+        settings.writes = self.write_limit.step(now, settings.writes, tuning);
+        self.caps =
+            settings.caps.iter().map(|(key, direction, cap)| ((key.clone(), *direction), *cap)).collect();
+        settings
+    }
+
+    fn scale(&mut self, elapsed: Seconds, sample: &Sample<Key>, tuning: &Tuning) -> f64 {
+        let interruptions = sample.disk.interruptions(tuning);
+        let highest = (sample.disk.sequential_iops / interruptions).max(1.0);
+        let lowest = tuning.unreserved_floor;
+        let deficit = sample.claimants.iter().map(|one| one.usage.deficit()).fold(0.0, f64::max);
+        if deficit > tuning.lasting_deficit {
+            // A cut begins where it starts to bite.
+            let operations = |(_, usage): &(Key, &Usage)| usage.traffic(Direction::Read, 1.0).operations;
+            let in_use = sample.unreserved.iter().map(operations).sum::<f64>() / interruptions;
+            let biting = (in_use / sample.unreserved_share.max(lowest)).max(1.0);
+            self.trim = self.trim.min(biting) * (-tuning.trim_cut * elapsed).exp();
+        } else {
+            self.trim *= (tuning.trim_gain * elapsed).exp();
+        }
+        self.trim = self.trim.clamp(lowest, highest);
+        let for_unfed =
+            self.trim * (-(deficit - tuning.lasting_deficit / 2.0).max(0.0) / tuning.deficit_scale).exp();
+
+        let margin = sample.feeding.margin.unwrap_or(f64::INFINITY);
+        let safety =
+            ((margin - tuning.least_margin) / (tuning.safe_margin - tuning.least_margin)).clamp(0.0, 1.0);
+        let for_fed = lowest * (highest / lowest).powf(safety);
+        for_unfed.min(for_fed)
+    }
+
+    /// Caps alone miss the shares: a reader loses time whenever it waits in the device.
+    fn follow_lags(&mut self, elapsed: Seconds, sample: &Sample<Key>, tuning: &Tuning) {
+        let greedy: Vec<_> = sample
+            .claimants
+            .iter()
+            .filter(|one| one.usage.is_backlogged(tuning) && one.allotted > 0.0)
+            .collect();
+        let time = |one: &Claimant<Key>| one.usage.total_time(0.0, sample.disk);
+        let pace = greedy.iter().map(|one| time(one)).sum::<f64>()
+            / greedy.iter().map(|one| one.allotted).sum::<f64>();
+        let limit = tuning.fairness_time;
+        let lag = |one: &&Claimant<Key>| {
+            let before = self.lags.get(&one.key).copied().unwrap_or(0.0);
+            (one.key.clone(), (before + (pace - time(one) / one.allotted) * elapsed).clamp(-limit, limit))
+        };
+        self.lags = greedy.iter().map(lag).collect();
+    }
+
+    /// Divides the unreserved share among the groups and directions that use it. Returns what busy writers get.
+    fn cap_unreserved(
+        &self,
+        settings: &mut Settings<Key>,
+        scale: f64,
+        sample: &Sample<Key>,
+        tuning: &Tuning,
+    ) -> TimeShare {
+        let share = (sample.unreserved_share * tuning.fill).max(tuning.unreserved_floor);
+        let scale = scale.max(tuning.unreserved_floor / share);
+        let flows =
+            sample.unreserved.iter().flat_map(|(key, usage)| Direction::BOTH.map(|way| (key, *usage, way)));
+        let flows: Vec<_> = flows.collect();
+        let demand = |&(key, usage, direction): &(&Key, &Usage, Direction)| {
+            let traffic = usage.traffic(direction, 2.0);
+            let cap = self.caps.get(&(key.clone(), direction));
+            let pressure =
+                cap.map_or(0.0, |cap| (traffic.bytes / cap.bytes).max(traffic.operations / cap.operations));
+            let time = usage.time(direction, 1.0, sample.disk).max(usage.time(direction, 2.5, sample.disk));
+            let is_busy = match direction {
+                Direction::Read => {
+                    pressure > tuning.busy_use || (cap.is_none() && time > tuning.light_writes)
+                }
+                Direction::Write => pressure > tuning.busy_use || usage.is_writing(tuning),
+            };
+            (1.0, if is_busy { f64::INFINITY } else { 1.5 * time })
+        };
+        let demands: Vec<(f64, f64)> = flows.iter().map(demand).collect();
+        let busy = demands.iter().filter(|(_, demand)| demand.is_infinite()).count();
+        let mut writes = 0.0;
+        for ((&(key, usage, direction), part), (_, demand)) in
+            flows.iter().zip(divide(share, &demands)).zip(&demands)
+        {
+            let is_binding = demand.is_infinite();
+            // One that wakes may start with the share that it would then have.
+            let part = if is_binding { part } else { part.max(share / (busy + 1) as f64) };
+            settings.caps.push((
+                key.clone(),
+                direction,
+                cap(part, scale, usage, direction, sample.disk, is_binding, tuning),
+            ));
+            if is_binding && direction == Direction::Write {
+                writes += part * scale.min(1.0);
+            }
+        }
+        settings.unreserved = Some(share * scale.min(1.0));
+        writes
+    }
+
+    /// A claimant is capped only once it takes more than its guarantee, and only for the sake of others.
+    fn cap_claimants(&self, settings: &mut Settings<Key>, scale: f64, sample: &Sample<Key>, tuning: &Tuning) {
+        let disk = sample.disk;
+        let working =
+            sample.claimants.iter().filter(|one| one.usage.rate(1.0) > 0.0 || one.usage.is_active(tuning));
+        let has_rivals = working.count() > 1
+            || sample.feeding.margin.is_some()
+            || sample.unreserved.iter().any(|(_, usage)| usage.total_time(1.0, disk) > 0.0);
+        let is_held = |one: &&Claimant<Key>| one.usage.guaranteed() == 0.0 || one.usage.is_greedy(tuning);
+        for claimant in sample.claimants.iter().filter(|one| has_rivals && !one.is_low && is_held(one)) {
+            let usage = claimant.usage;
+            let lag = self.lags.get(&claimant.key).copied().unwrap_or(0.0);
+            let gain =
+                (1.0 + lag / tuning.fairness_time).clamp(tuning.fairness_range.0, tuning.fairness_range.1);
+            let share = claimant.allotted.max(claimant.entitled) * tuning.fill * gain;
+            let floor = usage.guaranteed() * if usage.deficit() > 0.0 { tuning.catch_up } else { 1.0 };
+            let is_binding = usage.rate(1.0) > 0.0;
+            for direction in Direction::BOTH {
+                let mut cap = cap(share, scale, usage, direction, disk, is_binding, tuning);
+                let operations = floor / usage.request_size(Some(direction)).max(1.0);
+                // The kernel reads a little ahead for a fed reader too, and the feeder has to wait for those pages.
+                cap.bytes = cap.bytes.max(floor).max(claimant.fed.min(tuning.typical_rate));
+                cap.operations =
+                    cap.operations.max(operations.min(floor / disk.read_rate * disk.sequential_iops));
+                settings.caps.push((claimant.key.clone(), direction, cap));
+            }
+        }
+    }
+}
+
+fn cap(
+    share: TimeShare,
+    scale: f64,
+    usage: &Usage,
+    direction: Direction,
+    disk: &DiskModel,
+    is_binding: bool,
+    tuning: &Tuning,
+) -> Cap {
+    let rate = if direction == Direction::Read { disk.read_rate } else { disk.write_rate };
+    let operations = share * (scale * disk.interruptions(tuning)).min(disk.sequential_iops);
+    let mut bytes = share * scale.min(1.0) * rate;
+    let request_size = usage.request_size(Some(direction));
+    if operations < FEWEST_OPERATIONS && request_size > 0.0 {
+        bytes = bytes.min(operations * request_size);
+    }
+    Cap { bytes, operations: operations.max(FEWEST_OPERATIONS), is_binding }
+}
+
+/// The disk time for all writes together. A flood of them would stand in the device ahead of every read, so they are
+/// bounded in advance wherever a stream has no lead to live on meanwhile.
+fn writes<Key>(
+    unreserved: TimeShare,
+    scale: f64,
+    has_unfed: bool,
+    sample: &Sample<Key>,
+    tuning: &Tuning,
+) -> Option<TimeShare> {
+    let (writers, readers): (Vec<_>, Vec<_>) =
+        sample.claimants.iter().partition(|one| one.usage.is_writing(tuning));
+    let guaranteed = |one: &Claimant<Key>| one.usage.guaranteed() / sample.disk.write_rate;
+    let is_greedy = |one: &Claimant<Key>| one.usage.guaranteed() == 0.0 || one.usage.is_greedy(tuning);
+    if unreserved > 0.0 || writers.iter().any(|one| is_greedy(one)) {
+        let reserved = writers.iter().map(|one| (one.allotted * scale.min(1.0)).max(guaranteed(one)));
+        return Some((unreserved + reserved.sum::<f64>()).max(tuning.unreserved_floor));
+    }
+    let active = readers.iter().filter(|one| one.usage.is_active(tuning));
+    let left =
+        tuning.fill - sample.feeding.load - sample.uncharged - active.map(|one| guaranteed(one)).sum::<f64>();
+    let recorders = tuning.catch_up * writers.iter().map(|one| guaranteed(one)).sum::<f64>();
+    has_unfed.then_some(left.max(recorders).max(tuning.unreserved_floor))
+}
+
+/// One line for a log.
+impl<Key: fmt::Display> fmt::Display for Sample<'_, Key> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Feeding { load, margin } = self.feeding;
+        write!(
+            f,
+            "fed {load:.2} with margin {:.2}, unreserved {:.2}",
+            margin.unwrap_or(f64::NAN),
+            self.unreserved_share
+        )?;
+        for Claimant { key, usage, allotted, .. } in
+            self.claimants.iter().filter(|one| one.usage.rate(1.0) > 0.0)
+        {
+            write!(
+                f,
+                ", {key} has {:.2} MB/s of {allotted:.2}, {:.2} s behind",
+                usage.rate(0.0) / 1e6,
+                usage.deficit()
+            )?;
+        }
+        Ok(())
+    }
+}
+
+impl<Key: fmt::Display> fmt::Display for Settings<Key> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "writes {:.2}", self.writes.unwrap_or(f64::NAN))?;
+        for (key, direction, cap) in self.caps.iter().filter(|(.., cap)| cap.is_binding) {
+            write!(f, ", {key} {direction:?} {:.2} MB/s {:.0}/s", cap.bytes / 1e6, cap.operations)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,126 @@
+//! Finds out whether a disk delivers less than its model says.
+//!
+//! The verdict gives the disk the benefit of every doubt: each request is taken to seek, in the slowest zone. A disk
+//! that stands still, as one does while it spins up, is not judged at all.
+
+use crate::{DiskModel, Meter, Seconds, Tuning};
+
+/// The time over which a disk is judged.
+const WINDOW: Seconds = 1.5;
+/// No request has ended for this long on a disk that stands still.
+const STALL: Seconds = 0.7;
+
+/// What a disk has done for everyone, in all.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DeviceCounters {
+    pub bytes: f64,
+    pub operations: f64,
+    /// The time that finished requests spent at the device, added up.
+    pub waited: Seconds,
+}
+
+#[derive(Debug)]
+pub struct Speed {
+    factor: f64,
+    bytes: Meter,
+    operations: Meter,
+    waited: Meter,
+    /// When the disk last stood still, and when the factor last changed.
+    stalled: Seconds,
+    changed: Seconds,
+}
+
+impl Speed {
+    pub fn new(now: Seconds) -> Self {
+        Self {
+            factor: 1.0,
+            bytes: Meter::default(),
+            operations: Meter::default(),
+            waited: Meter::default(),
+            stalled: now,
+            changed: now,
+        }
+    }
+
+    /// What the disk delivers, over what its model says.
+    pub fn factor(&self) -> f64 {
+        self.factor
+    }
+
+    /// Bytes a second for everyone, over at least the last `window`.
+    pub fn delivered(&self, window: Seconds) -> f64 {
+        self.bytes.over(window)
+    }
+
+    /// `is_behind` says whether some stream is being kept from its rate.
+    pub fn step(
+        &mut self,
+        now: Seconds,
+        counters: DeviceCounters,
+        is_behind: bool,
+        disk: &DiskModel,
+        tuning: &Tuning,
+    ) {
+        self.bytes.record(now, counters.bytes);
+        self.operations.record(now, counters.operations);
+        self.waited.record(now, counters.waited);
+        if self.operations.over(STALL) == 0.0 {
+            self.stalled = now;
+        }
+        let operations = self.operations.over(WINDOW);
+        let transfers = self.bytes.over(WINDOW) / disk.slowest().min(disk.write_rate);
+        let seeks = operations * disk.access(1.0, tuning);
+        let explained = (transfers + seeks).max(operations / disk.random_iops);
+        let depth = self.waited.over(WINDOW).min(self.waited.over(0.4));
+        let is_saturated = depth > 2.0 && depth > tuning.queueing_latency * operations;
+        let is_settled = now - self.stalled.max(self.changed) > WINDOW + 0.4;
+        if is_behind && is_saturated && is_settled && explained < tuning.slow_below * self.factor {
+            self.factor = explained.max(tuning.lowest_speed);
+            self.changed = now;
+        } else if self.factor < 1.0 && !is_behind && now - self.changed > tuning.retry_after {
+            let proven = self.bytes.over(WINDOW) / disk.fastest();
+            self.factor = (self.factor * tuning.retry_step).max(proven).min(1.0);
+            self.changed = now;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The factor after a disk stated as 16 MB/s has delivered `rate(time)` to a deep queue for `seconds`.
+    fn judged(seconds: u32, rate: impl Fn(Seconds) -> f64, is_behind: impl Fn(Seconds) -> bool) -> f64 {
+        let disk = DiskModel {
+            read_rate: 16e6,
+            write_rate: 16e6,
+            sequential_iops: 200.0,
+            random_iops: 200.0,
+            profile: None,
+        };
+        let mut speed = Speed::new(0.0);
+        let mut counters = DeviceCounters::default();
+        for tick in 1..=5 * seconds {
+            let now = f64::from(tick) / 5.0;
+            counters.bytes += rate(now) / 5.0;
+            counters.operations += rate(now) / 5e6;
+            counters.waited += 8.0 / 5.0;
+            speed.step(now, counters, is_behind(now), &disk, &Tuning::default());
+        }
+        speed.factor()
+    }
+
+    #[test]
+    fn a_slow_disk_is_cut_to_what_it_delivers_and_tried_again_later() {
+        assert!((judged(4, |_| 8e6, |_| true) - 0.5).abs() < 0.01);
+        assert_eq!(judged(600, |_| 8e6, |now| now < 4.0), 1.0);
+    }
+
+    #[test]
+    fn a_disk_that_sleeps_for_half_a_minute_loses_no_capacity() {
+        assert_eq!(
+            judged(45, |now| if (5.0..35.0).contains(&now) { 0.0 } else { 16e6 }, |now| now > 6.0),
+            1.0
+        );
+    }
+}

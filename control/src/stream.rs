@@ -1,0 +1,181 @@
+//! One fed stream: where its reader is, and how much of the file lies ready beyond that.
+
+use crate::{BytesPerSecond, Layout, Meter, Schedule, Seconds, TimeShare, Tuning};
+use std::sync::Arc;
+
+/// What was seen of a reader.
+#[derive(Clone, Copy, Debug)]
+pub struct Progress {
+    /// The byte that it reads next.
+    pub position: u64,
+    /// The bytes that it has read since it was last seen, if they are counted.
+    pub consumed: Option<u64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Stream {
+    pub rate: BytesPerSecond,
+    pub price: TimeShare,
+    pub size: u64,
+    /// False for one that is only watched: a writer, a direct reader, or one that there is no memory for.
+    pub may_be_fed: bool,
+    pub(crate) layout: Arc<Layout>,
+    pub(crate) position: u64,
+    /// From `position`, the file is in memory up to `ready`, and has been asked for up to `asked`.
+    pub(crate) ready: u64,
+    pub(crate) asked: u64,
+    /// When it started, or last jumped out of its lead. `None` until it has read.
+    started: Option<Seconds>,
+    seen: Seconds,
+    moved: Seconds,
+    dry_since: Option<Seconds>,
+    consumed: f64,
+    meter: Meter,
+    /// How far the reader has run ahead of its rate. It starts below zero, so that it may fill its own buffers.
+    excess: Option<Seconds>,
+    is_greedy: bool,
+    /// What may still be read for it ahead of others. Seeks use that up, and so does reading above its rate.
+    pub(crate) allowance: Seconds,
+    /// Whether it is one of the newest, for which a disk that is slower than stated has no time.
+    pub(crate) is_surplus: bool,
+}
+
+impl Stream {
+    pub fn new(now: Seconds, rate: BytesPerSecond, price: TimeShare, size: u64, layout: Arc<Layout>) -> Self {
+        Self {
+            rate,
+            price,
+            size,
+            may_be_fed: true,
+            layout,
+            position: 0,
+            ready: 0,
+            asked: 0,
+            started: None,
+            seen: now,
+            moved: now,
+            dry_since: None,
+            consumed: 0.0,
+            meter: Meter::default(),
+            excess: None,
+            is_greedy: false,
+            allowance: f64::INFINITY,
+            is_surplus: false,
+        }
+    }
+
+    /// Follows the reader; `None` says that it has not moved. Returns whether it has started or left its lead.
+    pub(crate) fn observe(
+        &mut self,
+        now: Seconds,
+        progress: Option<Progress>,
+        fastest: BytesPerSecond,
+        schedule: &Schedule,
+        tuning: &Tuning,
+    ) -> bool {
+        let elapsed = now - std::mem::replace(&mut self.seen, now);
+        self.allowance = (self.allowance + tuning.overrun * elapsed).min(2.0 * schedule.top());
+        let mut consumed = 0;
+        let mut has_jumped = false;
+        if let Some(Progress { position, consumed: counted }) = progress {
+            let step = position.saturating_sub(self.position);
+            let is_plausible = step as f64 <= 2.0 * fastest * elapsed.max(tuning.read_time);
+            consumed = counted.unwrap_or(if is_plausible { step } else { 0 });
+            // Threads and demuxers read a little out of order.
+            let slack = (self.rate * tuning.lead_floor) as u64;
+            let has_skipped = position > self.asked.max(self.position + consumed + slack);
+            has_jumped = self.started.is_none() || has_skipped || position + slack < self.position;
+            self.moved = now;
+            self.position = position;
+            if has_jumped {
+                self.started = Some(now);
+                self.dry_since = None;
+                self.set_resident(position);
+            }
+            self.ready = self.ready.max(position);
+            self.asked = self.asked.max(position);
+        }
+        self.consumed += consumed as f64;
+        self.meter.record(now, self.consumed);
+
+        let excess = self.excess.unwrap_or(-schedule.top());
+        let gained = consumed as f64 / self.rate - tuning.overrun * elapsed;
+        let excess = (excess + gained).clamp(-tuning.longest_catch_up, 2.0 * tuning.greedy_excess);
+        self.excess = Some(excess);
+        let is_dry = self.is_fed() && !self.is_complete() && self.lead() < tuning.lead_floor / 2.0;
+        let was_greedy = self.is_greedy;
+        self.is_greedy |= is_dry && excess > tuning.greedy_excess;
+        if was_greedy && self.meter.over(tuning.pause) <= tuning.overrun * self.rate {
+            self.is_greedy = false;
+            self.excess = Some(0.0);
+            self.started = Some(now);
+            has_jumped = true;
+        }
+        self.dry_since = (is_dry && !self.is_greedy).then(|| self.dry_since.unwrap_or(now));
+        has_jumped
+    }
+
+    /// Says how far the file is really in memory, from the reader's position on.
+    pub fn set_resident(&mut self, until: u64) {
+        self.ready = until.max(self.position);
+        self.asked = self.ready;
+    }
+
+    /// The part of the file that is taken to be in memory ahead of the reader.
+    pub fn ready(&self) -> std::ops::Range<u64> {
+        self.position..self.ready
+    }
+
+    /// The seconds of its data that are in memory beyond its reader.
+    pub fn lead(&self) -> Seconds {
+        (self.ready - self.position) as f64 / self.rate
+    }
+
+    pub(crate) fn asked_lead(&self) -> Seconds {
+        (self.asked - self.position) as f64 / self.rate
+    }
+
+    /// What its reader takes now.
+    pub fn delivered(&self) -> BytesPerSecond {
+        self.meter.over(2.0)
+    }
+
+    /// Whether the feeder reads for it. A reader that has not been seen to read, or is greedy, is left to itself.
+    pub fn is_fed(&self) -> bool {
+        self.may_be_fed && self.started.is_some() && !self.is_greedy
+    }
+
+    /// Whether the rest of the file is in memory.
+    pub fn is_complete(&self) -> bool {
+        self.ready >= self.size
+    }
+
+    pub fn is_playing(&self, now: Seconds, tuning: &Tuning) -> bool {
+        self.is_fed()
+            && !self.is_complete()
+            && (now - self.moved < tuning.pause || self.lead() < tuning.lead_floor)
+    }
+
+    /// Whether others have to make way for it.
+    pub(crate) fn is_entitled(&self) -> bool {
+        self.allowance > 0.0 && !self.is_surplus
+    }
+
+    /// Whether its lead is so short that its reader may have to read for itself, as after a start or a jump.
+    pub fn is_low(&self, tuning: &Tuning) -> bool {
+        self.is_entitled() && self.is_fed() && !self.is_complete() && self.lead() < tuning.lead_floor
+    }
+
+    /// The lead at which it is read for, and the one that it is then given. Both start small.
+    pub(crate) fn levels(&self, schedule: &Schedule, tuning: &Tuning) -> (Seconds, Seconds) {
+        let age = self.started.map_or(0.0, |started| self.seen - started);
+        let top = schedule.top().min(tuning.first_lead + tuning.lead_growth * age);
+        (schedule.refill.min(0.6 * top), top)
+    }
+
+    /// How far below its rate it is, if it has been kept without data for longer than a start takes.
+    pub fn shortfall(&self, tuning: &Tuning) -> BytesPerSecond {
+        let is_short = self.dry_since.is_some_and(|since| self.seen - since > tuning.short_after);
+        if is_short { (self.rate - self.delivered()).max(0.0) } else { 0.0 }
+    }
+}

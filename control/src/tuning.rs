@@ -1,0 +1,153 @@
+//! Every figure of the control laws.
+
+use crate::{BytesPerSecond, Seconds, TimeShare};
+
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    // Rounds and admission.
+    /// The rate for which a disk's round is chosen.
+    pub typical_rate: BytesPerSecond,
+    /// A round is long enough for a typical stream's transfer to take this many times its seek.
+    pub transfer_per_seek: f64,
+    pub shortest_round: Seconds,
+    pub longest_round: Seconds,
+    /// A stream is read again when its lead is down to half a round and this much more.
+    pub refill_margin: Seconds,
+    /// A stream that is not fed is taken to seek once for this many bytes: what drives read ahead by themselves.
+    pub unfed_bytes_per_seek: f64,
+    /// Extents that lie closer together than this are read without a seek.
+    pub contiguous_gap: u64,
+    /// An access that takes less than this is no seek.
+    pub shortest_seek: Seconds,
+
+    // The feeder.
+    /// The disk time of one read, and how many are under way at once. A new stream waits behind no more than that.
+    pub read_time: Seconds,
+    pub reads_in_flight: usize,
+    pub smallest_read: u64,
+    pub largest_read: u64,
+    /// Below this lead a stream may cut another's block short.
+    pub lead_floor: Seconds,
+    /// No block is cut to less than this many times the shortest round that the disk could keep up.
+    pub round_reserve: f64,
+    /// The lead that a stream is given at its start or after a seek, and how much more for each second it plays.
+    pub first_lead: Seconds,
+    pub lead_growth: f64,
+    /// A reader may average this many times its rate and still count as playing.
+    pub overrun: f64,
+    /// One that has got this far ahead of that, and has used up its lead, is greedy and reads for itself.
+    pub greedy_excess: Seconds,
+    /// A reader that has paused, or been held up, may make up this much at once without counting as greedy.
+    pub longest_catch_up: Seconds,
+    /// A stream that has not read for this long is paused.
+    pub pause: Seconds,
+    /// A stream that has been without data for this long is short.
+    pub short_after: Seconds,
+
+    // Restraint.
+    /// Readers run free while every stream will be reached with this part of its refill level left. Below that they
+    /// are held back more and more, and at `least_margin` to their floor.
+    pub safe_margin: f64,
+    pub least_margin: f64,
+    /// The part of the disk that is handed out. The rest keeps a queue from standing in the device.
+    pub fill: TimeShare,
+    /// What unreserved work keeps, whatever the streams need.
+    pub unreserved_floor: TimeShare,
+    /// The seconds of its guarantee that a claimant may read, or write, at once before it is capped.
+    pub read_burst: Seconds,
+    pub write_burst: Seconds,
+    /// A guarantee's cap is at least this many times the guarantee, so that it can catch up.
+    pub catch_up: f64,
+    /// A claimant that waits for this part of the time wants more than it gets.
+    pub busy_waiting: f64,
+    /// So does a group that uses this part of its cap.
+    pub busy_use: f64,
+    /// Writeback comes in bursts, so a writer counts as busy for this long after one.
+    pub writer_hold: Seconds,
+    /// Writes that take less of the disk than this need no restraint.
+    pub light_writes: TimeShare,
+    /// Each such deficit of an unfed stream cuts others' caps by a factor of e, at once.
+    pub deficit_scale: Seconds,
+    /// A deficit above this also cuts them lastingly, by `trim_cut` e-folds a second. They regain `trim_gain`.
+    pub lasting_deficit: Seconds,
+    pub trim_cut: f64,
+    pub trim_gain: f64,
+    /// The deficit at which an unfed stream is short.
+    pub short_deficit: Seconds,
+    /// A claimant that has this part of the disk's random operations is served, whatever bytes they bring.
+    pub enough_operations: f64,
+    /// Greedy claimants' caps make up a difference between their shares in about this time, within these factors.
+    pub fairness_time: Seconds,
+    pub fairness_range: (f64, f64),
+    /// The limit on all writes is changed only when it is off by this factor, and at most so often. A change makes
+    /// the disk wait for the requests under way.
+    pub write_limit_step: f64,
+    pub write_limit_interval: Seconds,
+
+    // The disk's speed.
+    /// A disk that is busy all the time and delivers less than this part of its model is slower than stated.
+    pub slow_below: f64,
+    /// Requests that take this long on average are queueing.
+    pub queueing_latency: Seconds,
+    pub lowest_speed: f64,
+    /// A slow disk is counted on for `retry_step` times more after each `retry_after` without trouble.
+    pub retry_after: Seconds,
+    pub retry_step: f64,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            typical_rate: 2.5e6,
+            transfer_per_seek: 20.0,
+            shortest_round: 2.0,
+            longest_round: 10.0,
+            refill_margin: 2.0,
+            unfed_bytes_per_seek: 262_144.0,
+            contiguous_gap: 256 << 10,
+            shortest_seek: 0.002,
+
+            read_time: 0.05,
+            reads_in_flight: 3,
+            smallest_read: 128 << 10,
+            largest_read: 8 << 20,
+            lead_floor: 1.0,
+            round_reserve: 1.8,
+            first_lead: 4.0,
+            lead_growth: 4.0,
+            overrun: 1.1,
+            greedy_excess: 1.5,
+            longest_catch_up: 60.0,
+            pause: 1.5,
+            short_after: 1.0,
+
+            safe_margin: 0.85,
+            least_margin: 0.5,
+            fill: 0.98,
+            unreserved_floor: 0.03,
+            read_burst: 0.5,
+            write_burst: 4.0,
+            catch_up: 1.3,
+            busy_waiting: 0.7,
+            busy_use: 0.5,
+            writer_hold: 3.0,
+            light_writes: 0.05,
+            deficit_scale: 0.4,
+            lasting_deficit: 0.25,
+            trim_cut: 1.0,
+            trim_gain: 0.15,
+            short_deficit: 0.5,
+            enough_operations: 0.6,
+            fairness_time: 1.5,
+            fairness_range: (0.6, 1.8),
+            write_limit_step: 1.12,
+            write_limit_interval: 1.5,
+
+            slow_below: 0.8,
+            queueing_latency: 0.02,
+            lowest_speed: 0.2,
+            retry_after: 30.0,
+            retry_step: 1.05,
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Holds all writes to a disk to a part of its time, with iocost.
+//!
+//! The throttle would do that too, but it queues writeback without bound, and an `fsync` in the same cgroup then waits
+//! behind all of it. iocost makes the writer wait instead. Its model is written once, and in it reads are free. It is
+//! on only while writes need restraint.
+
+use crate::cgroup::undo::Undo;
+use crate::cgroup::{Hierarchy, file};
+use anyhow::Result;
+use reserv_control::{DiskModel, TimeShare};
+use std::path::PathBuf;
+use std::sync::mpsc::{self, Receiver};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::JoinHandle;
+
+/// No latency is a target. The two only set iocost's period, in each of which it moves 4% towards a new rate.
+const PERIOD: &str = "rpct=0 rlat=10000 wpct=0 wlat=10000";
+const FREE_READS: &str = "rbps=10000000000000 rseqiops=1000000000 rrandiops=1000000000";
+
+pub struct IoCost {
+    qos: PathBuf,
+    disk: String,
+    limit: Option<TimeShare>,
+    writer: Option<(mpsc::Sender<Option<TimeShare>>, JoinHandle<()>)>,
+    failure: Arc<Mutex<Option<String>>>,
+}
+
+/// The writing side. Since Linux 6.2 each write waits for every request under way, so it has a thread of its own.
+struct Writer {
+    qos: PathBuf,
+    model: PathBuf,
+    disk: String,
+    costs: String,
+    undo: Undo,
+}
+
+impl IoCost {
+    /// `None` if this kernel or this disk has no iocost, or this is not the root cgroup.
+    pub fn start(hierarchy: &Hierarchy, disk: &str, model: &DiskModel, undo: Undo) -> Result<Option<Self>> {
+        let qos = hierarchy.file("/", "io.cost.qos");
+        let has_queue = std::path::Path::new(&format!("/sys/dev/block/{disk}/mq")).exists();
+        if !hierarchy.is_unified() || !qos.exists() || !has_queue {
+            return Ok(None);
+        }
+        // iocost adds a request's two costs. The bytes are the measure here, so a sequential request costs no more.
+        let sequential = model.write_rate / 4096.0;
+        let costs = format!(
+            "ctrl=user model=linear {FREE_READS} wbps={:.0} wseqiops={:.0} wrandiops={:.0}",
+            model.write_rate,
+            sequential.max(1.0),
+            model.random_iops.min(sequential).max(1.0)
+        );
+        let writer = Writer {
+            qos: qos.clone(),
+            model: hierarchy.file("/", "io.cost.model"),
+            disk: disk.into(),
+            costs,
+            undo,
+        };
+        let failure = Arc::default();
+        let report = Arc::clone(&failure);
+        let (sender, limits) = mpsc::channel();
+        let thread = std::thread::Builder::new()
+            .name("iocost".into())
+            .spawn(move || writer.serve(&limits, &report))?;
+        Ok(Some(Self { qos, disk: disk.into(), limit: None, writer: Some((sender, thread)), failure }))
+    }
+
+    pub fn set(&mut self, limit: Option<TimeShare>) {
+        if std::mem::replace(&mut self.limit, limit) != limit {
+            self.send();
+        }
+    }
+
+    fn send(&self) {
+        if let Some((sender, _)) = &self.writer {
+            let _ = sender.send(self.limit);
+        }
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.limit.is_some()
+    }
+
+    /// Turns it on again if someone else has turned it off.
+    pub fn verify(&self) {
+        let is_enabled = || {
+            let text = file::read(&self.qos).unwrap_or_default();
+            file::keyed(&text, &self.disk).and_then(|line| file::pair(line, "enable")) == Some(1.0)
+        };
+        if self.is_on() && !is_enabled() {
+            self.send();
+        }
+    }
+
+    /// Why the last setting was not made, if it was not.
+    pub fn failure(&self) -> Option<String> {
+        self.failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+impl Drop for IoCost {
+    /// Nothing may be written after the old settings are put back.
+    fn drop(&mut self) {
+        if let Some((sender, thread)) = self.writer.take() {
+            drop(sender);
+            let _ = thread.join();
+        }
+    }
+}
+
+impl Writer {
+    fn serve(&self, limits: &Receiver<Option<TimeShare>>, failure: &Mutex<Option<String>>) {
+        while let Ok(limit) = limits.recv() {
+            let outcome = match limits.try_iter().last().unwrap_or(limit) {
+                Some(limit) => self.hold_to(limit),
+                None => {
+                    self.undo.restore();
+                    Ok(())
+                }
+            };
+            *failure.lock().unwrap_or_else(PoisonError::into_inner) =
+                outcome.err().map(|error| format!("{error:#}"));
+        }
+    }
+
+    fn hold_to(&self, limit: TimeShare) -> Result<()> {
+        if self.undo.original(&self.qos, "").is_none() {
+            self.record(&self.model, "ctrl=auto")?;
+            file::write(&self.model, &format!("{} {}", self.disk, self.costs))?;
+            self.record(&self.qos, "enable=0 ctrl=auto")?;
+        }
+        let percent = (100.0 * limit).clamp(1.0, 100.0);
+        file::write(
+            &self.qos,
+            &format!("{} enable=1 ctrl=user {PERIOD} min={percent:.2} max={percent:.2}", self.disk),
+        )
+    }
+
+    fn record(&self, control: &std::path::Path, unset: &str) -> Result<()> {
+        let text = file::read(control)?;
+        let way_back = match file::keyed(&text, &self.disk) {
+            // Any figure after `ctrl=auto` would turn it into `ctrl=user`.
+            Some(line) => line.split_inclusive("ctrl=auto").next().unwrap_or(line),
+            None => unset,
+        };
+        self.undo.record(control, "", || Ok(format!("{} {way_back}", self.disk))).map(drop)
+    }
+}

@@ -1,0 +1,426 @@
+//! One managed disk: its feeder, and the restraint on everything else. The laws are in `reserv_control`.
+
+mod iocost;
+mod model;
+mod shares;
+mod survey;
+mod throttle;
+
+pub use model::{Disk, Pricing};
+
+use super::weight_writer::{Contest, Knob, WeightWriter};
+use super::weights::Want;
+use super::{Figures, Tenant, Uncharged};
+use crate::cgroup::hierarchy::descent;
+use crate::cgroup::undo::Undo;
+use crate::cgroup::{Groups, Place};
+use crate::feed::{self, Feeder, Report, View};
+use crate::process::Process;
+use anyhow::{Context, Result};
+use iocost::IoCost;
+use nix::sys::eventfd::EventFd;
+use reserv_control::{
+    Claimant, DeviceCounters, Direction, DiskModel, Restraint, Sample, Seconds, Speed, TimeShare,
+};
+use reserv_model::{Id, Rate, Tree};
+use shares::{BYTES_PER_KBIT, Question, Shares};
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use survey::{Instruments, Survey};
+use throttle::Throttle;
+use tracing::{debug, info, warn};
+
+/// How long a report of [`Uncharged`] writes holds.
+const UNCHARGED_FOR: Duration = Duration::from_secs(2);
+/// How often settings are read back, and readers' own limits are read.
+const VERIFY: Seconds = 2.0;
+/// A writer within its guarantee outweighs others by this much more than its share, so that its syncs are short.
+const RECORDER_WEIGHT: f64 = 20.0;
+/// Work that cannot be held back is reported when it takes this part of the disk.
+const NOTABLE: TimeShare = 0.25;
+/// The rates for which a root's `stat` says how many more streams fit, in kbit/s.
+const USUAL_RATES: [u64; 2] = [8000, 25_000];
+
+/// The kernel's means of holding groups back.
+struct Levers {
+    index: usize,
+    throttle: Throttle,
+    iocost: Option<IoCost>,
+    weights: WeightWriter,
+}
+
+pub struct DiskControl {
+    pub pricing: Arc<Pricing>,
+    feeder: Feeder,
+    /// Or else why nobody can be held back.
+    levers: Result<Levers, String>,
+    survey: Survey,
+    restraint: Restraint<String>,
+    speed: Speed,
+    /// The disk as it runs now.
+    model: DiskModel,
+    pub uncharged: HashMap<Process, Uncharged>,
+    epoch: Instant,
+    /// The moment of the last measurement, and of the last reading back.
+    now: Seconds,
+    verified: Seconds,
+    /// For each cgroup that readers come from, whether the administrator limits their reads.
+    is_limited: HashMap<String, bool>,
+    view: Arc<View>,
+    /// For each leaf, the queues that it works under and the part of its work that each stands for.
+    parts: Vec<(u64, Vec<(Id, f64)>)>,
+    /// What the feeder knows of each stream, by its queue.
+    reports: HashMap<Id, Report>,
+    held_to: Option<TimeShare>,
+    /// The last counter that could not be read, and the last write that the kernel refused.
+    unreadable: Option<String>,
+    refused: Option<String>,
+}
+
+impl Levers {
+    fn start(groups: &mut Groups, disk: &Disk) -> Result<Self> {
+        let number = &disk.device.number;
+        let index = groups
+            .with("io")
+            .or(groups.with("blkio"))
+            .context("this kernel has no io or blkio controller mounted")?;
+        if groups.hierarchies[index].is_unified() {
+            groups.require(index, "io")?;
+        }
+        let hierarchy = &groups.hierarchies[index];
+        let throttle =
+            Throttle::start(hierarchy.clone(), number, &groups.home.base, Undo::new(&groups.live, number))?;
+        let iocost = IoCost::start(
+            hierarchy,
+            number,
+            &disk.model,
+            Undo::new(&groups.live, &format!("{number}-writes")),
+        )?;
+        Ok(Self {
+            index,
+            throttle,
+            iocost,
+            weights: WeightWriter::new(index, Knob::IoWeight(number.clone())),
+        })
+    }
+}
+
+/// Keeps an error for `stat`, and logs it unless there was one already.
+fn note(kept: &mut Option<String>, outcome: Result<()>) {
+    let failure = outcome.err().map(|error| format!("{error:#}"));
+    if let Some(failure) = failure.as_ref().filter(|_| kept.is_none()) {
+        warn!("{failure}");
+    }
+    *kept = failure;
+}
+
+impl DiskControl {
+    pub fn start(groups: &mut Groups, pricing: Pricing, attention: Arc<EventFd>) -> Result<Self> {
+        let Disk { device, model } = &pricing.disk;
+        let levers = Levers::start(groups, &pricing.disk)
+            .map_err(|error| format!("other work cannot be held back: {error:#}"));
+        if let Err(why) = &levers {
+            warn!("on {}, {why}", device.name);
+        }
+        let kibibytes =
+            device.attribute("queue/max_sectors_kb").ok().and_then(|text| text.parse::<u64>().ok());
+        let feeder = Feeder::start(feed::Site {
+            model: model.clone(),
+            schedule: pricing.schedule,
+            tuning: pricing.tuning.clone(),
+            largest_request: (kibibytes.unwrap_or(128).clamp(4, 1024) / 4) << 12,
+            groups: groups.make_feeder(pricing.memory as u64)?,
+            attention,
+        })?;
+        Ok(Self {
+            model: model.clone(),
+            pricing: Arc::new(pricing),
+            feeder,
+            levers,
+            survey: Survey::default(),
+            restraint: Restraint::default(),
+            speed: Speed::new(0.0),
+            uncharged: HashMap::new(),
+            epoch: Instant::now(),
+            now: 0.0,
+            verified: 0.0,
+            is_limited: HashMap::new(),
+            view: Arc::default(),
+            parts: Vec::new(),
+            reports: HashMap::new(),
+            held_to: None,
+            unreadable: None,
+            refused: None,
+        })
+    }
+
+    /// Reads the counters, and tells admission if the disk has turned out slower or faster.
+    pub fn measure(&mut self, groups: &Groups, tree: &mut Tree, tenants: &[Tenant]) {
+        self.now = self.epoch.elapsed().as_secs_f64();
+        self.uncharged.retain(|_, uncharged| uncharged.told.elapsed() < UNCHARGED_FOR);
+        let outcome = self.measure_speed(tree).and(self.measure_groups(groups, tenants));
+        note(&mut self.unreadable, outcome);
+        if self.now - self.verified >= VERIFY {
+            self.verified = self.now;
+            self.is_limited.clear();
+            if let Ok(levers) = &mut self.levers {
+                levers.throttle.verify();
+                levers.iocost.iter().for_each(IoCost::verify);
+                levers.weights.verify(groups);
+            }
+        }
+    }
+
+    fn measure_speed(&mut self, tree: &mut Tree) -> Result<()> {
+        let Pricing { root, disk, tuning, .. } = &*self.pricing;
+        let counters = disk.device.counters()?;
+        let counters = DeviceCounters {
+            bytes: counters.bytes as f64,
+            operations: counters.operations as f64,
+            waited: counters.waited_millis as f64 / 1e3,
+        };
+        let is_behind = self.view.feeding.margin.is_some_and(|margin| margin < tuning.least_margin)
+            || self.survey.leaves.values().any(|leaf| leaf.usage.is_behind(tuning));
+        let before = self.speed.factor();
+        self.speed.step(self.now, counters, is_behind, &disk.model, tuning);
+        if self.speed.factor() != before {
+            self.model = disk.model.at_speed(self.speed.factor());
+            let capacity = Rate::from_bytes_per_second(self.model.read_rate);
+            info!("{} is now counted on for {capacity}, of the {} stated", disk.device.name, disk.capacity());
+            tree.revise(*root, |resource| resource.capacity = capacity.0);
+        }
+        Ok(())
+    }
+
+    fn measure_groups(&mut self, groups: &Groups, tenants: &[Tenant]) -> Result<()> {
+        let Ok(Levers { index, throttle, .. }) = &self.levers else { return Ok(()) };
+        let with = Instruments {
+            groups,
+            index: *index,
+            throttle,
+            model: &self.model,
+            tuning: &self.pricing.tuning,
+            now: self.now,
+        };
+        self.survey.take(tenants, &with)
+    }
+
+    /// Whether the administrator limits the reads of a leaf. Reading for it elsewhere would be a way round that.
+    fn has_read_limit(&mut self, places: &[Place]) -> bool {
+        let Ok(Levers { index, throttle, .. }) = &self.levers else { return false };
+        let origin = &places[*index].origin;
+        if let Some(&known) = self.is_limited.get(origin) {
+            return known;
+        }
+        let is_limited = descent(origin).chain(["/"]).any(|path| throttle.limits_reads(path));
+        self.is_limited.insert(origin.clone(), is_limited);
+        is_limited
+    }
+
+    /// Tells the feeder its streams, and holds others back as far as the last measurement demands.
+    pub fn apply(&mut self, groups: &Groups, tree: &Tree, tenants: &[Tenant]) {
+        let root = self.pricing.root;
+        self.view = self.feeder.view();
+        self.reports.clear();
+        let mut wanted = BTreeMap::new();
+        for tenant in tenants {
+            for stream in tenant.streams.iter().filter(|stream| stream.wanted.source.disk == root) {
+                let may_be_fed = stream.wanted.may_be_fed && !self.has_read_limit(tenant.places);
+                wanted.insert(stream.id, feed::Wanted { may_be_fed, ..stream.wanted.clone() });
+                self.reports.extend(self.view.streams.get(&stream.id).map(|&report| (stream.queue, report)));
+            }
+        }
+        self.feeder.order(wanted, self.speed.factor());
+
+        self.survey
+            .leaves
+            .retain(|number, _| tenants.binary_search_by_key(number, |tenant| tenant.number).is_ok());
+        let mut by_leaf: HashMap<u64, f64> = HashMap::new();
+        for Uncharged { leaf, reserved, .. } in self.uncharged.values() {
+            if let Some(leaf) = leaf {
+                *by_leaf.entry(*leaf).or_default() += reserved;
+            }
+        }
+        let question = Question {
+            tree,
+            root,
+            model: &self.model,
+            tuning: &self.pricing.tuning,
+            now: self.now,
+            fed: self
+                .reports
+                .iter()
+                .filter(|(_, report)| report.lead.is_some())
+                .map(|(&queue, _)| queue)
+                .collect(),
+            left: (1.0 - self.view.feeding.load - self.uncharged_time())
+                .max(self.pricing.tuning.unreserved_floor),
+            uncharged: by_leaf,
+        };
+        let shares = shares::divide(&question, tenants, &mut self.survey);
+        let outcome = self.restrain(groups, tenants, &shares);
+        note(&mut self.refused, outcome);
+        self.parts =
+            tenants.iter().zip(shares.leaves).map(|(tenant, leaf)| (tenant.number, leaf.parts)).collect();
+    }
+
+    fn uncharged_time(&self) -> TimeShare {
+        self.uncharged.values().map(|uncharged| uncharged.rate).sum::<f64>() * BYTES_PER_KBIT
+            / self.model.write_rate
+    }
+
+    fn restrain(&mut self, groups: &Groups, tenants: &[Tenant], shares: &Shares) -> Result<()> {
+        let uncharged = self.uncharged_time();
+        let Ok(levers) = &mut self.levers else { return Ok(()) };
+        let tuning = &self.pricing.tuning;
+        let fed = |tenant: &Tenant| {
+            let reported = tenant
+                .streams
+                .iter()
+                .filter_map(|one| Some((one.wanted.source.rate, *self.reports.get(&one.queue)?)));
+            reported.filter(|(_, report)| report.lead.is_some()).collect::<Vec<_>>().into_iter()
+        };
+        let claimants = tenants.iter().zip(&shares.leaves).map(|(tenant, share)| Claimant {
+            key: tenant.places[levers.index].path.clone(),
+            usage: &self.survey.leaves[&tenant.number].usage,
+            allotted: share.allotted,
+            entitled: share.entitled,
+            fed: fed(tenant).map(|(rate, _)| rate).sum(),
+            is_low: fed(tenant).any(|(_, report)| report.is_low),
+        });
+        let sample = Sample {
+            disk: &self.model,
+            feeding: self.view.feeding,
+            uncharged,
+            has_uncharged_stream: self.uncharged.values().any(|uncharged| uncharged.reserved > 0.0),
+            claimants: claimants.collect(),
+            unreserved: self
+                .survey
+                .unreserved
+                .iter()
+                .map(|(path, group)| (path.clone(), &group.usage))
+                .collect(),
+            unreserved_share: shares.unreserved,
+        };
+        let settings = self.restraint.step(self.now, &sample, tuning);
+        self.held_to = settings.unreserved;
+        if !tenants.is_empty() {
+            debug!(
+                "{}: {:.1} MB/s, {sample}; {settings}",
+                self.pricing.disk.device.name,
+                self.speed.delivered(0.0) / 1e6
+            );
+        }
+
+        let has_iocost = levers.iocost.as_ref().is_some_and(|iocost| iocost.failure().is_none());
+        let mut caps = HashMap::new();
+        for (path, direction, cap) in
+            settings.caps.iter().filter(|(_, way, _)| *way == Direction::Read || !has_iocost)
+        {
+            caps.entry(path.as_str()).or_insert([None; 2])[*direction as usize] = Some(*cap);
+        }
+        let capped = levers.throttle.set(&caps);
+        let Some(iocost) = &mut levers.iocost else { return capped };
+        iocost.set(settings.writes.map(|limit| limit * self.speed.factor()));
+        if !iocost.is_on() {
+            return capped;
+        }
+
+        let written =
+            |path: &str| Some(self.survey.unreserved.get(path)?.traffic[Direction::Write as usize].bytes);
+        levers.weights.survey(groups, self.now, written, Contest { window: 2.0, noise: 1e4, loose: 0.0 });
+        let want = |share: TimeShare| Want { entitled: share, allotted: share, floor: 0.0, busy: true };
+        let writers = sample.claimants.iter().filter(|one| one.usage.has_written()).map(|one| {
+            let is_recorder = one.usage.guaranteed() > 0.0 && !one.usage.is_greedy(tuning);
+            let guaranteed = one.usage.guaranteed() / self.model.write_rate;
+            (
+                one.key.as_str(),
+                want(if is_recorder { RECORDER_WEIGHT * guaranteed } else { one.allotted.max(one.entitled) }),
+            )
+        });
+        let writers: Vec<_> = writers.collect();
+        capped.and(levers.weights.apply(
+            groups,
+            &writers,
+            want(shares.unreserved.max(tuning.unreserved_floor)),
+        ))
+    }
+
+    /// The rate and shortfall of each queue that is worked under, in kbit/s.
+    pub fn figures(&self) -> Vec<(Id, Figures)> {
+        let tuning = &self.pricing.tuning;
+        let mut figures = Vec::new();
+        for (number, parts) in &self.parts {
+            let Some(usage) = self.survey.leaves.get(number).map(|leaf| &leaf.usage) else { continue };
+            for (queue, part) in parts {
+                let counted = self.reports.get(queue).and_then(|report| report.rate);
+                let rate = counted.unwrap_or(usage.rate(2.0) * part) / BYTES_PER_KBIT;
+                figures.push((
+                    *queue,
+                    Figures { rate, shortfall: usage.shortfall(tuning) * part / BYTES_PER_KBIT },
+                ));
+            }
+        }
+        for (&queue, report) in self.reports.iter().filter(|(_, report)| report.lead.is_some()) {
+            let rate = report.rate.unwrap_or(0.0) / BYTES_PER_KBIT;
+            figures.push((queue, Figures { rate, shortfall: report.shortfall / BYTES_PER_KBIT }));
+        }
+        figures
+    }
+
+    /// What the disk gives everyone together, and what it gives the unreserved work, in kbit/s.
+    pub fn delivered(&self) -> (f64, f64) {
+        let all = self.speed.delivered(2.0);
+        let reserved = self
+            .survey
+            .leaves
+            .values()
+            .filter(|leaf| leaf.usage.guaranteed() > 0.0)
+            .map(|leaf| leaf.usage.rate(2.0));
+        let unreserved = (all - reserved.sum::<f64>() - self.survey.feeder_rate()).max(0.0);
+        (all / BYTES_PER_KBIT, unreserved / BYTES_PER_KBIT)
+    }
+
+    /// What only a disk's `stat` has.
+    pub fn details(&self, tree: &Tree, id: Id) -> serde_json::Map<String, serde_json::Value> {
+        let mut details = serde_json::Map::new();
+        if let Some(lead) = self.reports.get(&id).and_then(|report| report.lead) {
+            details.insert("lead".into(), ((lead * 10.0).round() / 10.0).into());
+        }
+        if id == self.pricing.root {
+            let fit = |rate: u64| {
+                let factor = self.pricing.worst_cost_factor(rate as f64 * BYTES_PER_KBIT);
+                (rate.to_string(), (tree.available_at(id, Some(factor)) / rate).into())
+            };
+            details.insert("streams_fit".into(), serde_json::Map::from_iter(USUAL_RATES.map(fit)).into());
+            if let Some(share) = self.held_to {
+                details.insert(
+                    "held_to".into(),
+                    ((share * self.model.read_rate / BYTES_PER_KBIT) as u64).into(),
+                );
+            }
+        }
+        details
+    }
+
+    /// Why minimums may not hold, if there is a reason.
+    pub fn degraded_reason(&self) -> Option<String> {
+        let failure = self.unreadable.as_ref().or(self.refused.as_ref()).or(self.view.failure.as_ref());
+        let levers = match (failure, &self.levers) {
+            (Some(why), _) | (_, Err(why)) => return Some(why.clone()),
+            (None, Ok(levers)) => levers,
+        };
+        let unheld = self.speed.delivered(3.0) - self.survey.attributed.over(3.0);
+        let is_flooded = self.survey.attributed.span() > 1.5
+            && unheld / self.model.read_rate - self.uncharged_time() > NOTABLE;
+        let reason = if !levers.throttle.hierarchy().is_unified() {
+            "cgroup v1 holds back reads and direct writes, but cannot tell whose buffered writes are whose"
+        } else if is_flooded {
+            "work in the root cgroup, or outside the cgroup parent, is using the disk and cannot be held back"
+        } else {
+            return levers.iocost.as_ref().and_then(IoCost::failure);
+        };
+        Some(reason.into())
+    }
+}

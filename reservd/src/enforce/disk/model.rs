@@ -1,0 +1,167 @@
+//! What a disk can do: from calibration, from its settings, or from a short probe.
+
+use crate::config::DiskSettings;
+use crate::feed::{Access, Source};
+use crate::store::Store;
+use anyhow::{Context, Result};
+use reserv_control::{DiskModel, Layout, Schedule, Tuning};
+use reserv_disk::measure::{PAGE, Pattern};
+use reserv_disk::{Costs, Device, Model, layout, zones};
+use reserv_model::{Id, Rate};
+use reserv_planner::input::profile;
+use serde::{Deserialize, Serialize};
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// Assumed when a busy disk cannot be probed: an ordinary hard disk's random reads a second.
+const ASSUMED_IOPS: f64 = 150.0;
+
+/// A disk that is to be managed.
+pub struct Disk {
+    pub device: Device,
+    pub model: DiskModel,
+}
+
+/// What a probe found. It is kept for a restart, when streams are playing and the disk cannot be probed.
+#[derive(Serialize, Deserialize)]
+struct Probed {
+    sequential_iops: f64,
+    random_iops: f64,
+    /// As the planner writes it.
+    profile: Option<String>,
+}
+
+impl Disk {
+    pub fn prepare(settings: &DiskSettings, state_dir: &Path, live: &Store) -> Result<Self> {
+        let device = Device::of_path(&settings.path)?;
+        let stated = settings.rate.map(|rate| rate.bytes_per_second() as f64);
+        let (Model { read, write }, profile) = match Model::load(state_dir, &device)? {
+            Some(model) => (model, zones::load(state_dir, &device)?),
+            None => {
+                let path = settings.path.display();
+                let hint = || {
+                    format!("the rate of {path} is unknown: give it as PATH=RATE, or run reserv calibrate")
+                };
+                let bytes_per_second = stated.with_context(hint)?;
+                let key = format!("probe/{}/zones", device.number);
+                let probed = live.get(&key).map_or_else(|| probe(&device, bytes_per_second), Ok)?;
+                live.put(&key, &probed)?;
+                let Probed { sequential_iops, random_iops, profile } = probed;
+                let costs = Costs { bytes_per_second, sequential_iops, random_iops };
+                (
+                    Model { read: costs, write: costs },
+                    profile.and_then(|text| profile::parse(&text, &device.name).ok()),
+                )
+            }
+        };
+        let iops = settings.iops.map(|iops| f64::from(iops.get()));
+        let mut model = DiskModel {
+            read_rate: read.bytes_per_second,
+            write_rate: write.bytes_per_second,
+            sequential_iops: read.sequential_iops.max(iops.unwrap_or(0.0)),
+            random_iops: iops.unwrap_or(read.random_iops),
+            profile,
+        };
+        // Calibration's own rate is that of the slowest zone.
+        model.read_rate = stated.unwrap_or(model.fastest());
+        model.write_rate = match model.profile {
+            Some(_) => write.bytes_per_second.max(read.bytes_per_second).min(model.read_rate),
+            None => write.bytes_per_second * model.read_rate / read.bytes_per_second,
+        };
+        Ok(Self { device, model })
+    }
+
+    pub fn capacity(&self) -> Rate {
+        Rate::from_bytes_per_second(self.model.read_rate)
+    }
+}
+
+fn probe(device: &Device, bytes_per_second: f64) -> Result<Probed> {
+    let file = device.open_for_reading()?;
+    let span = 0..device.bytes()?;
+    let mut is_busy = false;
+    let mut time = |random, depth, millis| -> Result<f64> {
+        let duration = Duration::from_millis(millis);
+        let pattern =
+            Pattern { size: PAGE, random, write: false, depth, span: span.clone(), duration, enough: 2000 };
+        let before = device.counters()?;
+        let start = Instant::now();
+        let own = pattern.run(&file)?;
+        let after = device.counters()?;
+        let seconds = start.elapsed().as_secs_f64();
+        let all = (after.operations - before.operations) as f64 / seconds;
+        let bytes = (after.bytes - before.bytes) as f64 / seconds;
+        // Others' small requests count towards the limit as well as ours; their large ones hide it.
+        let is_crowded = bytes - all * PAGE as f64 > 0.1 * bytes_per_second;
+        is_busy |= is_crowded || all > 1.5 * own;
+        Ok(if is_crowded {
+            all.max(ASSUMED_IOPS)
+        } else if all > 1.5 * own {
+            all
+        } else {
+            own
+        })
+    };
+    let random_iops = time(true, 8, 900)?;
+    let sequential_iops = time(false, 1, 500)?.max(random_iops);
+    let has_seeks = Costs { bytes_per_second, sequential_iops, random_iops }.has_seeks();
+    let measured =
+        (has_seeks && !is_busy).then(|| zones::measure(device, bytes_per_second, zones::Depth::Probe));
+    Ok(Probed { sequential_iops, random_iops, profile: measured.transpose()?.as_ref().map(profile::to_toml) })
+}
+
+/// What it takes to price a stream on a managed disk. That reads the file's extents, so it is used outside the engine.
+pub struct Pricing {
+    pub root: Id,
+    pub disk: Disk,
+    pub schedule: Schedule,
+    /// Bytes for the leads of all its streams.
+    pub memory: f64,
+    pub tuning: Tuning,
+}
+
+impl Pricing {
+    /// The stream of an open file. Whether there is memory for its lead is for the engine to say.
+    pub fn source(&self, file: &File, access: Access, rate: Rate) -> Source {
+        let model = &self.disk.model;
+        let has_seeks = model.access(1.0, &self.tuning) > 0.0;
+        let layout = if has_seeks { layout::of(file, &self.disk.device) } else { Layout::default() };
+        let rate = (rate.bytes_per_second() as f64).max(1.0);
+        Source {
+            disk: self.root,
+            rate,
+            size: file.metadata().map_or(0, |metadata| metadata.len()),
+            access,
+            price_fed: model.price_fed(rate, &layout, &self.schedule, &self.tuning),
+            price_unfed: model.price_unfed(
+                rate,
+                &layout,
+                access == Access::Writing,
+                &self.schedule,
+                &self.tuning,
+            ),
+            layout: Arc::new(layout),
+            has_memory: false,
+            cursor: None,
+            kept: None,
+        }
+    }
+
+    /// What each unit of a stream's rate takes of the disk's capacity.
+    pub fn cost_factor(&self, source: &Source) -> f64 {
+        source.price() * self.disk.model.read_rate / source.rate
+    }
+
+    /// Whether the leads of streams with this rate in all fit in memory.
+    pub fn has_memory_for(&self, bytes_per_second: f64) -> bool {
+        bytes_per_second * self.schedule.top() <= self.memory
+    }
+
+    /// The cost factor of a fed stream of `rate` whose file is in the slowest zone.
+    pub fn worst_cost_factor(&self, rate: f64) -> f64 {
+        let model = &self.disk.model;
+        model.price_fed(rate, &Layout::default(), &self.schedule, &self.tuning) * model.read_rate / rate
+    }
+}

@@ -1,0 +1,47 @@
+//! The two words of shared memory in which a broker says where it reads.
+
+use crate::process::{self, FileId, Process};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::LazyLock;
+
+/// The device of the kernel's own filesystem for shared memory, which no user can make wait.
+static SHARED_MEMORY: LazyLock<Option<u64>> = LazyLock::new(|| {
+    let probe = File::from(memfd_create("probe", MFdFlags::MFD_CLOEXEC).ok()?);
+    Some(probe.metadata().ok()?.dev())
+});
+
+pub struct Cursor {
+    /// In the client.
+    pub address: u64,
+    memory: File,
+    offset: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Reading {
+    pub position: Option<u64>,
+    pub transferred: u64,
+}
+
+impl Cursor {
+    pub fn open(process: Process, address: u64) -> Option<Self> {
+        let mapping = process.mappings().into_iter().find(|mapping| mapping.addresses.contains(&address))?;
+        let object = process.mapped_object(&mapping)?;
+        if Some(FileId::of(object.as_fd()).ok()?.0) != *SHARED_MEMORY {
+            return None;
+        }
+        let offset = mapping.offset + (address - mapping.addresses.start);
+        Some(Self { address, memory: process::reopen(&object)?, offset })
+    }
+
+    pub fn read(&self) -> Option<Reading> {
+        let mut words = [[0; 8]; 2];
+        self.memory.read_exact_at(words.as_flattened_mut(), self.offset).ok()?;
+        // The client may write anything here. No file is as large as these limits, and no sum of them overflows.
+        let [position, transferred] = words.map(|word| u64::from_ne_bytes(word).min(1 << 60));
+        Some(Reading { position: position.checked_sub(1), transferred })
+    }
+}

@@ -1,0 +1,136 @@
+//! The feeder: reads ahead for each reserved buffered reader of one disk, into the page cache.
+//!
+//! A thread follows the readers and asks [`reserv_control::Rounds`] what to read. The reading is done by a process in
+//! a cgroup of its own, so that it is never held back with anyone else's.
+
+mod cursor;
+mod follower;
+mod mapping;
+pub mod reader;
+mod source;
+mod worker;
+
+pub use cursor::Cursor;
+pub use source::{Access, Source};
+
+use crate::process::{FileId, Process};
+use anyhow::Result;
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use reserv_control::{DiskModel, Feeding, Schedule, StreamId, Tuning};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+
+/// A stream that is to be followed.
+#[derive(Clone)]
+pub struct Wanted {
+    pub holder: Process,
+    /// `None` if the holder has only a mapping of the file.
+    pub fd: Option<i32>,
+    pub file: FileId,
+    pub source: Arc<Source>,
+    pub may_be_fed: bool,
+}
+
+impl PartialEq for Wanted {
+    fn eq(&self, other: &Self) -> bool {
+        (self.holder, self.fd, self.may_be_fed) == (other.holder, other.fd, other.may_be_fed)
+            && Arc::ptr_eq(&self.source, &other.source)
+    }
+}
+
+/// How one stream fares. Rates are in bytes a second.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Report {
+    /// Its lead in seconds, while it is fed.
+    pub lead: Option<f64>,
+    /// `None` if its reader cannot be followed.
+    pub rate: Option<f64>,
+    pub shortfall: f64,
+    pub is_low: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct View {
+    pub feeding: Feeding,
+    pub streams: BTreeMap<StreamId, Report>,
+    /// Why nothing can be read ahead, if that is so.
+    pub failure: Option<String>,
+}
+
+/// What a feeder needs to know of its disk.
+pub struct Site {
+    pub model: DiskModel,
+    pub schedule: Schedule,
+    pub tuning: Tuning,
+    /// The most that the kernel reads ahead at one request.
+    pub largest_request: u64,
+    /// The `cgroup.procs` files that the reading process joins.
+    pub groups: Vec<PathBuf>,
+    /// Signalled when a stream starts or jumps, and others should be held back before the next tick.
+    pub attention: Arc<EventFd>,
+}
+
+struct Orders {
+    streams: BTreeMap<StreamId, Wanted>,
+    has_changed: bool,
+    speed: f64,
+    is_over: bool,
+}
+
+/// What the feeder's thread shares with the engine. Neither side waits for anything while it holds a lock.
+struct Exchange {
+    orders: Mutex<Orders>,
+    view: Mutex<Arc<View>>,
+    wake: EventFd,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn event() -> nix::Result<EventFd> {
+    EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)
+}
+
+pub struct Feeder {
+    exchange: Arc<Exchange>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Feeder {
+    pub fn start(site: Site) -> Result<Self> {
+        let orders = Orders { streams: BTreeMap::new(), has_changed: false, speed: 1.0, is_over: false };
+        let exchange =
+            Arc::new(Exchange { orders: Mutex::new(orders), view: Mutex::default(), wake: event()? });
+        let worker = worker::Worker::new(site, exchange.clone())?;
+        let thread = std::thread::Builder::new().name("feeder".into()).spawn(move || worker.run())?;
+        Ok(Self { exchange, thread: Some(thread) })
+    }
+
+    /// Says which streams there are, and what the disk delivers over what its model says.
+    pub fn order(&self, streams: BTreeMap<StreamId, Wanted>, speed: f64) {
+        let mut orders = lock(&self.exchange.orders);
+        orders.speed = speed;
+        if orders.streams != streams {
+            orders.streams = streams;
+            orders.has_changed = true;
+            let _ = self.exchange.wake.write(1);
+        }
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        lock(&self.exchange.view).clone()
+    }
+}
+
+impl Drop for Feeder {
+    fn drop(&mut self) {
+        lock(&self.exchange.orders).is_over = true;
+        let _ = self.exchange.wake.write(1);
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
+    }
+}

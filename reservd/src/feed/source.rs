@@ -1,0 +1,53 @@
+//! What is known of a stream from its open on.
+
+use super::Cursor;
+use reserv_control::{BytesPerSecond, Layout, TimeShare};
+use reserv_model::Id;
+use serde::{Deserialize, Serialize};
+use std::fs::File;
+use std::sync::Arc;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Access {
+    Buffered,
+    Direct,
+    /// Open for writing, whether or not it reads too.
+    Writing,
+}
+
+impl Access {
+    pub fn of(open_flags: i32) -> Self {
+        if open_flags & libc::O_ACCMODE != libc::O_RDONLY {
+            Self::Writing
+        } else if open_flags & (libc::O_DIRECT | libc::O_PATH) != 0 {
+            Self::Direct
+        } else {
+            Self::Buffered
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Source {
+    /// The root of its disk.
+    pub disk: Id,
+    pub rate: BytesPerSecond,
+    pub size: u64,
+    pub access: Access,
+    pub layout: Arc<Layout>,
+    /// The disk time that it takes if it is fed, and if it reads for itself.
+    pub price_fed: TimeShare,
+    pub price_unfed: TimeShare,
+    /// Whether it may be fed: it is a buffered reader, and there was memory for its lead.
+    pub has_memory: bool,
+    pub cursor: Option<Arc<Cursor>>,
+    /// A copy of the reader's descriptor, for a server that closes the file between ranges.
+    pub kept: Option<Arc<File>>,
+}
+
+impl Source {
+    pub fn price(&self) -> TimeShare {
+        if self.has_memory { self.price_fed } else { self.price_unfed }
+    }
+}

@@ -1,0 +1,232 @@
+//! The feeder's thread: looks at the readers, and keeps the reading process supplied.
+
+use super::follower::Follower;
+use super::reader::Reader;
+use super::{Access, Exchange, Report, Site, View, Wanted, lock};
+use crate::sys;
+use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use reserv_control::{Read, Rounds, Seconds, Stream, StreamId};
+use std::collections::{BTreeMap, VecDeque};
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Instant;
+use tracing::{trace, warn};
+
+/// The time between looks at all readers.
+const LOOK: Seconds = 0.1;
+/// A reader that has just opened its file is looked at this often, for this long, until it has read.
+const FIRST_LOOKS: (Seconds, Seconds) = (0.015, 0.3);
+/// How often a lead is checked for still being in memory, and how much of it.
+const CHECK: (Seconds, Seconds) = (2.0, 3.0);
+/// How long a stream is left to itself after a read for it has failed, and how long until a new process is tried.
+const RETRY: Seconds = 1.0;
+
+pub(super) struct Worker {
+    site: Site,
+    exchange: Arc<Exchange>,
+    epoch: Instant,
+    rounds: Rounds,
+    followers: BTreeMap<StreamId, Follower>,
+    /// Those that are waited for to read, and until when.
+    newcomers: Vec<(StreamId, Seconds)>,
+    /// Or else why there is none, and since when.
+    reader: Result<Reader, (String, Seconds)>,
+    under_way: VecDeque<Read>,
+    speed: f64,
+}
+
+impl Worker {
+    pub fn new(site: Site, exchange: Arc<Exchange>) -> Result<Self> {
+        Ok(Self {
+            rounds: Rounds::new(&site.model, site.schedule, &site.tuning),
+            reader: Ok(Reader::spawn(&site.groups, site.largest_request)?),
+            site,
+            exchange,
+            epoch: Instant::now(),
+            followers: BTreeMap::new(),
+            newcomers: Vec::new(),
+            under_way: VecDeque::new(),
+            speed: 1.0,
+        })
+    }
+
+    fn now(&self) -> Seconds {
+        self.epoch.elapsed().as_secs_f64()
+    }
+
+    pub fn run(mut self) {
+        let mut next_look = 0.0;
+        while self.take_orders() {
+            self.take_answers();
+            let now = self.now();
+            self.newcomers
+                .retain(|(id, until)| now < *until && self.followers.get(id).is_some_and(|one| !one.is_seen));
+            let is_due = now >= next_look;
+            let ids: Vec<StreamId> = match is_due {
+                true => self.followers.keys().copied().collect(),
+                false => self.newcomers.iter().map(|&(id, _)| id).collect(),
+            };
+            let jumped = ids.into_iter().filter(|&id| self.look(id, now)).count();
+            if is_due || jumped > 0 {
+                self.publish(now);
+            }
+            if jumped > 0 {
+                let _ = self.site.attention.write(1);
+            }
+            if is_due {
+                next_look = now + LOOK;
+            }
+            self.read_ahead();
+            let patience = if self.newcomers.is_empty() { next_look - self.now() } else { FIRST_LOOKS.0 };
+            self.wait(Some(patience).filter(|_| !is_due || !self.followers.is_empty()));
+        }
+    }
+
+    fn wait(&self, patience: Option<Seconds>) {
+        let sources = [Some(self.exchange.wake.as_fd()), self.reader.as_ref().ok().map(Reader::socket)];
+        let mut watched: Vec<_> =
+            sources.into_iter().flatten().map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        let _ = poll(&mut watched, PollTimeout::from(patience.map(|seconds| (seconds * 1e3).ceil() as u16)));
+        if watched[0].any() == Some(true) {
+            let _ = self.exchange.wake.read();
+        }
+    }
+
+    /// Returns false when it is time to stop.
+    fn take_orders(&mut self) -> bool {
+        let mut orders = lock(&self.exchange.orders);
+        self.speed = orders.speed;
+        let is_over = orders.is_over;
+        let changed = std::mem::take(&mut orders.has_changed).then(|| orders.streams.clone());
+        drop(orders);
+        if let Some(streams) = changed {
+            for (id, _) in self.followers.extract_if(.., |id, _| !streams.contains_key(id)) {
+                self.rounds.remove(id);
+            }
+            for (id, wanted) in streams {
+                self.follow(id, wanted);
+            }
+        }
+        !is_over
+    }
+
+    fn follow(&mut self, id: StreamId, wanted: Wanted) {
+        let now = self.now();
+        if let Some(follower) = self.followers.get_mut(&id) {
+            if follower.wanted != wanted {
+                follower.retarget(wanted, now);
+            }
+            return;
+        }
+        let source = &wanted.source;
+        self.rounds
+            .insert(id, Stream::new(now, source.rate, source.price(), source.size, source.layout.clone()));
+        self.newcomers.push((id, now + FIRST_LOOKS.1));
+        self.followers.insert(id, Follower::new(wanted, now));
+    }
+
+    /// Returns whether the reader has started or jumped to where nothing is in memory.
+    fn look(&mut self, id: StreamId, now: Seconds) -> bool {
+        let Some(follower) = self.followers.get_mut(&id) else { return false };
+        let progress = follower.look(now);
+        let may_be_fed = follower.wanted.may_be_fed
+            && follower.access == Access::Buffered
+            && now >= follower.failed_until
+            && self.reader.is_ok();
+        if let Some(stream) = self.rounds.get_mut(id) {
+            stream.may_be_fed = may_be_fed;
+        }
+        let has_jumped = self.rounds.observe(now, id, progress, &self.site.tuning);
+        let Some(stream) = self.rounds.get_mut(id).filter(|stream| stream.is_fed()) else { return false };
+        if has_jumped || now >= follower.next_check {
+            follower.next_check = now + CHECK.0;
+            if let Some(file) = follower.borrow() {
+                check(stream, &file, has_jumped, self.site.schedule.top());
+            }
+        }
+        has_jumped && stream.is_low(&self.site.tuning)
+    }
+
+    fn read_ahead(&mut self) {
+        let now = self.now();
+        if self.reader.as_ref().is_err_and(|(_, since)| now - since > RETRY) {
+            let spawned = Reader::spawn(&self.site.groups, self.site.largest_request);
+            self.reader = spawned.map_err(|error| (format!("{error:#}"), now));
+        }
+        while let Ok(reader) = &self.reader
+            && let Some(read) = self.rounds.next(&self.site.tuning)
+        {
+            let file = self.followers.get(&read.stream).and_then(Follower::borrow);
+            if file.is_some_and(|file| reader.ask(&file, &read.bytes).is_ok()) {
+                self.under_way.push_back(read);
+            } else {
+                self.finish(&read, false);
+            }
+        }
+    }
+
+    fn take_answers(&mut self) {
+        while let Ok(reader) = &self.reader {
+            match reader.answer() {
+                Ok(None) => return,
+                Ok(Some(has_arrived)) => {
+                    if let Some(read) = self.under_way.pop_front() {
+                        self.finish(&read, has_arrived);
+                    }
+                }
+                Err(error) => {
+                    warn!("{error}");
+                    self.reader = Err((error.to_string(), self.now()));
+                    for read in std::mem::take(&mut self.under_way) {
+                        self.finish(&read, false);
+                    }
+                }
+            }
+        }
+    }
+
+    fn finish(&mut self, read: &Read, has_arrived: bool) {
+        trace!("{read:?} has arrived: {has_arrived}");
+        self.rounds.finish(read, has_arrived);
+        let now = self.now();
+        let failed = self.followers.get_mut(&read.stream).zip(self.rounds.get_mut(read.stream));
+        if let Some((follower, stream)) = failed.filter(|_| !has_arrived) {
+            follower.failed_until = now + RETRY;
+            stream.may_be_fed = false;
+            stream.set_resident(stream.ready().end);
+        }
+    }
+
+    fn publish(&mut self, now: Seconds) {
+        let tuning = &self.site.tuning;
+        let feeding = self.rounds.feeding(now, self.speed, tuning);
+        let report = |(&id, follower): (&StreamId, &Follower)| {
+            let stream = self.rounds.get(id)?;
+            let report = Report {
+                lead: stream.is_fed().then(|| stream.lead()),
+                rate: follower.is_seen.then(|| stream.delivered()),
+                shortfall: stream.shortfall(tuning),
+                is_low: stream.is_low(tuning),
+            };
+            Some((id, report))
+        };
+        let streams = self.followers.iter().filter_map(report).collect();
+        let failure = self.reader.as_ref().err().map(|(why, _)| why.clone());
+        *lock(&self.exchange.view) = Arc::new(View { feeding, streams, failure });
+    }
+}
+
+/// Compares a stream with the file: a recording grows, a jump may land in the cache, and memory may have been short.
+fn check(stream: &mut Stream, file: &File, has_jumped: bool, longest_lead: Seconds) {
+    stream.size = file.metadata().map_or(stream.size, |metadata| metadata.len());
+    let ready = stream.ready();
+    let seconds = if has_jumped { longest_lead } else { CHECK.1.min(stream.lead()) };
+    let end = (ready.start + (seconds * stream.rate) as u64).min(stream.size);
+    if let Ok(resident) = sys::resident_until(file, ready.start..end)
+        && (has_jumped || resident < end)
+    {
+        stream.set_resident(resident);
+    }
+}

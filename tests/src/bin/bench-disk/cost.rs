@@ -1,0 +1,75 @@
+//! On this machine's own kernel: what streams cost the daemon, and CPU shares on one core.
+
+use std::process::{Command, Stdio};
+use std::thread::sleep;
+use std::time::Duration;
+
+use reserv_tests::load::measure;
+use reserv_tests::media_server::view;
+use reserv_tests::{Daemon, Load, LoopDisk, Report, Run, Target, binary, tag};
+
+const SECONDS: u32 = 10;
+/// Bytes a second.
+const RATE: u64 = 100_000;
+
+/// The CPU time of a process's threads.
+fn cpu_seconds(pid: u32) -> f64 {
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    let statistics =
+        threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
+    statistics.map(|line| line.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+}
+
+/// The percent of a core that the daemon takes, without the process that does the reading.
+fn cost(streams: usize) -> f64 {
+    let disk = LoopDisk::new(3 * streams as u64 + 64);
+    let daemon = Daemon::options().disk(disk.path(), "100MB/s").start();
+    let mut server = daemon.brokered(binary("reserv-load"));
+    let mut server =
+        Load::start(server.args(["serve", "--via=pread", "--block=16384"]).stdin(Stdio::piped()));
+    let films: Vec<_> = (0..streams).map(|number| disk.file(&number.to_string(), 2)).collect();
+    for film in &films {
+        tag(film, RATE / 125);
+        view(&mut server, film, RATE).expect("a viewer was refused");
+    }
+    sleep(Duration::from_secs(2));
+    let before = cpu_seconds(daemon.pid());
+    sleep(Duration::from_secs(SECONDS.into()));
+    assert_eq!(daemon.minimums(disk.name()).len(), streams);
+    100.0 * (cpu_seconds(daemon.pid()) - before) / f64::from(SECONDS)
+}
+
+pub fn of_streams() {
+    let mut report = Report::new("The daemon's CPU time with fed viewers in one server");
+    let few = cost(20);
+    let many = cost(200);
+    report.note("20 streams", few, "% of a core");
+    report.figure("200 streams", many, "% of a core", Target::AtMost(2.0));
+    report.figure("ten times the streams cost", many / few, "times", Target::AtMost(12.0));
+}
+
+pub fn pinned_cpu_shares() {
+    let mut report = Report::new("CPU shares of 500 and 200 on one core");
+    let daemon = Daemon::options().start();
+    let pinned = |mut command: Command| {
+        Load::spinner(command.args(["taskset", "-c", "0"]).arg(binary("reserv-load")), 1)
+    };
+    let reserved = |share: &str| {
+        let path = daemon.tool("newreserv").args(["cpu", "--share", share]).succeeds();
+        let mut command = daemon.tool("reserv");
+        command.args(["run", "--in", path.trim(), "--"]);
+        pinned(command)
+    };
+    let loads = [reserved("500"), reserved("200")];
+    let mut judge = |name: &str| {
+        measure(&loads, 2);
+        let before = loads.each_ref().map(|load| cpu_seconds(load.pid()));
+        sleep(Duration::from_secs(6));
+        let [first, second] = [0, 1].map(|index| cpu_seconds(loads[index].pid()) - before[index]);
+        let name = format!("{name}: {:.0} and {:.0}; their ratio, of 2.5", first / 6e-3, second / 6e-3);
+        report.figure(&name, 100.0 * first / second / 2.5, "%", Target::Between(97.0, 103.0));
+    };
+    judge("alone");
+    let _hog = pinned(daemon.command("env"));
+    judge("beside an unreserved hog");
+}

@@ -1,0 +1,166 @@
+//! A media server on a spinning disk, on each kernel and each profile of disk.
+
+use reserv_tests::contention::Control;
+use reserv_tests::media_server::{Experiment, Outcome, Rivals, Server, machine};
+use reserv_tests::spindle::Profile;
+use reserv_tests::vm::Linux;
+use reserv_tests::{Report, Target};
+
+const MB: f64 = 1e6;
+
+/// Arguments may name parts, kernels (`stock`, `6.12`) and profiles (`classic`, `modern`).
+fn main() {
+    let parts: [(&str, Part); 10] = [
+        ("full", full),
+        ("baselines", baselines),
+        ("nginx", nginx),
+        ("writer", writer),
+        ("random", random),
+        ("scan", scan),
+        ("processes", processes),
+        ("kill", kill),
+        ("spare", spare),
+        ("stated", stated),
+    ];
+    let kernels = [("stock", Linux::Stock), ("6.12", Linux::V6_12)];
+    let profiles = [("classic", Profile::Classic), ("modern", Profile::Modern)];
+    let names =
+        parts.iter().map(|part| part.0).chain(kernels.map(|one| one.0)).chain(profiles.map(|one| one.0));
+    let names: Vec<&str> = names.collect();
+    assert!(std::env::args().skip(1).all(|word| names.contains(&word.as_str())), "the choices are {names:?}");
+    for linux in chosen(&kernels) {
+        for profile in chosen(&profiles) {
+            let mut report =
+                Report::new(&format!("{profile:?} disk, {}", machine(linux, profile).description()));
+            for part in chosen(&parts) {
+                part(&mut report, Experiment::on(linux, profile));
+            }
+        }
+    }
+}
+
+type Part = fn(&mut Report, Experiment);
+
+/// Those that the command line names, or all.
+fn chosen<T: Copy>(choices: &[(&str, T)]) -> Vec<T> {
+    let is_named = |name: &str| std::env::args().any(|word| word == name);
+    let is_any_named = choices.iter().any(|(name, _)| is_named(name));
+    choices.iter().filter(|(name, _)| !is_any_named || is_named(name)).map(|&(_, choice)| choice).collect()
+}
+
+fn summary(got: &Outcome) -> String {
+    format!(
+        "{} of {} late, by {:.2} s at worst; slowest {:.1}%; rivals {:.2} MB/s; CPU {:.0}% idle",
+        got.late,
+        got.viewers,
+        got.worst_delay,
+        100.0 * got.slowest,
+        got.rivals / MB,
+        100.0 * got.idle
+    )
+}
+
+/// Offers viewers until one is refused, and reports how the admitted fare.
+fn fill(report: &mut Report, name: &str, experiment: Experiment) {
+    let got = experiment.run();
+    report.check(name, summary(&got), "0 late", got.late == 0);
+    report.figure(
+        "  together, of the sequential rate",
+        100.0 * got.together / got.sequential,
+        "%",
+        Target::AtLeast(70.0),
+    );
+    report.figure("  first data, at worst", got.start, "s", Target::AtMost(0.5));
+    if experiment.database > 0 {
+        report.figure("  a database's fsync, at worst", got.slowest_sync, "s", Target::AtMost(2.0));
+    }
+    if experiment.seeks > 0 {
+        report.figure("  first data after a seek, at worst", got.seek, "s", Target::AtMost(0.5));
+    }
+}
+
+fn full(report: &mut Report, usual: Experiment) {
+    fill(report, "threads against four copies", Experiment { database: 6, seeks: 3, ..usual });
+}
+
+fn baselines(report: &mut Report, usual: Experiment) {
+    for control in [Control::None, Control::Bfq] {
+        let got = Experiment { control, viewers: 10, ..usual }.run();
+        report.text(&format!("ten viewers under {control:?}"), summary(&got));
+    }
+}
+
+fn nginx(report: &mut Report, usual: Experiment) {
+    for (name, sendfile) in [("nginx with sendfile", true), ("nginx without", false)] {
+        fill(report, name, Experiment { server: Server::Nginx { sendfile }, ..usual });
+    }
+}
+
+fn writer(report: &mut Report, usual: Experiment) {
+    fill(
+        report,
+        "against a buffered writer",
+        Experiment { rivals: Rivals::BufferedWriter, database: 6, seeks: 3, ..usual },
+    );
+}
+
+fn random(report: &mut Report, usual: Experiment) {
+    fill(
+        report,
+        "against a random reader, 1 MiB reads",
+        Experiment { rivals: Rivals::RandomReader, block: 1 << 20, ..usual },
+    );
+}
+
+fn scan(report: &mut Report, usual: Experiment) {
+    fill(
+        report,
+        "against a scan inside the server",
+        Experiment { server: Server::Scanning, rivals: Rivals::None, seeks: 3, ..usual },
+    );
+}
+
+fn processes(report: &mut Report, usual: Experiment) {
+    fill(report, "a process for each viewer", Experiment { server: Server::ProcessForEach, ..usual });
+}
+
+fn kill(report: &mut Report, usual: Experiment) {
+    let got = Experiment { viewers: 10, kills_daemon: true, seconds: 12, ..usual }.run();
+    report.check(
+        "ten viewers while the daemon is killed and restarted",
+        summary(&got),
+        "0 late",
+        got.late == 0,
+    );
+}
+
+/// What other work keeps.
+fn spare(report: &mut Report, usual: Experiment) {
+    for (viewers, copies, least) in [(0, 1, 97.0), (0, 4, 97.0), (4, 4, 100.0)] {
+        let seconds = if viewers == 0 { 5 } else { usual.seconds };
+        let experiment = Experiment { viewers, rivals: Rivals::Copies(copies), seconds, ..usual };
+        let free = Experiment { control: Control::None, ..experiment }.run();
+        let name = format!(
+            "{copies} copying beside {viewers} viewers, of {:.1} MB/s with no control",
+            free.rivals / MB
+        );
+        report.figure(&name, 100.0 * experiment.run().rivals / free.rivals, "%", Target::AtLeast(least));
+    }
+}
+
+fn stated(report: &mut Report, usual: Experiment) {
+    let got = Experiment {
+        stated: Some("60MB/s"),
+        viewers: 5,
+        rivals: Rivals::BufferedWriter,
+        seconds: 10,
+        ..usual
+    }
+    .run();
+    report.check(
+        "five against a writer, uncalibrated and stated as 60 MB/s",
+        summary(&got),
+        "0 late",
+        got.late == 0,
+    );
+}

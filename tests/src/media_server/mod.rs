@@ -1,0 +1,240 @@
+//! Experiments on a media server with a spinning disk, which the tests run briefly and the benchmark at length.
+
+pub mod library;
+mod server;
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use crate::contention::{Control, device_bytes};
+use crate::load::{self, Load, measure, total};
+use crate::spindle::Profile;
+use crate::vm::{Guest, Linux, Machine};
+use crate::watchdog::idle_seconds;
+use crate::{Cgroup, Daemon, Run};
+use library::{DISK, FILMS, FOLDER, Library};
+pub use server::{Server, Serving, nginx, view};
+
+/// A viewer's rate, in bytes a second: 20 Mbit/s.
+pub const VIEWER: u64 = 2_500_000;
+/// The time between one viewer's arrival and the next's.
+const ARRIVALS: Duration = Duration::from_millis(500);
+/// Beyond any viewer's lead, and ten seconds before its film ends.
+const SEEK_TARGET: u64 = 168 << 20;
+
+pub fn machine(linux: Linux, profile: Profile) -> Machine {
+    Machine { linux, spindle: Some(profile), mebibytes: 4096, ..Machine::default() }
+}
+
+/// The work that the viewers compete with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rivals {
+    None,
+    /// Buffered readers of large files, in one cgroup.
+    Copies(usize),
+    BufferedWriter,
+    /// 4 KiB direct reads at depth 32.
+    RandomReader,
+}
+
+impl Rivals {
+    pub fn start(self, library: &Library) -> Vec<Load> {
+        let command = || {
+            let mut command = load::command();
+            command.in_cgroup(&Cgroup::root().child("backup"));
+            command
+        };
+        let copy = |number| {
+            Load::start(command().args(["read", "--buffered", "--block=131072"]).arg(library.backup(number)))
+        };
+        match self {
+            Self::None => Vec::new(),
+            Self::Copies(count) => (0..count).map(copy).collect(),
+            Self::BufferedWriter => {
+                vec![Load::start(command().args(["write", "--mebibytes=2048"]).arg(library.new_file("dump")))]
+            }
+            Self::RandomReader => vec![Load::random_reader(&mut command(), &library.backup(0), 32)],
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Experiment {
+    pub linux: Linux,
+    pub profile: Profile,
+    pub control: Control,
+    /// What the daemon is told of the disk, in place of a calibration.
+    pub stated: Option<&'static str>,
+    pub server: Server,
+    pub block: usize,
+    pub rivals: Rivals,
+    /// Viewers are offered until there are this many, or one is refused.
+    pub viewers: usize,
+    /// For how long they are measured, from two seconds after the last has come.
+    pub seconds: u32,
+    /// Afterwards, have a database sync for this many seconds in the rivals' cgroup.
+    pub database: u32,
+    /// Kill the daemon as the measurement begins, and start it again a second later.
+    pub kills_daemon: bool,
+    /// At the end, have this many viewers seek.
+    pub seeks: usize,
+}
+
+impl Experiment {
+    /// A threaded server against four copies, with as many viewers as reserv admits.
+    pub fn on(linux: Linux, profile: Profile) -> Self {
+        Self {
+            linux,
+            profile,
+            control: Control::Reserv,
+            stated: None,
+            server: Server::Threads("pread"),
+            block: 64 << 10,
+            rivals: Rivals::Copies(4),
+            viewers: FILMS,
+            seconds: 15,
+            database: 0,
+            kills_daemon: false,
+            seeks: 0,
+        }
+    }
+}
+
+/// Rates are in bytes a second, and times in seconds.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Outcome {
+    pub viewers: usize,
+    /// The viewers that had a read over a second late at any time from their start, and the worst delay.
+    pub late: usize,
+    pub worst_delay: f64,
+    /// What the slowest got of its rate, and what all got together.
+    pub slowest: f64,
+    pub together: f64,
+    /// The disk's rate, with no seeks, where their films lie.
+    pub sequential: f64,
+    pub rivals: f64,
+    /// The longest wait for first data at a start, and after a seek.
+    pub start: f64,
+    pub seek: f64,
+    pub slowest_sync: f64,
+    /// The least lead that `stat` showed at the end of the measurement.
+    pub lead: Option<f64>,
+    /// The part of the time in which the guest's CPU had nothing to do.
+    pub idle: f64,
+}
+
+impl Outcome {
+    /// The promise, as tests hold it.
+    pub fn is_on_time(&self) -> bool {
+        self.late == 0 && self.slowest >= 0.95
+    }
+}
+
+/// The daemon or the scheduler that an experiment runs under. Under BFQ the server has ten times the rivals' weight.
+pub fn take_control(control: Control, stated: Option<&str>, library: &Library) -> Option<Daemon> {
+    if control == Control::Bfq {
+        library.scheduler("bfq");
+        Cgroup::root().enable(&["io", "memory"]);
+        Cgroup::root().child("apps").write("io.bfq.weight", "1000");
+    }
+    (control == Control::Reserv).then(|| match stated {
+        Some(rate) => Daemon::options().disk(FOLDER, rate).start(),
+        None => library.daemon(),
+    })
+}
+
+impl Experiment {
+    pub fn run(self) -> Outcome {
+        machine(self.linux, self.profile).run(|guest| self.play(guest))
+    }
+
+    fn play(self, guest: &Guest) -> Outcome {
+        let library = Library::open(guest, self.profile);
+        let scanned = (self.server == Server::Scanning).then(|| library.artwork());
+        let films: Vec<_> = (0..self.viewers).map(|number| library.film(number)).collect();
+        let mut daemon = take_control(self.control, self.stated, &library);
+        let mut serving = Serving::start(self.server, daemon.as_ref(), self.block, scanned.as_deref());
+        let rivals = self.rivals.start(&library);
+        sleep(Duration::from_secs(2));
+        for film in &films {
+            let arrival = Instant::now();
+            if serving.has_collapsed() || !serving.offer(film) {
+                break;
+            }
+            sleep(ARRIVALS.saturating_sub(arrival.elapsed()));
+        }
+        sleep(Duration::from_secs(2));
+
+        let (viewers, scan, running) = serving.close_doors();
+        if let Some(daemon) = daemon.as_mut().filter(|_| self.kills_daemon) {
+            daemon.kill();
+            sleep(Duration::from_secs(1));
+            daemon.restart();
+        }
+        let others: Vec<_> =
+            rivals.iter().map(|rival| **rival).chain(scanned.is_some().then_some(scan)).collect();
+        let written = device_bytes(DISK).written;
+        let idle = idle_seconds();
+        let got = measure(viewers.iter().chain(&others), self.seconds);
+        let (of_viewers, of_others) = got.split_at(viewers.len());
+        let mut outcome = Outcome {
+            viewers: viewers.len(),
+            slowest: of_viewers.iter().map(|got| got.rate / VIEWER as f64).fold(1.0, f64::min),
+            together: total(of_viewers),
+            // A buffered writer's own count is of the cache.
+            rivals: match self.rivals {
+                Rivals::BufferedWriter => (device_bytes(DISK).written - written) / f64::from(self.seconds),
+                _ => total(of_others),
+            },
+            idle: (idle_seconds() - idle) / f64::from(self.seconds),
+            lead: daemon.as_ref().and_then(least_lead),
+            ..Outcome::default()
+        };
+        if self.database > 0 {
+            outcome.slowest_sync = slowest_sync(&library, self.database);
+        }
+        let seconds = |wait: Duration| wait.as_secs_f64();
+        println!(
+            "STARTS {:.2?}",
+            viewers.iter().map(|viewer| seconds(viewer.first_data())).collect::<Vec<_>>()
+        );
+        outcome.start = viewers.iter().map(|viewer| seconds(viewer.first_data())).fold(0.0, f64::max);
+        for viewer in viewers.iter().rev().take(self.seeks) {
+            outcome.seek = outcome.seek.max(seconds(viewer.seek(SEEK_TARGET)));
+            sleep(Duration::from_millis(1500));
+        }
+        let progress: Vec<_> = viewers.iter().map(|viewer| viewer.progress()).collect();
+        outcome.late = progress.iter().filter(|progress| progress.late > 0).count();
+        outcome.worst_delay =
+            progress.iter().map(|progress| seconds(progress.worst_delay)).fold(0.0, f64::max);
+        guest.unthrottled(|| {
+            drop((running, rivals));
+            if !viewers.is_empty() {
+                outcome.sequential = library.sequential_rate(&films[..viewers.len()]);
+            }
+        });
+        outcome
+    }
+}
+
+pub fn least_lead(daemon: &Daemon) -> Option<f64> {
+    let (stats, _) =
+        reserv_client::Client::connect_to(&daemon.socket()).and_then(|mut client| client.list()).unwrap();
+    stats.iter().filter_map(|stat| stat.more.get("lead")?.as_f64()).reduce(f64::min)
+}
+
+/// A database appends 4 KiB and syncs that, every two seconds. A sync that has not ended counts too.
+fn slowest_sync(library: &Library, seconds: u32) -> f64 {
+    let mut command = load::command();
+    command.in_cgroup(&Cgroup::root().child("backup"));
+    let database = Load::start(
+        command
+            .args(["record", "--rate=2048", "--block=4096", "--sync-every=1"])
+            .arg(library.new_file("database")),
+    );
+    let appends = measure([&database], seconds)[0].operations;
+    let unfinished = f64::from(seconds) - 2.0 * (appends + 1) as f64;
+    database.progress().worst_delay.as_secs_f64().max(unfinished)
+}

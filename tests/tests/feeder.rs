@@ -1,0 +1,163 @@
+//! The feeder follows each way of reading, on this machine's own kernel with a loop device.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::thread::sleep;
+use std::time::Duration;
+
+use reserv_tests::load::Gauge;
+use reserv_tests::media_server::{least_lead, view};
+use reserv_tests::{Daemon, Load, LoopDisk, Run, binary, eventually, quoted, sh, tag};
+
+/// Bytes a second. The kernel's own read-ahead is turned off, so all that is ahead of a reader is the feeder's.
+const RATE: u64 = 2_000_000;
+const FAR: u64 = 100 << 20;
+
+struct Scene {
+    daemon: Daemon,
+    film: PathBuf,
+    disk: LoopDisk,
+    read_ahead: String,
+}
+
+impl Scene {
+    fn new(config: &str) -> Self {
+        let disk = LoopDisk::new(200);
+        let film = disk.file("film", 160);
+        tag(&film, RATE / 125);
+        let read_ahead = sh(format!("blockdev --getra {0}; blockdev --setra 0 {0}", quoted(disk.device())));
+        Self {
+            daemon: Daemon::options().config(config).disk(disk.path(), "50MB/s").start(),
+            film,
+            disk,
+            read_ahead,
+        }
+    }
+
+    fn serve(&self, mut command: Command, via: &str) -> (Load, Gauge) {
+        let mut server = Load::start(command.args(["serve", "--via", via]).stdin(Stdio::piped()));
+        let viewer = view(&mut server, &self.film, RATE).unwrap();
+        (server, viewer)
+    }
+
+    fn play(&self, via: &str) -> (Load, Gauge) {
+        self.serve(self.daemon.brokered(binary("reserv-load")), via)
+    }
+
+    /// The seconds of the film that are in memory beyond what the viewer has read.
+    fn ahead(&self, viewer: Gauge) -> f64 {
+        (resident(&self.film) as f64 - viewer.progress().bytes as f64) / RATE as f64
+    }
+}
+
+impl Drop for Scene {
+    fn drop(&mut self) {
+        let _ = Command::new("blockdev")
+            .args(["--setra", self.read_ahead.trim()])
+            .arg(self.disk.device())
+            .status();
+    }
+}
+
+fn resident(film: &Path) -> u64 {
+    sh(format!("fincore -nb -o RES {}", quoted(film))).trim().parse().unwrap()
+}
+
+fn is_fed_through_a_seek(via: &str) {
+    let scene = Scene::new("");
+    let (_server, viewer) = scene.play(via);
+    eventually("it is read ahead for", || scene.ahead(viewer) > 2.5);
+    eventually("stat shows its lead", || {
+        least_lead(&scene.daemon).is_some_and(|lead| (2.0..7.0).contains(&lead))
+    });
+    let rate = || {
+        scene.daemon.stat(format!("{}/{}", scene.disk.name(), scene.daemon.children(scene.disk.name())[0]))["rate"].as_f64()
+    };
+    eventually("stat shows its own rate", || {
+        rate().is_some_and(|rate| (rate * 125.0 / RATE as f64 - 1.0).abs() < 0.3)
+    });
+
+    viewer.pause();
+    sleep(Duration::from_millis(700));
+    let left_behind = scene.ahead(viewer);
+    assert!(left_behind < 8.0, "a pause ends the reading, and {left_behind} s are ahead");
+    viewer.resume();
+    viewer.seek(FAR);
+    eventually("it is read ahead for in its new place", || scene.ahead(viewer) > left_behind + 2.5);
+}
+
+#[test]
+fn it_follows_read() {
+    is_fed_through_a_seek("read");
+}
+
+#[test]
+fn it_follows_pread() {
+    is_fed_through_a_seek("pread");
+}
+
+#[test]
+fn it_follows_sendfile() {
+    is_fed_through_a_seek("sendfile");
+}
+
+#[test]
+fn it_follows_splice() {
+    is_fed_through_a_seek("splice");
+}
+
+#[test]
+fn it_follows_a_mapping() {
+    is_fed_through_a_seek("mapping");
+}
+
+#[test]
+fn a_server_that_opens_the_file_for_each_range_is_fed_and_keeps_one_queue() {
+    let scene = Scene::new("");
+    let (server, viewer) = scene.play("ranges");
+    eventually("it is read ahead for", || scene.ahead(viewer) > 3.0);
+    let queues = scene.daemon.children(scene.disk.name());
+    sleep(Duration::from_millis(2500));
+    assert_eq!((queues.len(), &queues), (1, &scene.daemon.children(scene.disk.name())));
+    drop(server);
+    scene.daemon.settles_at(scene.disk.name(), &[]);
+}
+
+#[test]
+fn a_restart_after_a_kill_goes_on_feeding() {
+    let mut scene = Scene::new("");
+    let (_server, viewer) = scene.play("pread");
+    eventually("it is read ahead for", || scene.ahead(viewer) > 2.5);
+    scene.daemon.kill();
+    scene.daemon.restart();
+    let before = resident(&scene.film);
+    eventually("it is fed again", || resident(&scene.film) > before && scene.ahead(viewer) > 2.5);
+}
+
+fn is_left_to_itself(scene: &Scene, viewer: Gauge) {
+    sleep(Duration::from_secs(2));
+    assert_eq!(scene.daemon.minimums(scene.disk.name()), [RATE / 125]);
+    assert!(viewer.progress().bytes > 0 && scene.ahead(viewer) < 0.5 && least_lead(&scene.daemon).is_none());
+}
+
+#[test]
+fn no_more_is_read_ahead_than_the_memory_for_leads_holds() {
+    let scene = Scene::new("lead-memory = '4MiB'");
+    let (_server, viewer) = scene.play("pread");
+    is_left_to_itself(&scene, viewer);
+}
+
+#[test]
+fn the_feeder_is_no_way_round_a_readers_own_limit() {
+    let scene = Scene::new("");
+    let parent = scene.daemon.cgroup_parent();
+    let limited = parent.child("limited");
+    match limited.dir("blkio") == limited.dir("cgroup") {
+        true => limited.write("io.max", &format!("{} rbps=1000000", scene.disk.number())),
+        false => limited.write("blkio.throttle.read_bps_device", &format!("{} 1000000", scene.disk.number())),
+    }
+    let mut command = scene.daemon.brokered(binary("reserv-load"));
+    command.in_cgroup(&limited);
+    let (_server, viewer) = scene.serve(command, "pread");
+    is_left_to_itself(&scene, viewer);
+}

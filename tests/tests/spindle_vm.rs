@@ -1,0 +1,47 @@
+//! The main job: one server for all viewers, on a spinning disk. `make bench` runs every variant.
+
+use reserv_tests::contention::Control;
+use reserv_tests::media_server::{Experiment, Outcome, Rivals};
+use reserv_tests::promised;
+use reserv_tests::spindle::Profile;
+use reserv_tests::vm::Linux;
+
+fn classic() -> Experiment {
+    Experiment { seconds: 5, ..Experiment::on(Linux::Stock, Profile::Classic) }
+}
+
+#[test]
+fn every_viewer_that_is_admitted_plays_on_time_against_copies_and_a_database_is_not_starved() {
+    let uncontrolled = Experiment { control: Control::None, viewers: 12, seconds: 3, ..classic() }.run();
+    assert!(!uncontrolled.is_on_time(), "{uncontrolled:?}");
+    promised(
+        || Experiment { database: 4, seeks: 1, ..classic() }.run(),
+        |got| {
+            got.is_on_time()
+                && (15..24).contains(&got.viewers)
+                && got.slowest_sync < 2.0
+                && got.lead.is_some()
+        },
+    );
+}
+
+#[test]
+fn with_nothing_reserved_a_copy_keeps_its_speed() {
+    let copy = |control| {
+        Experiment { control, viewers: 0, rivals: Rivals::Copies(1), seconds: 3, ..classic() }.run().rivals
+    };
+    promised(|| [Control::None, Control::Reserv].map(copy), |[free, managed]| *managed > 0.85 * free);
+}
+
+#[test]
+fn viewers_hold_against_a_buffered_writer_on_a_disk_that_was_never_calibrated() {
+    let usual = Experiment::on(Linux::V6_12, Profile::Modern);
+    let experiment = Experiment {
+        stated: Some("50MB/s"),
+        viewers: 5,
+        rivals: Rivals::BufferedWriter,
+        seconds: 8,
+        ..usual
+    };
+    promised(|| experiment.run(), |got: &Outcome| got.is_on_time() && got.viewers == 5 && got.rivals > 1e6);
+}
