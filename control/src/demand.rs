@@ -186,6 +186,12 @@ impl Usage {
         self.deficit > tuning.lasting_deficit
     }
 
+    /// Whether it is behind, and not catching up.
+    pub(crate) fn stays_behind(&self, tuning: &Tuning) -> bool {
+        let has_settled = self.seen.is_some_and(|now| now - self.promised_at > tuning.settling);
+        has_settled && self.is_behind(tuning) && self.rate(0.6) < tuning.overrun * self.guaranteed
+    }
+
     pub(crate) fn deficit(&self) -> Seconds {
         self.deficit.max(0.0)
     }

@@ -118,7 +118,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         let highest = (sample.disk.sequential_iops / interruptions).max(1.0);
         let lowest = tuning.unreserved_floor;
         let deficit = sample.claimants.iter().map(|one| one.usage.deficit()).fold(0.0, f64::max);
-        if deficit > tuning.lasting_deficit {
+        if sample.claimants.iter().any(|one| one.usage.stays_behind(tuning)) {
             // A cut begins where it starts to bite.
             let operations = |(_, usage): &(Key, &Usage)| usage.traffic(Direction::Read, 1.0).operations;
             let in_use = sample.unreserved.iter().map(operations).sum::<f64>() / interruptions;

@@ -66,10 +66,14 @@ pub struct Tuning {
     pub writer_hold: Seconds,
     /// Writes that take less of the disk than this need no restraint.
     pub light_writes: TimeShare,
+    /// A device whose queue can hold more than this of writes has it kept short at all times.
+    pub deep_queue: Seconds,
     /// Each such deficit of an unfed stream cuts others' caps by a factor of e, at once.
     pub deficit_scale: Seconds,
     /// A deficit above this also cuts them lastingly, by `trim_cut` e-folds a second. They regain `trim_gain`.
     pub lasting_deficit: Seconds,
+    /// Not so in a stream's first moments, when it waits behind what was in the device before it.
+    pub settling: Seconds,
     pub trim_cut: f64,
     pub trim_gain: f64,
     /// The deficit at which an unfed stream is short.
@@ -132,10 +136,12 @@ impl Default for Tuning {
             busy_use: 0.5,
             writer_hold: 3.0,
             light_writes: 0.05,
+            deep_queue: 2.0,
             deficit_scale: 0.4,
             lasting_deficit: 0.25,
+            settling: 1.5,
             trim_cut: 1.0,
-            trim_gain: 0.15,
+            trim_gain: 0.25,
             short_deficit: 0.5,
             enough_operations: 0.6,
             fairness_time: 1.5,

@@ -66,6 +66,13 @@ impl Device {
         Ok(self.attribute("size")?.parse::<u64>()? * 512)
     }
 
+    /// The most data that can be on its way to the disk, where the kernel can no longer let other requests pass.
+    pub fn queue_bytes(&self) -> u64 {
+        let number = |name| self.attribute(name).ok()?.parse::<u64>().ok();
+        let depth = ["device/queue_depth", "mq/0/nr_tags"].into_iter().filter_map(number).min();
+        depth.unwrap_or(0) * number("queue/max_sectors_kb").unwrap_or(0) * 1024
+    }
+
     pub fn node(&self) -> PathBuf {
         Path::new("/dev").join(self.name.replace('!', "/"))
     }

@@ -11,7 +11,7 @@ use crate::{Cgroup, Daemon, Run, binary, tag};
 
 /// The player's rate, in bytes a second.
 pub const PLAYER: u64 = 3_000_000;
-/// The seconds from a start after which rates are measured. Late reads count from the start.
+/// The seconds from a start after which a stream is judged. The hogs have a second of work in the device when it starts.
 const SETTLING: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +35,7 @@ pub enum Control {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Outcome {
     pub player: f64,
-    /// The player's reads that ended over a second late, from its first on.
+    /// The player's reads that ended over a second late.
     pub late: u64,
     pub hogs: f64,
 }
@@ -105,13 +105,12 @@ pub fn player_against(linux: Linux, hogs: Hogs, control: Control, seconds: u32) 
         measure([&player], SETTLING);
         let start = Instant::now();
         let before = device_bytes(Guest::DISK);
-        let got = measure([&player], seconds)[0].rate;
+        let got = measure([&player], seconds).remove(0);
         let after = device_bytes(Guest::DISK);
         // A buffered writer's own count is of the cache.
         let all = (after.read + after.written - before.read - before.written) / start.elapsed().as_secs_f64();
-        let late = player.progress().late;
         guest.unthrottled(|| drop((hogs, player)));
-        Outcome { player: got, late, hogs: all - got }
+        Outcome { player: got.rate, late: got.late, hogs: all - got.rate }
     })
 }
 

@@ -115,6 +115,7 @@ fn it_follows_a_mapping() {
 fn a_server_that_opens_the_file_for_each_range_is_fed_and_keeps_one_queue() {
     let scene = Scene::new("");
     let (server, viewer) = scene.play("ranges");
+    eventually("it has begun a third range", || viewer.progress().bytes > 4 << 20);
     eventually("it is read ahead for", || scene.ahead(viewer) > 3.0);
     let queues = scene.daemon.children(scene.disk.name());
     sleep(Duration::from_millis(2500));

@@ -2,12 +2,14 @@
 //!
 //! The throttle would do that too, but it queues writeback without bound, and an `fsync` in the same cgroup then waits
 //! behind all of it. iocost makes the writer wait instead. Its model is written once, and in it reads are free. It is
-//! on only while writes need restraint.
+//! on only while writes need restraint, and on a disk whose queue is so deep that a writer could fill it with many
+//! seconds of work before any stream has come. There the kernel finds the rate at which the queue stays short.
 
+use super::Disk;
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Hierarchy, file};
 use anyhow::Result;
-use reserv_control::{DiskModel, TimeShare};
+use reserv_control::{TimeShare, Tuning};
 use std::path::PathBuf;
 use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -15,12 +17,15 @@ use std::thread::JoinHandle;
 
 /// No latency is a target. The two only set iocost's period, in each of which it moves 4% towards a new rate.
 const PERIOD: &str = "rpct=0 rlat=10000 wpct=0 wlat=10000";
+/// No limit but a queue of about a second.
+const SHORT_QUEUE: &str = "rpct=0 rlat=10000 wpct=90 wlat=1000000 min=50 max=1000";
 const FREE_READS: &str = "rbps=10000000000000 rseqiops=1000000000 rrandiops=1000000000";
 
 pub struct IoCost {
     qos: PathBuf,
     disk: String,
     limit: Option<TimeShare>,
+    has_deep_queue: bool,
     writer: Option<(mpsc::Sender<Option<TimeShare>>, JoinHandle<()>)>,
     failure: Arc<Mutex<Option<String>>>,
 }
@@ -31,12 +36,16 @@ struct Writer {
     model: PathBuf,
     disk: String,
     costs: String,
+    has_deep_queue: bool,
     undo: Undo,
 }
 
 impl IoCost {
     /// `None` if this kernel or this disk has no iocost, or this is not the root cgroup.
-    pub fn start(hierarchy: &Hierarchy, disk: &str, model: &DiskModel, undo: Undo) -> Result<Option<Self>> {
+    pub fn start(hierarchy: &Hierarchy, disk: &Disk, tuning: &Tuning, undo: Undo) -> Result<Option<Self>> {
+        let Disk { device, model } = disk;
+        let disk = &device.number;
+        let has_deep_queue = device.queue_bytes() as f64 > tuning.deep_queue * model.write_rate;
         let qos = hierarchy.file("/", "io.cost.qos");
         let has_queue = std::path::Path::new(&format!("/sys/dev/block/{disk}/mq")).exists();
         if !hierarchy.is_unified() || !qos.exists() || !has_queue {
@@ -55,6 +64,7 @@ impl IoCost {
             model: hierarchy.file("/", "io.cost.model"),
             disk: disk.into(),
             costs,
+            has_deep_queue,
             undo,
         };
         let failure = Arc::default();
@@ -63,7 +73,10 @@ impl IoCost {
         let thread = std::thread::Builder::new()
             .name("iocost".into())
             .spawn(move || writer.serve(&limits, &report))?;
-        Ok(Some(Self { qos, disk: disk.into(), limit: None, writer: Some((sender, thread)), failure }))
+        let writer = Some((sender, thread));
+        let iocost = Self { qos, disk: disk.into(), limit: None, has_deep_queue, writer, failure };
+        iocost.send();
+        Ok(Some(iocost))
     }
 
     pub fn set(&mut self, limit: Option<TimeShare>) {
@@ -88,7 +101,7 @@ impl IoCost {
             let text = file::read(&self.qos).unwrap_or_default();
             file::keyed(&text, &self.disk).and_then(|line| file::pair(line, "enable")) == Some(1.0)
         };
-        if self.is_on() && !is_enabled() {
+        if (self.is_on() || self.has_deep_queue) && !is_enabled() {
             self.send();
         }
     }
@@ -113,7 +126,11 @@ impl Writer {
     fn serve(&self, limits: &Receiver<Option<TimeShare>>, failure: &Mutex<Option<String>>) {
         while let Ok(limit) = limits.recv() {
             let outcome = match limits.try_iter().last().unwrap_or(limit) {
-                Some(limit) => self.hold_to(limit),
+                Some(limit) => {
+                    let percent = (100.0 * limit).clamp(1.0, 100.0);
+                    self.enable(&format!("{PERIOD} min={percent:.2} max={percent:.2}"))
+                }
+                None if self.has_deep_queue => self.enable(SHORT_QUEUE),
                 None => {
                     self.undo.restore();
                     Ok(())
@@ -124,17 +141,13 @@ impl Writer {
         }
     }
 
-    fn hold_to(&self, limit: TimeShare) -> Result<()> {
+    fn enable(&self, qos: &str) -> Result<()> {
         if self.undo.original(&self.qos, "").is_none() {
             self.record(&self.model, "ctrl=auto")?;
             file::write(&self.model, &format!("{} {}", self.disk, self.costs))?;
             self.record(&self.qos, "enable=0 ctrl=auto")?;
         }
-        let percent = (100.0 * limit).clamp(1.0, 100.0);
-        file::write(
-            &self.qos,
-            &format!("{} enable=1 ctrl=user {PERIOD} min={percent:.2} max={percent:.2}", self.disk),
-        )
+        file::write(&self.qos, &format!("{} enable=1 ctrl=user {qos}", self.disk))
     }
 
     fn record(&self, control: &std::path::Path, unset: &str) -> Result<()> {

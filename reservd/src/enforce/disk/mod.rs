@@ -20,7 +20,7 @@ use anyhow::{Context, Result};
 use iocost::IoCost;
 use nix::sys::eventfd::EventFd;
 use reserv_control::{
-    Claimant, DeviceCounters, Direction, DiskModel, Restraint, Sample, Seconds, Speed, TimeShare,
+    Claimant, DeviceCounters, Direction, DiskModel, Restraint, Sample, Seconds, Speed, TimeShare, Tuning,
 };
 use reserv_model::{Id, Rate, Tree};
 use shares::{BYTES_PER_KBIT, Question, Shares};
@@ -79,7 +79,7 @@ pub struct DiskControl {
 }
 
 impl Levers {
-    fn start(groups: &mut Groups, disk: &Disk) -> Result<Self> {
+    fn start(groups: &mut Groups, disk: &Disk, tuning: &Tuning) -> Result<Self> {
         let number = &disk.device.number;
         let index = groups
             .with("io")
@@ -93,8 +93,8 @@ impl Levers {
             Throttle::start(hierarchy.clone(), number, &groups.home.base, Undo::new(&groups.live, number))?;
         let iocost = IoCost::start(
             hierarchy,
-            number,
-            &disk.model,
+            disk,
+            tuning,
             Undo::new(&groups.live, &format!("{number}-writes")),
         )?;
         Ok(Self {
@@ -118,7 +118,7 @@ fn note(kept: &mut Option<String>, outcome: Result<()>) {
 impl DiskControl {
     pub fn start(groups: &mut Groups, pricing: Pricing, attention: Arc<EventFd>) -> Result<Self> {
         let Disk { device, model } = &pricing.disk;
-        let levers = Levers::start(groups, &pricing.disk)
+        let levers = Levers::start(groups, &pricing.disk, &pricing.tuning)
             .map_err(|error| format!("other work cannot be held back: {error:#}"));
         if let Err(why) = &levers {
             warn!("on {}, {why}", device.name);
