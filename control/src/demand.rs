@@ -70,14 +70,15 @@ impl Usage {
         }
         let operations: f64 = self.operations.iter().map(|meter| meter.over(1.0)).sum();
         let has_its_time = operations >= tuning.enough_operations * disk.random_iops;
-        let is_waiting = self.waited.latest() > 0.5 && self.has_used_within(WAITING_ATTRIBUTED);
+        let is_waiting = self.waited.latest() > 0.5 && self.may_wait_for_this_disk();
         let gained = (got / self.guaranteed - 1.0) * elapsed;
         let change = if is_waiting && !has_its_time { -gained } else { -elapsed.max(gained) };
         // Being ahead is remembered for one request, which is counted whole when it starts.
         let credit = self.request_size(None).min(LARGE_REQUEST) / self.guaranteed;
         let least = if is_waiting { -credit } else { self.deficit.min(0.0).min(-gained.min(credit)) };
+        let beyond_catching_up = if gained > 0.0 { (gained - self.deficit()).max(0.0) } else { gained };
         self.deficit = (self.deficit + change).clamp(least, 4.0 * tuning.short_deficit);
-        self.excess = (self.excess + gained - (tuning.overrun - 1.0) / 2.0 * elapsed)
+        self.excess = (self.excess + beyond_catching_up - (tuning.overrun - 1.0) / 2.0 * elapsed)
             .clamp(0.0, 2.0 * self.burst(tuning));
     }
 
@@ -127,12 +128,19 @@ impl Usage {
         self.used_at.zip(self.seen).is_some_and(|(used, now)| now - used < time)
     }
 
+    /// Its first request may not have been counted yet.
+    fn may_wait_for_this_disk(&self) -> bool {
+        let is_new =
+            self.guaranteed > 0.0 && self.seen.is_some_and(|now| now - self.promised_at < WAITING_ATTRIBUTED);
+        is_new || self.has_used_within(WAITING_ATTRIBUTED)
+    }
+
     fn is_newly_promised(&self) -> bool {
-        self.guaranteed > 0.0 && self.seen.is_none_or(|now| now - self.promised_at < 0.6)
+        self.guaranteed > 0.0 && self.seen.is_none_or(|now| now - self.promised_at < 1.0)
     }
 
     fn is_kept_waiting(&self, tuning: &Tuning) -> bool {
-        self.waited.over(0.8) > tuning.busy_waiting && self.has_used_within(WAITING_ATTRIBUTED)
+        self.waited.over(0.8) > tuning.busy_waiting && self.may_wait_for_this_disk()
     }
 
     /// Whether it is using a guarantee, so that others have to leave room for that.

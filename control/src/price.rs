@@ -122,6 +122,16 @@ impl DiskModel {
         access / schedule.round + self.worst_transfer(rate, layout, schedule.round, tuning)
     }
 
+    /// The disk time that streams with these leads take beyond their prices. Until the leads have grown, the rounds
+    /// are short and have more seeks, so a burst of new streams fills a disk sooner.
+    pub fn price_of_short_leads(&self, leads: &[Seconds], schedule: &Schedule, tuning: &Tuning) -> TimeShare {
+        let streams = leads.len() as f64;
+        let mean_lead = leads.iter().sum::<f64>() / streams.max(1.0);
+        let round = mean_lead.clamp(tuning.shortest_round, schedule.round);
+        let seeks = streams * tuning.switch_cost * self.access(self.slowest() / tuning.typical_rate, tuning);
+        seeks * (1.0 / round - 1.0 / schedule.round)
+    }
+
     /// The disk time of a direct reader or a writer, which seeks as often as it pleases.
     pub fn price_unfed(
         &self,

@@ -64,6 +64,12 @@ pub struct Settings<Key> {
     pub unreserved: Option<TimeShare>,
 }
 
+struct Scales {
+    now: f64,
+    /// Without the answer to a passing deficit, for the limit on writes, which is dear to change.
+    lasting: f64,
+}
+
 #[derive(Debug)]
 pub struct Restraint<Key> {
     /// The scale that unfed streams have been found to tolerate.
@@ -95,13 +101,13 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             sample.has_uncharged_stream || sample.claimants.iter().any(|one| one.usage.is_active(tuning));
         let mut settings = Settings { caps: Vec::new(), writes: None, unreserved: None };
         if has_unfed || sample.feeding.margin.is_some() {
-            let scale = self.scale(elapsed, sample, tuning);
+            let Scales { now: scale, lasting } = self.scales(elapsed, sample, tuning);
             self.follow_lags(elapsed, sample, tuning);
             let holds_readers =
                 has_unfed || sample.feeding.margin.is_some_and(|margin| margin < tuning.safe_margin);
             let unreserved_writes = self.cap_unreserved(&mut settings, scale, sample, tuning);
             self.cap_claimants(&mut settings, scale, sample, tuning);
-            settings.writes = writes(unreserved_writes, scale, has_unfed, sample, tuning);
+            settings.writes = writes(unreserved_writes, lasting, has_unfed, sample, tuning);
             if !holds_readers {
                 settings.caps.retain(|(_, direction, _)| *direction == Direction::Write);
                 settings.unreserved = None;
@@ -113,7 +119,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         settings
     }
 
-    fn scale(&mut self, elapsed: Seconds, sample: &Sample<Key>, tuning: &Tuning) -> f64 {
+    fn scales(&mut self, elapsed: Seconds, sample: &Sample<Key>, tuning: &Tuning) -> Scales {
         let interruptions = sample.disk.interruptions(tuning);
         let highest = (sample.disk.sequential_iops / interruptions).max(1.0);
         let lowest = tuning.unreserved_floor;
@@ -135,7 +141,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         let safety =
             ((margin - tuning.least_margin) / (tuning.safe_margin - tuning.least_margin)).clamp(0.0, 1.0);
         let for_fed = lowest * (highest / lowest).powf(safety);
-        for_unfed.min(for_fed)
+        Scales { now: for_unfed.min(for_fed), lasting: self.trim.min(for_fed) }
     }
 
     /// Caps alone miss the shares: a reader loses time whenever it waits in the device.
@@ -156,7 +162,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         self.lags = greedy.iter().map(lag).collect();
     }
 
-    /// Divides the unreserved share among the groups and directions that use it. Returns what busy writers get.
+    /// Divides the unreserved share among the groups and directions that use it. Returns the busy writers' part.
     fn cap_unreserved(
         &self,
         settings: &mut Settings<Key>,
@@ -198,7 +204,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
                 cap(part, scale, usage, direction, sample.disk, is_binding, tuning),
             ));
             if is_binding && direction == Direction::Write {
-                writes += part * scale.min(1.0);
+                writes += part;
             }
         }
         settings.unreserved = Some(share * scale.min(1.0));
@@ -268,14 +274,17 @@ fn writes<Key>(
     let guaranteed = |one: &Claimant<Key>| one.usage.guaranteed() / sample.disk.write_rate;
     let is_greedy = |one: &Claimant<Key>| one.usage.guaranteed() == 0.0 || one.usage.is_greedy(tuning);
     if unreserved > 0.0 || writers.iter().any(|one| is_greedy(one)) {
-        let reserved = writers.iter().map(|one| (one.allotted * scale.min(1.0)).max(guaranteed(one)));
-        return Some((unreserved + reserved.sum::<f64>()).max(tuning.unreserved_floor));
+        let scale = scale.min(if has_unfed { tuning.writes_beside_unfed } else { 1.0 });
+        let reserved = writers.iter().map(|one| (one.allotted * scale).max(guaranteed(one)));
+        let least =
+            (tuning.slowest_writes / sample.disk.write_rate).min(unreserved).max(tuning.unreserved_floor);
+        return Some((unreserved * scale + reserved.sum::<f64>()).max(least));
     }
     let active = readers.iter().filter(|one| one.usage.is_active(tuning));
     let left =
         tuning.fill - sample.feeding.load - sample.uncharged - active.map(|one| guaranteed(one)).sum::<f64>();
     let recorders = tuning.catch_up * writers.iter().map(|one| guaranteed(one)).sum::<f64>();
-    has_unfed.then_some(left.max(recorders).max(tuning.unreserved_floor))
+    has_unfed.then_some((left * tuning.writes_beside_unfed).max(recorders).max(tuning.unreserved_floor))
 }
 
 /// One line for a log.

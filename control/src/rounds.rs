@@ -169,7 +169,8 @@ impl Rounds {
         let seeks = self.wanting().count() as f64 * self.access;
         let load: f64 = self.wanting().map(|(_, stream)| stream.price).sum();
         let left = tuning.fill - tuning.unreserved_floor - load + seeks / self.schedule.round;
-        (tuning.round_reserve * seeks / left.max(1e-3)).clamp(tuning.lead_floor, self.schedule.round)
+        (tuning.round_reserve * tuning.switch_cost * seeks / left.max(1e-3))
+            .clamp(tuning.lead_floor, self.schedule.round)
     }
 
     /// A block is cut short when others could not wait for its end.

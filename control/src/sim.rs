@@ -174,7 +174,9 @@ impl Simulation<'_> {
     fn offer(&mut self, now: Seconds, viewer: &Viewer) {
         let price = self.model.price_fed(viewer.rate, &viewer.layout, &self.schedule, self.tuning);
         let rates: f64 = self.playing.iter().map(|playing| playing.viewer.rate).sum();
-        if self.admitted + price > 1.0 - HEADROOM
+        let leads: Vec<Seconds> = self.streams().map(Stream::lead).collect();
+        let overhead = self.model.price_of_short_leads(&leads, &self.schedule, self.tuning);
+        if self.admitted + overhead + price > 1.0 - HEADROOM
             || (rates + viewer.rate) * self.schedule.top() > self.scenario.memory
         {
             return;
@@ -193,9 +195,12 @@ impl Simulation<'_> {
         });
     }
 
+    fn streams(&self) -> impl Iterator<Item = &Stream> {
+        (0..self.playing.len()).filter_map(|index| self.rounds.get(StreamId(index as u64)))
+    }
+
     fn leads(&self) -> f64 {
-        let streams = (0..self.playing.len()).filter_map(|index| self.rounds.get(StreamId(index as u64)));
-        streams.map(|stream| stream.lead() * stream.rate).sum()
+        self.streams().map(|stream| stream.lead() * stream.rate).sum()
     }
 
     fn play(&mut self, now: Seconds) {

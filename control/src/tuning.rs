@@ -13,6 +13,8 @@ pub struct Tuning {
     pub longest_round: Seconds,
     /// A stream is read again when its lead is down to half a round and this much more.
     pub refill_margin: Seconds,
+    /// In short rounds, going from one stream to the next takes this many accesses: readers read for themselves too.
+    pub switch_cost: f64,
     /// A stream that is not fed is taken to seek once for this many bytes: what drives read ahead by themselves.
     pub unfed_bytes_per_seek: f64,
     /// Extents that lie closer together than this are read without a seek.
@@ -83,10 +85,15 @@ pub struct Tuning {
     /// Greedy claimants' caps make up a difference between their shares in about this time, within these factors.
     pub fairness_time: Seconds,
     pub fairness_range: (f64, f64),
-    /// The limit on all writes is changed only when it is off by this factor, and at most so often. A change makes
-    /// the disk wait for the requests under way.
+    /// The limit on all writes is changed only when it is off by this factor. It falls, and rises, at most so often.
+    /// A change makes the disk wait for the requests under way, and for a write that the old limit is holding.
     pub write_limit_step: f64,
-    pub write_limit_interval: Seconds,
+    pub write_limit_fall: Seconds,
+    pub write_limit_rise: Seconds,
+    /// So that limit is not cut below one large request a second.
+    pub slowest_writes: BytesPerSecond,
+    /// The part of their share that writers get while an unfed stream has to wait behind each of their requests.
+    pub writes_beside_unfed: f64,
 
     // The disk's speed.
     /// A disk that is busy all the time and delivers less than this part of its model is slower than stated.
@@ -107,6 +114,7 @@ impl Default for Tuning {
             shortest_round: 2.0,
             longest_round: 10.0,
             refill_margin: 2.0,
+            switch_cost: 1.5,
             unfed_bytes_per_seek: 262_144.0,
             contiguous_gap: 256 << 10,
             shortest_seek: 0.002,
@@ -146,8 +154,11 @@ impl Default for Tuning {
             enough_operations: 0.6,
             fairness_time: 1.5,
             fairness_range: (0.6, 1.8),
-            write_limit_step: 1.12,
-            write_limit_interval: 1.5,
+            write_limit_step: 1.2,
+            write_limit_fall: 0.6,
+            write_limit_rise: 5.0,
+            slowest_writes: 1.3e6,
+            writes_beside_unfed: 0.85,
 
             slow_below: 0.8,
             queueing_latency: 0.02,

@@ -1,9 +1,14 @@
 //! From a file, partition or volume to the one device whose queue serves it.
 
 use anyhow::{Context, Result, bail};
+use procfs::{Current, Uptime};
 use std::fs::{self, File};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// Disks spin up with the machine.
+const AFTER_BOOT: Duration = Duration::from_secs(120);
 
 /// A whole disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,15 +78,39 @@ impl Device {
         depth.unwrap_or(0) * number("queue/max_sectors_kb").unwrap_or(0) * 1024
     }
 
+    /// Whether it is a hard disk on SATA, SAS or USB, and the machine has been up long enough for it to spin down.
+    pub fn may_sleep(&self) -> bool {
+        // QEMU's and other emulated SCSI disks say that they rotate.
+        let is_emulated =
+            |vendor: String| ["QEMU", "VMware", "Msft", "VBOX", "Google"].contains(&vendor.as_str());
+        let has_just_booted = Uptime::current().is_ok_and(|uptime| uptime.uptime_duration() < AFTER_BOOT);
+        self.name.starts_with("sd")
+            && self.attribute("queue/rotational").is_ok_and(|flag| flag == "1")
+            && !self.attribute("device/vendor").is_ok_and(is_emulated)
+            && !has_just_booted
+    }
+
+    /// What tells this disk from any that has its name or number later. `None` once it has gone.
+    pub fn incarnation(&self) -> Option<String> {
+        self.bytes().ok().filter(|&bytes| bytes > 0)?;
+        // Linux counts the disks that it has seen since 5.15.
+        Some(self.attribute("diskseq").unwrap_or_else(|_| self.identity()))
+    }
+
+    /// Its serial number or the like, if it has one.
+    pub fn serial(&self) -> Option<String> {
+        let known = ["wwid", "device/wwid", "serial", "device/serial"].into_iter();
+        known.filter_map(|name| self.attribute(name).ok()).find(|serial| !serial.is_empty())
+    }
+
     pub fn node(&self) -> PathBuf {
         Path::new("/dev").join(self.name.replace('!', "/"))
     }
 
     /// A name that outlasts a reboot where the disk has one, fit for a file name.
     pub fn identity(&self) -> String {
-        let known = ["wwid", "device/wwid", "serial", "device/serial"].into_iter();
-        let serial = known.filter_map(|name| self.attribute(name).ok()).find(|serial| !serial.is_empty());
-        let identity = serial.unwrap_or_else(|| format!("{}-{}", self.name, self.bytes().unwrap_or(0)));
+        let identity =
+            self.serial().unwrap_or_else(|| format!("{}-{}", self.name, self.bytes().unwrap_or(0)));
         identity
             .chars()
             .take(200)

@@ -8,6 +8,7 @@ mod device;
 pub mod layout;
 pub mod measure;
 mod model;
+pub mod presence;
 pub mod zones;
 
 pub use counters::Counters;

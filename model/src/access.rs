@@ -35,6 +35,16 @@ impl Domain {
     }
 }
 
+/// Whether the user `uid` may see and steer what is `owner`'s: its processes, and the names of its files.
+pub fn acts_for(uid: u32, owner: u32) -> bool {
+    uid == 0 || uid == owner
+}
+
+/// Whose a process with these real, effective and saved user ids is. One that can change user is root's alone.
+pub fn owner_of_process(users: &[u32]) -> u32 {
+    users.first().copied().filter(|first| users.iter().all(|user| user == first)).unwrap_or(0)
+}
+
 /// The process that asks, as the kernel identified it.
 #[derive(Clone, Debug)]
 pub struct Caller {
@@ -47,7 +57,7 @@ impl Caller {
         Self { uid: 0, domain: Domain::default() }
     }
 
-    /// Whether the caller may bind a descriptor to `id`, add to it or run in it.
+    /// Whether the caller may work under `id`, or add to it.
     pub fn may_use(&self, tree: &Tree, id: Id) -> Result<()> {
         let reservation = tree.get(id)?;
         let refuse = |why: &str| Err(ErrorKind::NotYours.because(format!("{} {why}", tree.path(id))));
@@ -71,6 +81,56 @@ impl Caller {
             return Err(ErrorKind::NotYours.because(message));
         }
         Ok(())
+    }
+
+    /// Whether the caller's open share file keeps `id` alive. A stranger may look, but may not keep capacity taken.
+    pub fn keeps_alive(&self, tree: &Tree, id: Id) -> Result<bool> {
+        tree.get(id).map(|reservation| acts_for(self.uid, reservation.owner))
+    }
+
+    /// The queue that the caller's work on a resource uses when it has none of its own.
+    pub fn default_queue(&self, tree: &Tree, resource: Id) -> Result<Id> {
+        let root = self.domain.root(resource);
+        tree.get(root).map(|_| tree.default_queue(root))
+    }
+
+    /// Whether the caller may bind a descriptor to `id`.
+    pub fn may_bind(&self, tree: &Tree, id: Id) -> Result<()> {
+        self.may_use(tree, id)?;
+        if tree[id].kind == Kind::Internal {
+            return Err(ErrorKind::Invalid.because(format!("{} is not a queue; its q0 is", tree.path(id))));
+        }
+        Ok(())
+    }
+
+    pub fn may_set_discipline(&self, tree: &Tree, id: Id) -> Result<()> {
+        self.may_change(tree, id)?;
+        if !tree.has_discipline(id) {
+            return Err(ErrorKind::Invalid.because("only a network queue has a discipline"));
+        }
+        Ok(())
+    }
+
+    /// Whether the caller may write the `crdom` of a process of `owner`.
+    pub fn may_steer(&self, owner: u32) -> Result<()> {
+        match acts_for(self.uid, owner) {
+            true => Ok(()),
+            false => Err(ErrorKind::NotYours.because("the process is another user's")),
+        }
+    }
+
+    /// Whether the caller may have another process work under its queues.
+    pub fn may_lend(&self) -> Result<()> {
+        self.must_be_root("lend a queue")
+    }
+
+    /// Whether the caller may keep a part of a disk free for writes that no cgroup is charged for.
+    pub fn may_set_aside(&self) -> Result<()> {
+        self.must_be_root("set a part of a disk aside")
+    }
+
+    pub(crate) fn must_be_root(&self, to: &str) -> Result<()> {
+        if self.uid == 0 { Ok(()) } else { Err(ErrorKind::NotYours.because(format!("only root may {to}"))) }
     }
 
     /// The `crdom` that results from writing `entries` for a process whose `rdom` is the caller's domain.

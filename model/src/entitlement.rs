@@ -1,13 +1,24 @@
 //! Entitlement: max(minimum, λ × weight), with λ such that siblings sum to their parent.
 
 use crate::{Id, Share, Tree};
-use std::{cell::RefCell, collections::HashMap};
+use std::collections::HashMap;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 /// Entitlements worked out since the tree last changed, a whole family at a time.
 #[derive(Debug, Default)]
-pub(crate) struct Levels(RefCell<HashMap<Id, f64>>);
+pub(crate) struct Levels(Mutex<HashMap<Id, f64>>);
+
+impl Clone for Levels {
+    fn clone(&self) -> Self {
+        Self::default()
+    }
+}
 
 impl Levels {
+    fn known(&self) -> MutexGuard<'_, HashMap<Id, f64>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub(crate) fn forget(&mut self) {
         *self = Self::default();
     }
@@ -17,7 +28,7 @@ impl Tree {
     /// What `id` gets when every reservation is busy, in base units.
     pub fn entitlement(&self, id: Id) -> f64 {
         let Some(parent) = self[id].parent else { return self.resource(id).capacity as f64 };
-        if let Some(&known) = self.levels.0.borrow().get(&id) {
+        if let Some(&known) = self.levels.known().get(&id) {
             return known;
         }
         let mut siblings: Vec<Id> = self[parent].children.values().copied().collect();
@@ -25,7 +36,7 @@ impl Tree {
         let shares = siblings.iter().map(|&id| self.share(id));
         let shares: Vec<_> = shares.map(|Share { min, weight }| (min as f64, weight.max(1) as f64)).collect();
         let amounts = entitle(self.entitlement(parent), &shares);
-        let mut known = self.levels.0.borrow_mut();
+        let mut known = self.levels.known();
         known.extend(siblings.into_iter().zip(amounts));
         known[&id]
     }

@@ -11,7 +11,7 @@ mod reservation;
 mod tree;
 pub mod units;
 
-pub use access::{Caller, Domain};
+pub use access::{Caller, Domain, acts_for, owner_of_process};
 pub use entitlement::entitle;
 pub use error::{Error, ErrorKind, Result};
 pub use reservation::{Id, Kind, Reservation, Resource, ResourceKind, Share};

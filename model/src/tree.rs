@@ -1,6 +1,8 @@
 //! The reservations of every resource: their making, admission and collection.
 
-use crate::{Caller, ErrorKind, Id, Kind, Reservation, Resource, Result, Share, entitlement::Levels};
+use crate::{
+    Caller, ErrorKind, Id, Kind, Reservation, Resource, ResourceKind, Result, Share, entitlement::Levels,
+};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashMap};
 
@@ -43,7 +45,7 @@ pub struct Saved {
     pub share: Option<Share>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Tree {
     limits: Limits,
     reservations: HashMap<Id, Reservation>,
@@ -60,7 +62,7 @@ pub struct Tree {
 
 /// What the minimums under one root take of its resource, where a unit is not always a unit: a byte from a disk's
 /// inner zone takes longer than one from its outer, and a stream adds seeks.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Costs {
     /// The cost factor of a reservation that has none of its own.
     default_factor: f64,
@@ -82,15 +84,40 @@ impl Tree {
     }
 
     pub fn add_resource(&mut self, name: &str, resource: Resource) -> Result<Id> {
-        if name == "proc" || self.roots.contains_key(name) {
-            return Err(ErrorKind::Exists.because(format!("the name {name} is taken by another resource")));
-        }
+        self.check_resource_name(name)?;
         let id = self.insert(None, name.into(), Kind::Internal, 0);
         self.entry(id).collect = false;
         self.roots.insert(name.into(), id);
         self.resources.insert(id, resource);
         self.costs.insert(id, Costs { default_factor: 1.0, spent: 0 });
         Ok(id)
+    }
+
+    fn check_resource_name(&self, name: &str) -> Result<()> {
+        if name == "proc" || self.roots.contains_key(name) {
+            return Err(ErrorKind::Exists.because(format!("the name {name} is taken by another resource")));
+        }
+        Ok(())
+    }
+
+    /// For a disk that has come back under another name. Its reservations keep their ids.
+    pub fn rename_resource(&mut self, root: Id, name: &str) -> Result<()> {
+        if self.get(root)?.name != name {
+            self.check_resource_name(name)?;
+            let old = std::mem::replace(&mut self.entry(root).name, name.into());
+            self.roots.remove(&old);
+            self.roots.insert(name.into(), root);
+        }
+        Ok(())
+    }
+
+    pub fn is_disk_queue(&self, id: Id) -> bool {
+        self[id].kind == Kind::Queue && self.resource(id).kind == ResourceKind::Disk
+    }
+
+    /// Whether `id` is a queue of a link, which has a `discipline`.
+    pub fn has_discipline(&self, id: Id) -> bool {
+        self[id].kind != Kind::Internal && self.resource(id).kind.is_link()
     }
 
     /// The root of each resource, by name.
@@ -210,6 +237,51 @@ impl Tree {
         self.make(caller.uid, parent, kind, name)
     }
 
+    /// [`Tree::create`] with a share. If that is refused, nothing has changed.
+    pub fn create_with(
+        &mut self,
+        caller: &Caller,
+        parent: Id,
+        kind: Kind,
+        name: Option<&str>,
+        share: Option<Share>,
+    ) -> Result<Id> {
+        if kind == Kind::DefaultQueue {
+            return Err(ErrorKind::Invalid.because("q0 comes with its parent"));
+        }
+        let known = self.changes.len();
+        let id = self.create(caller, parent, kind, name)?;
+        if let Some(Err(error)) = share.map(|share| self.set_share(caller, id, share)) {
+            self.release(id);
+            self.changes.truncate(known);
+            return Err(error);
+        }
+        Ok(id)
+    }
+
+    /// [`Tree::reserve_at`] for each resource, minimum and cost factor. If one is refused, nothing has changed.
+    pub fn reserve_all(
+        &mut self,
+        caller: &Caller,
+        needs: impl IntoIterator<Item = (Id, u64, Option<f64>)>,
+    ) -> Result<Vec<Id>> {
+        let known = self.changes.len();
+        let mut queues = Vec::new();
+        for (resource, min, cost_factor) in needs {
+            match self.reserve_at(caller, resource, min, cost_factor) {
+                Ok(queue) => queues.push(queue),
+                Err(error) => {
+                    for queue in queues {
+                        self.release(queue);
+                    }
+                    self.changes.truncate(known);
+                    return Err(error);
+                }
+            }
+        }
+        Ok(queues)
+    }
+
     /// Makes a queue of `min` under the caller's root for `resource`. The caller holds one reference to it.
     ///
     /// That root need not be the caller's own: a server that root starts in a domain keeps it on changing user.
@@ -225,7 +297,9 @@ impl Tree {
         min: u64,
         cost_factor: Option<f64>,
     ) -> Result<Id> {
-        let queue = self.make(caller.uid, caller.domain.root(resource), Kind::Queue, None)?;
+        let parent = caller.domain.root(resource);
+        self.get(parent)?;
+        let queue = self.make(caller.uid, parent, Kind::Queue, None)?;
         self.entry(queue).cost_factor = cost_factor.map(|factor| factor.max(1.0));
         match self.admit(caller.uid, queue, Share::of(min)) {
             Ok(share) => self.write_share(queue, Some(share)),
@@ -277,9 +351,7 @@ impl Tree {
     /// Gives a reservation and its `q0` to another user.
     pub fn set_owner(&mut self, caller: &Caller, id: Id, owner: u32) -> Result<()> {
         self.check_removable(caller, id)?;
-        if caller.uid != 0 {
-            return Err(ErrorKind::NotYours.because("only root may give a reservation away"));
-        }
+        caller.must_be_root("give a reservation away")?;
         let share = self[id].written;
         self.write_share(id, None);
         *self.owned.entry(self[id].owner).or_default() -= 1;
@@ -313,6 +385,10 @@ impl Tree {
         let id = self.keeper(id);
         self.entry(id).references -= 1;
         self.collect(id);
+    }
+
+    pub fn has_changes(&self) -> bool {
+        !self.changes.is_empty()
     }
 
     /// The changes since the last call, oldest first.

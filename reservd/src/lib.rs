@@ -1,25 +1,30 @@
 //! The daemon: owns the one model, watches holders, persists, and makes the kernel match.
+//!
+//! A module uses only those that are listed after it, so a request goes down and never back.
+#![deny(unsafe_code)]
 
-pub mod address;
-pub mod broker;
-pub mod cgroup;
-pub mod config;
+// Start, ticks and stop.
 pub mod daemon;
-pub mod discipline;
-pub mod enforce;
-pub mod engine;
+
+// The ways in: /reserv and the web pages, the socket, and the brokers' requests on it.
+mod server;
+mod views;
+
+mod broker;
+
+// The one model, and every change to it.
+mod engine;
+
+// What makes the kernel match.
+mod enforce;
+mod link;
+
+mod backend;
+mod discipline;
 pub mod feed;
-mod files;
-pub mod link;
-mod metrics;
-pub mod netlink;
-mod preset;
-pub mod process;
-pub mod server;
-pub mod shaper;
-mod site;
-mod status;
-pub mod store;
-mod sys;
 pub mod systemd;
-mod web;
+
+// What all of them stand on.
+mod cgroup;
+pub mod config;
+mod host;

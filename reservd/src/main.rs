@@ -4,7 +4,7 @@ use clap::Parser;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    reservd::systemd::stand_in::take_up_post();
+    reservd::systemd::stand_in::run_if_asked();
     reservd::feed::reader::serve_if_asked();
     let args = reservd::config::Args::parse();
     let log =

@@ -44,7 +44,7 @@ pub fn check_writable(engine: &impl Reservations, caller: &Caller, node: Node) -
         Node::File(id, File::Share | File::Collect | File::Discipline) => {
             engine.tree(|tree| caller.may_change(tree, id))
         }
-        Node::Crdom(pid) if caller.uid == 0 || caller.uid == engine.subject(pid)?.uid => Ok(()),
+        Node::Crdom(pid) => caller.may_steer(engine.subject(pid)?.uid),
         _ => Err(ErrorKind::NotYours.because("the file is read-only")),
     }
 }
@@ -65,10 +65,7 @@ impl<E: Reservations> Handle<E> {
                 Content::Share { id, new: true }
             }
             Node::File(id, File::Share) => {
-                // A stranger may look, but may not keep someone else's capacity taken.
-                if engine
-                    .tree(|tree| tree.get(id).map(|found| caller.uid == 0 || caller.uid == found.owner))?
-                {
+                if engine.tree(|tree| caller.keeps_alive(tree, id))? {
                     hold = Some(engine.hold(asker, id)?);
                 }
                 Content::Share { id, new: false }

@@ -79,19 +79,38 @@ fn an_overstated_disk_is_found_out_and_the_player_recovers() {
 }
 
 #[test]
-fn unplugging_one_disk_refuses_nobody_on_another() {
+fn unplugging_one_disk_refuses_nobody_on_another_and_it_is_managed_when_it_returns() {
     vm::run(|guest| {
         let _undo = Undo::new("modprobe -r scsi_debug");
         sh("modprobe sd_mod; modprobe scsi_debug dev_size_mb=16 delay=0");
         eventually("the second disk is there", || fs::exists("/dev/sda").unwrap());
         let film = contention::film(guest);
         let daemon = Daemon::options().disk("/dev/sda", "50MB/s").disk(guest.disk(), "8MB/s").start();
+        daemon.tool("newreserv").args(["sda", "--name", "films", "--share", "2Mbit"]).succeeds();
         sh("echo 1 >/sys/block/sda/device/delete");
-        eventually("the loss shows", || daemon.stat("sda")["enforcement"] == "partial");
         let mut strict = daemon.brokered(binary("reserv-load"));
         let _player = Load::player(strict.env("RESERV_ON_REFUSAL", "fail"), &film, PLAYER);
         assert_eq!(daemon.minimums(Guest::DISK), [PLAYER / 125]);
+        eventually("the loss shows", || daemon.stat("sda")["enforcement"] == "none");
         eventually("the other disk is in order", || daemon.stat(Guest::DISK)["enforcement"] == "full");
+
+        sh("for scan in /sys/class/scsi_host/*/scan; do echo '- - -' >$scan; done");
+        eventually("it is back", || daemon.stat("sda/films")["enforcement"] == "full");
+    });
+}
+
+#[test]
+fn a_folder_that_waits_for_its_disk_leaves_the_system_disk_alone() {
+    vm::run(|_| {
+        let _undo = Undo::new(
+            "umount /srv/listed; wipefs -qa /dev/vdb; mv /etc/fstab.saved /etc/fstab; rm -r /srv/listed /srv/bare",
+        );
+        sh("mkdir -p /srv/listed/films /srv/bare; touch /etc/fstab; cp /etc/fstab /etc/fstab.saved
+            echo '/dev/vdb /srv/listed ext4 nofail' >>/etc/fstab");
+        let daemon = Daemon::options().disk("/srv/listed/films", "8MB/s").disk("/srv/bare", "8MB/s").start();
+        assert_eq!(daemon.children(""), ["cpu", "mem", "proc"]);
+        sh("mkdir -p /tmp/library/films; mkfs.ext4 -qF -d /tmp/library /dev/vdb 64M; mount /srv/listed");
+        eventually("its disk is managed", || daemon.children("") == ["cpu", "mem", "proc", "vdb"]);
     });
 }
 

@@ -2,7 +2,8 @@
 
 use super::passed::Passed;
 use super::{Asker, Brokers};
-use crate::engine::{Ask, Need};
+use crate::engine::{BindRequest, Need};
+use crate::host::lock;
 use reserv_model::{ErrorKind, ResourceKind, Result};
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
@@ -18,11 +19,11 @@ impl Brokers {
             rule.ok_or_else(|| ErrorKind::NoRequirement.because(format!("no connect rule covers {to}")))?;
         let rates = [(ResourceKind::LinkOut, rule.outward), (ResourceKind::LinkIn, rule.inward)];
         let needs = rates.into_iter().filter(|(_, rate)| rate.0 > 0).filter_map(|(direction, rate)| {
-            let shaper = &mut self.engine.lock().shaper;
-            let link = shaper.link_of(socket.file.as_fd(), direction);
-            Some(Need { resource: link.or_else(|| shaper.link_towards(to.ip(), direction))?, min: rate.0 })
+            let mut links = lock(&self.links);
+            let link = links.link_of(socket.file.as_fd(), direction);
+            Some(Need { resource: link.or_else(|| links.link_towards(to.ip(), direction))?, min: rate.0 })
         });
-        let ask = Ask { label: Some(to.to_string()), ..socket.ask(asker.peer) };
-        self.admit(asker, &ask, &needs.collect::<Vec<_>>()).map(drop)
+        let request = BindRequest { label: Some(to.to_string()), ..socket.bind_request(asker.peer) };
+        self.reserve(asker, &request, &needs.collect::<Vec<_>>()).map(drop)
     }
 }

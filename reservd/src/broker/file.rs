@@ -2,8 +2,9 @@
 
 use super::passed::{Passed, unusable};
 use super::{Asker, Brokers, enforceable, remote};
-use crate::engine::{Ask, Need};
+use crate::engine::{BindRequest, Need};
 use crate::feed::{Access, Cursor, Source};
+use crate::host::lock;
 use nix::fcntl::{FcntlArg, fcntl};
 use reserv_client::{nfs::Remote, requirement};
 use reserv_model::{Error, ErrorKind, Id, Rate, Result};
@@ -37,25 +38,25 @@ impl Brokers {
         };
         let carriers = rate.ok_or_else(no_requirement).and_then(|rate| match &remote {
             Some(remote) => self.remote_needs(file, remote, rate),
-            None => Ok(vec![Need { resource: file.resource(&self.engine, asker.peer)?, min: rate.0 }]),
+            None => Ok(vec![Need { resource: self.resource_of(file, asker.peer)?, min: rate.0 }]),
         });
         let rate = rate.unwrap_or(Rate(0));
         let template = self.rules.template_needs(asker.program, Some((extension, rate)));
-        let mut needs = enforceable(&self.engine.lock(), template);
+        let mut needs = enforceable(&self.engine.state().tree, template);
         match carriers.inspect_err(tell) {
             Ok(carriers) => needs = [carriers, needs].concat(),
             Err(error) if needs.is_empty() => return Err(error),
             Err(_) => {}
         }
         let stream = self.stream(asker, file, needs[0]);
-        let mut ask = Ask { stream: stream.as_ref(), ..file.ask(asker.peer) };
-        ask.label = remote.map(|remote| remote::label(file, &remote)).or(ask.label);
-        self.admit(asker, &ask, &needs).map(|_| (rate, needs[0].resource))
+        let mut request = BindRequest { stream: stream.as_ref(), ..file.bind_request(asker.peer) };
+        request.label = remote.map(|remote| remote::label(file, &remote)).or(request.label);
+        self.reserve(asker, &request, &needs).map(|_| (rate, needs[0].resource))
     }
 
     /// The file as a stream, if `need` is of a disk.
     fn stream(&self, asker: &Asker, file: &Passed, need: Need) -> Option<Source> {
-        let pricing = self.engine.lock().enforcer.pricing(need.resource)?;
+        let pricing = lock(&self.enforcer).pricing(need.resource)?;
         // An open that is only expected has no flags yet.
         let flags = if file.fd < 0 { libc::O_RDONLY } else { fcntl(&file.file, FcntlArg::F_GETFL).ok()? };
         let cursor = asker.cursor.and_then(|address| Cursor::open(asker.peer.process, address)).map(Arc::new);

@@ -1,6 +1,6 @@
 //! Follows a connection's progress without holding its socket, even after the program has closed it.
 
-use crate::netlink::{self, Attributes, Message, Socket};
+use crate::host::netlink::{self, Attributes, Message, Socket};
 use nix::sys::socket::{
     SockProtocol, SockType, SockaddrStorage, getpeername, getsockname, getsockopt, sockopt,
 };

@@ -2,7 +2,6 @@
 //!
 //! Descriptors are examined with the engine unlocked, since their filesystem may be slow or hostile.
 
-pub mod config;
 mod connect;
 mod file;
 mod flow;
@@ -14,22 +13,36 @@ mod transfer;
 mod unprotected;
 mod watch;
 
-use crate::engine::{Anchor, Ask, Engine, Need, Peer, Shared};
-use crate::server::Session;
-use config::Rules;
+use crate::config::rules::Rules;
+use crate::enforce::{Enforcer, Uncharged};
+use crate::engine::{Anchor, BindRequest, BindingId, Engine, Need, Peer};
+use crate::host::lock;
+use crate::link::{self, Links};
 use passed::Passed;
 use reserv_client::protocol::{Reply, Request};
-use reserv_model::{ErrorKind, ResourceKind, Result};
+use reserv_model::{ErrorKind, ResourceKind, Result, Tree};
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 pub struct Brokers {
-    pub engine: Shared,
+    pub engine: Arc<Engine>,
+    /// The engine's back ends, which know the disk that a file is on and the link that a socket uses.
+    enforcer: Arc<Mutex<Enforcer>>,
+    links: Arc<Mutex<Links>>,
     rules: Rules,
     resting: remote::Resting,
     transfers: transfer::Transfers,
     unprotected: unprotected::Unprotected,
     watched: watch::Watched,
+}
+
+/// The connection that a request came by.
+pub struct Client<'a> {
+    pub peer: Peer,
+    /// The address at which it says where it reads.
+    pub cursor: Option<u64>,
+    pub has_hung_up: &'a dyn Fn() -> bool,
 }
 
 /// Who asks for a reservation, and how patiently.
@@ -38,15 +51,22 @@ struct Asker<'a> {
     /// The name that rules know it by. It may lie, and gains nothing that it could not ask for outright.
     program: &'a str,
     /// Its connection, if it would wait for room.
-    waits_on: Option<&'a Session<'a>>,
+    waits_on: Option<&'a Client<'a>>,
     /// The address at which it says where it reads.
     cursor: Option<u64>,
 }
 
 impl Brokers {
-    pub fn new(engine: Shared, rules: Rules) -> Arc<Self> {
+    pub fn new(
+        engine: Arc<Engine>,
+        enforcer: Arc<Mutex<Enforcer>>,
+        links: Arc<Mutex<Links>>,
+        rules: Rules,
+    ) -> Arc<Self> {
         Arc::new(Self {
             engine,
+            enforcer,
+            links,
             rules,
             resting: Default::default(),
             transfers: Default::default(),
@@ -64,17 +84,17 @@ impl Brokers {
     /// Answers the requests that concern a descriptor.
     pub fn answer(
         self: &Arc<Self>,
-        session: &Session,
+        client: &Client,
         request: Request,
         descriptors: Vec<OwnedFd>,
     ) -> Result<Reply> {
-        let (peer, mut descriptors) = (session.peer, descriptors.into_iter());
+        let (peer, mut descriptors) = (client.peer, descriptors.into_iter());
         let mut passed = |fd| Passed::new(fd, descriptors.next());
         let asker = |program, wait: bool| Asker {
             peer,
             program,
-            waits_on: wait.then_some(session),
-            cursor: session.cursor,
+            waits_on: wait.then_some(client),
+            cursor: client.cursor,
         };
         let done = |()| Reply::default();
         match &request {
@@ -82,7 +102,7 @@ impl Brokers {
                 let file = passed(*fd)
                     .inspect_err(|error| self.unprotected.tell(&self.engine, peer, None, error))?;
                 let (rate, first) = self.open(&asker(program, *wait), &file, extension)?;
-                Ok(Reply { rate: Some(rate.0), ..queue::named(session, &file, first) })
+                Ok(Reply { rate: Some(rate.0), ..self.name_queue(peer, &file, first)? })
             }
             Request::Start { program, wait } => self.start(&asker(program, *wait)).map(done),
             Request::Connect { fd, to, program, wait } => {
@@ -103,8 +123,11 @@ impl Brokers {
                 rate: Some(remote::requirement(peer, &passed(*fd)?, *set)?.0),
                 ..Reply::default()
             }),
-            Request::QueueGet { fd } => queue::get(session, &passed(*fd)?),
-            Request::QueueSet { fd, path } => queue::set(session, &passed(*fd)?, path),
+            Request::QueueGet { fd } => self.get_queue(peer, &passed(*fd)?),
+            Request::QueueSet { fd, path } => self.set_queue(peer, &passed(*fd)?, path),
+            Request::Uncharged { path, rate, reserved } => {
+                self.set_aside(peer, path, *rate, *reserved).map(done)
+            }
             Request::Release { .. } => {
                 self.review_transfers(|holder| holder == peer.process);
                 self.engine.sweep_process(peer.process);
@@ -114,55 +137,75 @@ impl Brokers {
         }
     }
 
-    /// Gives a process its static template, in place of that of the program it ran before.
-    fn start(&self, asker: &Asker) -> Result<()> {
-        let needs = self.engine.change(|engine| {
-            let needs = enforceable(engine, self.rules.template_needs(asker.program, None));
-            let outdated = engine.bindings().filter(|(_, binding)| {
-                binding.holder == asker.peer.process
-                    && binding.anchor == Anchor::Process
-                    && binding.needs != needs
-            });
-            let outdated: Vec<u64> = outdated.map(|(number, _)| number).collect();
-            outdated.into_iter().for_each(|number| engine.unbind(number));
-            needs
-        });
-        let ask = Ask { peer: asker.peer, anchor: Anchor::Process, label: None, socket: None, stream: None };
-        self.admit(asker, &ask, &needs).map(drop)
+    /// Keeps `rate` of a disk free for writes that the peer causes outside every cgroup.
+    fn set_aside(&self, peer: Peer, disk: &str, rate: u64, reserved: u64) -> Result<()> {
+        self.engine.caller(peer).may_set_aside()?;
+        let root = self.engine.state().find(disk)?;
+        let leaf = self.engine.leaf_of(peer.process);
+        let mut enforcer = lock(&self.enforcer);
+        // Otherwise the peer's flushes are its own I/O, for which its queues are still needed.
+        let leaf = leaf.filter(|_| enforcer.groups.with("io").is_some());
+        let uncharged =
+            Uncharged { rate: rate as f64, reserved: reserved.min(rate) as f64, leaf, told: Instant::now() };
+        enforcer.set_aside(root, peer.process, uncharged)
     }
 
-    /// Binds all of `needs` or none, and returns the binding's number.
-    fn admit(&self, asker: &Asker, ask: &Ask, needs: &[Need]) -> Result<u64> {
+    /// Gives a process its static template, in place of that of the program it ran before.
+    fn start(&self, asker: &Asker) -> Result<()> {
+        let state = self.engine.state();
+        let needs = enforceable(&state.tree, self.rules.template_needs(asker.program, None));
+        let outdated = state.bindings().filter(|(_, binding)| {
+            binding.holder == asker.peer.process
+                && binding.anchor == Anchor::Process
+                && binding.needs != needs
+        });
+        let outdated: Vec<BindingId> = outdated.map(|(id, _)| id).collect();
+        drop(state);
+        for id in outdated {
+            self.engine.unbind(id);
+        }
+        let request = BindRequest {
+            peer: asker.peer,
+            anchor: Anchor::Process,
+            label: None,
+            socket: None,
+            stream: None,
+        };
+        self.reserve(asker, &request, &needs).map(drop)
+    }
+
+    /// Binds all of `needs` or none.
+    fn reserve(&self, asker: &Asker, request: &BindRequest, needs: &[Need]) -> Result<BindingId> {
         if needs.is_empty() {
             return Err(ErrorKind::NoRequirement.because("nothing that reservd manages is needed"));
         }
-        let engine = self.engine.lock();
-        let domain = std::cell::LazyCell::new(|| engine.rdom(asker.peer.process));
-        let could_fit = |need: &Need| need.min <= engine.tree.admissible(domain.root(need.resource));
-        let waits_on = asker.waits_on.filter(|_| needs.iter().all(could_fit));
-        let is_link = |need: &&Need| engine.tree.resource(need.resource).kind.is_link();
-        let link_is_full = needs
-            .iter()
-            .filter(is_link)
-            .any(|need| need.min > engine.tree.available(domain.root(need.resource)));
-        drop(domain);
-        drop(engine);
-        if link_is_full {
+        let on_links =
+            |need: &&Need| link::KINDS.contains(&self.engine.state().tree.resource(need.resource).kind);
+        let on_links: Vec<&Need> = needs.iter().filter(on_links).collect();
+        if on_links.is_empty() && asker.waits_on.is_none() {
+            return self.engine.bind_now(request, needs);
+        }
+        let domain = self.engine.rdom(asker.peer.process);
+        let state = self.engine.state();
+        let could_fit = state.could_ever_fit(&domain, needs);
+        let is_full = |need: &&Need| need.min > state.tree.available(domain.root(need.resource));
+        let may_free_a_link = could_fit && on_links.iter().any(is_full);
+        drop(state);
+        if may_free_a_link {
             self.tick();
         }
-        match waits_on {
-            Some(session) => self.engine.bind_in_line(ask, needs, || session.has_hung_up()),
-            None => self.engine.bind(ask, needs),
+        match asker.waits_on.filter(|_| could_fit) {
+            Some(client) => self.engine.bind_in_line(request, needs, client.has_hung_up),
+            None => self.engine.bind_now(request, needs),
         }
     }
 }
 
 /// A template's needs, less those on a resource that this host cannot enforce at all.
-fn enforceable(engine: &Engine, amounts: Vec<(ResourceKind, u64)>) -> Vec<Need> {
+fn enforceable(tree: &Tree, amounts: Vec<(ResourceKind, u64)>) -> Vec<Need> {
     let need = |(kind, min)| {
-        let mut roots = engine.tree.roots().values().copied();
-        let resource = roots.find(|&root| engine.tree.resource(root).kind == kind)?;
-        engine.tree.resource(resource).unenforceable.is_none().then_some(Need { resource, min })
+        let resource = tree.roots().values().copied().find(|&root| tree.resource(root).kind == kind)?;
+        tree.resource(resource).unenforceable.is_none().then_some(Need { resource, min })
     };
     amounts.into_iter().filter_map(need).collect()
 }

@@ -1,7 +1,9 @@
 //! A descriptor that a client passed.
 
-use crate::engine::{Anchor, Ask, Peer, Shared};
-use crate::process::FileId;
+use super::Brokers;
+use crate::engine::{Anchor, BindRequest, Peer};
+use crate::host::lock;
+use crate::host::process::FileId;
 use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
 use reserv_disk::Device;
 use reserv_model::{Error, ErrorKind, Id, ResourceKind, Result};
@@ -45,8 +47,8 @@ impl Passed {
         self.name.rsplit_once('.').map_or("", |(_, extension)| extension)
     }
 
-    pub fn ask(&self, peer: Peer) -> Ask<'_> {
-        Ask {
+    pub fn bind_request(&self, peer: Peer) -> BindRequest<'_> {
+        BindRequest {
             peer,
             anchor: Anchor::Descriptor { fd: self.fd, file: self.id },
             label: Some(self.name.clone()),
@@ -54,32 +56,35 @@ impl Passed {
             stream: None,
         }
     }
+}
 
+impl Brokers {
     /// The root of the disk that a file is on, or of the link that a socket sends through.
-    pub fn resource(&self, engine: &Shared, peer: Peer) -> Result<Id> {
+    pub(super) fn resource_of(&self, passed: &Passed, peer: Peer) -> Result<Id> {
         let unmanaged = |why: String| ErrorKind::Unenforceable.because(why);
-        if self.is_socket {
-            let link = engine.lock().shaper.link_of(self.file.as_fd(), ResourceKind::LinkOut);
+        if passed.is_socket {
+            let link = lock(&self.links).link_of(passed.file.as_fd(), ResourceKind::LinkOut);
             return link.ok_or_else(|| unmanaged("the socket sends through no managed link".into()));
         }
         // Such a file has its disk's number if the mount is of type `fuseblk`, as with ntfs-3g.
-        if libc::major(self.id.0) != 0
-            && fstatfs(&self.file).is_ok_and(|it| it.filesystem_type() == FUSE_SUPER_MAGIC)
+        if libc::major(passed.id.0) != 0
+            && fstatfs(&passed.file).is_ok_and(|it| it.filesystem_type() == FUSE_SUPER_MAGIC)
         {
             return Err(unmanaged(
                 "the file is on a FUSE mount, whose own process reads the disk outside any reservation"
                     .into(),
             ));
         }
+        let disks = lock(&self.enforcer).disks();
         // A filesystem that fills a whole disk needs no search of sysfs.
-        let number = format!("{}:{}", libc::major(self.id.0), libc::minor(self.id.0));
-        if let Some(&disk) = engine.lock().enforcer.disks.get(&number).filter(|_| self.is_regular) {
+        let number = format!("{}:{}", libc::major(passed.id.0), libc::minor(passed.id.0));
+        if let Some(&disk) = disks.get(&number).filter(|_| passed.is_regular) {
             return Ok(disk);
         }
-        let device = Device::of_file(&self.file, peer.process.pid);
+        let device = Device::of_file(&passed.file, peer.process.pid);
         let device =
             device.map_err(|error| unmanaged(format!("the file is on no managed disk: {error:#}")))?;
-        let disk = engine.lock().enforcer.disks.get(&device.number).copied();
+        let disk = disks.get(&device.number).copied();
         disk.ok_or_else(|| {
             unmanaged(format!("the file is on {}, which reservd was not told to manage", device.name))
         })

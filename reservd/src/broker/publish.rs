@@ -1,6 +1,6 @@
-//! The rules file, `SOCKET.rules`, from which the preloaded broker learns when there is something to ask.
+//! The rules file, `SOCKET.rules`, from which the preloaded broker learns when there is something to request.
 
-use super::config::{Hosts, Marking, Ports, Program, Rules};
+use crate::config::rules::{Hosts, Marking, Ports, Program, Rules};
 use anyhow::{Context, Result, ensure};
 use std::fs::{self, File, Permissions};
 use std::hash::{DefaultHasher, Hash, Hasher};

@@ -1,45 +1,54 @@
 //! Which queue a descriptor uses: the paper's `F_QUEUE_GET` and `F_QUEUE_SET`.
 
+use super::Brokers;
 use super::passed::Passed;
-use crate::server::Session;
+use crate::engine::Peer;
+use crate::link;
 use reserv_client::protocol::Reply;
 use reserv_model::{ErrorKind, Id, Result};
 
-pub fn get(session: &Session, passed: &Passed) -> Result<Reply> {
-    let bound = bound_queues(session, passed).first().map(|&(_, resource)| resource);
-    let resource = passed.resource(&session.engine, session.peer).or_else(|error| bound.ok_or(error))?;
-    Ok(named(session, passed, resource))
-}
+impl Brokers {
+    pub(super) fn get_queue(&self, peer: Peer, passed: &Passed) -> Result<Reply> {
+        let bound = self.bound_queues(peer, passed).first().map(|&(_, resource)| resource);
+        let resource = self.resource_of(passed, peer).or_else(|error| bound.ok_or(error))?;
+        self.name_queue(peer, passed, resource)
+    }
 
-/// The descriptor's queues, each with the root of its resource.
-fn bound_queues(session: &Session, passed: &Passed) -> Vec<(String, Id)> {
-    let engine = session.engine.lock();
-    let numbers = engine.bindings_of(session.peer.process, passed.fd, passed.id);
-    let queues = engine
-        .bindings()
-        .filter(|(number, _)| numbers.contains(number))
-        .flat_map(|(_, binding)| binding.queues());
-    queues.map(|queue| (engine.full_path(queue), engine.tree[queue].root)).collect()
-}
+    /// The descriptor's queues, each with the root of its resource.
+    fn bound_queues(&self, peer: Peer, passed: &Passed) -> Vec<(String, Id)> {
+        let bindings = self.engine.bindings_of(peer.process, passed.fd, passed.id);
+        let state = self.engine.state();
+        let queues =
+            bindings.into_iter().filter_map(|id| state.binding(id)).flat_map(|binding| binding.queues());
+        queues.map(|queue| (state.full_path(queue), state.tree[queue].root)).collect()
+    }
 
-/// Names the descriptor's queue on a resource: its own, or else the default queue of the process's domain.
-pub fn named(session: &Session, passed: &Passed, resource: Id) -> Reply {
-    let own = bound_queues(session, passed).into_iter().find(|&(_, root)| root == resource);
-    let default = || {
-        let engine = session.engine.lock();
-        engine.full_path(engine.tree.default_queue(engine.rdom(session.peer.process).root(resource)))
-    };
-    Reply { path: Some(own.map_or_else(default, |(path, _)| path)), ..Reply::default() }
-}
+    /// Names the descriptor's queue on a resource: its own, or else the default queue of the process's domain.
+    pub(super) fn name_queue(&self, peer: Peer, passed: &Passed, resource: Id) -> Result<Reply> {
+        let path = match self.bound_queues(peer, passed).into_iter().find(|&(_, root)| root == resource) {
+            Some((own, _)) => own,
+            None => {
+                let caller = self.engine.caller(peer);
+                let state = self.engine.state();
+                state.full_path(caller.default_queue(&state.tree, resource)?)
+            }
+        };
+        Ok(Reply { path: Some(path), ..Reply::default() })
+    }
 
-pub fn set(session: &Session, passed: &Passed, path: &str) -> Result<Reply> {
-    let disk = (!passed.is_socket).then(|| passed.resource(&session.engine, session.peer)).transpose()?;
-    session.engine.change(|engine| {
-        let queue = engine.find(path)?;
-        if !disk.map_or(engine.tree.resource(queue).kind.is_link(), |disk| disk == engine.tree[queue].root) {
-            let wanted = disk.map_or("a link", |disk| &engine.tree[disk].name);
+    pub(super) fn set_queue(&self, peer: Peer, passed: &Passed, path: &str) -> Result<Reply> {
+        let disk = (!passed.is_socket).then(|| self.resource_of(passed, peer)).transpose()?;
+        let state = self.engine.state();
+        let queue = state.find(path)?;
+        let suits = match disk {
+            Some(disk) => disk == state.tree[queue].root,
+            None => link::KINDS.contains(&state.kind_of(queue)?),
+        };
+        if !suits {
+            let wanted = disk.map_or("a link", |disk| &state.tree[disk].name);
             return Err(ErrorKind::Invalid.because(format!("this descriptor needs a queue of {wanted}")));
         }
-        engine.bind_to(&passed.ask(session.peer), queue).map(|()| Reply::default())
-    })
+        drop(state);
+        self.engine.bind_to(&passed.bind_request(peer), queue).map(|()| Reply::default())
+    }
 }

@@ -3,12 +3,14 @@
 use super::Brokers;
 use super::passed::Passed;
 use crate::engine::{Binding, Need, Peer};
+use crate::host::lock;
+use crate::link;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use reserv_client::nfs::{Remote, rpc::User};
 use reserv_model::{Error, ErrorKind, Rate, ResourceKind, Result};
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 /// For connecting and for the answer. Both together stay within what the preloaded library waits.
@@ -58,7 +60,7 @@ pub fn requirement(peer: Peer, file: &Passed, set: Option<u64>) -> Result<Rate> 
 impl Brokers {
     /// The file's tag, if its server gives one in time.
     pub(super) fn remote_tag(&self, peer: Peer, remote: &Remote) -> Option<Rate> {
-        let resting = || self.resting.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let resting = || lock(&self.resting.0);
         resting().retain(|_, until| *until > Instant::now());
         if resting().contains_key(&remote.server) {
             return None;
@@ -81,10 +83,10 @@ impl Brokers {
         let mode = fcntl(&file.file, FcntlArg::F_GETFL).map_or(OFlag::O_RDONLY, OFlag::from_bits_retain)
             & OFlag::O_ACCMODE;
         let ways = [(ResourceKind::LinkIn, OFlag::O_WRONLY), (ResourceKind::LinkOut, OFlag::O_RDONLY)];
-        let mut engine = self.engine.lock();
+        let mut links = lock(&self.links);
         let used = ways.into_iter().filter(|&(_, unused_in)| mode != unused_in);
-        let links = used.filter_map(|(way, _)| engine.shaper.link_towards(remote.server.ip(), way));
-        let needs: Vec<_> = links.map(|resource| Need { resource, min }).collect();
+        let carriers = used.filter_map(|(way, _)| links.link_towards(remote.server.ip(), way));
+        let needs: Vec<_> = carriers.map(|resource| Need { resource, min }).collect();
         if needs.is_empty() {
             return Err(ErrorKind::Unenforceable
                 .because(format!("no managed link carries this file from {}", remote.server)));
@@ -99,11 +101,16 @@ impl Brokers {
                 binding.label.as_ref().filter(|_| !binding.is_socket)?.rsplit_once(SERVED_BY)?;
             server.parse::<SocketAddr>().ok()
         };
-        let engine = &mut *self.engine.lock();
-        let remote = engine.bindings().filter_map(|(_, binding)| Some((server(binding)?, binding)));
-        let queues = remote.flat_map(|(server, binding)| binding.queues().map(move |queue| (server, queue)));
-        let queues: Vec<_> =
-            queues.filter(|&(_, queue)| engine.tree.resource(queue).kind.is_link()).collect();
-        engine.shaper.carry(&engine.tree, &queues);
+        self.engine.with_backend(&self.links, |links, tree| {
+            let state = self.engine.state();
+            let remote = state.bindings().filter_map(|(_, binding)| Some((server(binding)?, binding)));
+            let queues =
+                remote.flat_map(|(server, binding)| binding.queues().map(move |queue| (server, queue)));
+            let is_on_a_link =
+                |&(_, queue): &_| state.kind_of(queue).is_ok_and(|kind| link::KINDS.contains(&kind));
+            let queues: Vec<_> = queues.filter(is_on_a_link).collect();
+            drop(state);
+            links.carry(tree, &queues);
+        });
     }
 }

@@ -7,9 +7,10 @@ use super::file::no_requirement;
 use super::flow::{self, Flow, Progress};
 use super::passed::Passed;
 use super::{Asker, Brokers};
-use crate::engine::{Anchor, Ask, Need, Peer};
-use crate::netlink::Socket;
-use crate::process::{FileId, Process};
+use crate::engine::{Anchor, BindRequest, BindingId, Need, Peer};
+use crate::host::lock;
+use crate::host::netlink::Socket;
+use crate::host::process::{FileId, Process};
 use reserv_client::protocol::Direction;
 use reserv_model::{ErrorKind, Id, Rate, ResourceKind, Result};
 use std::collections::HashMap;
@@ -46,7 +47,7 @@ struct Transfer {
     flow: Option<Flow>,
     /// Newest first.
     files: Vec<Carried>,
-    binding: u64,
+    binding: Option<BindingId>,
     /// Once the program has written its last: the count of acknowledged bytes that ends it.
     last_byte: Option<u64>,
     progress: Progress,
@@ -62,11 +63,11 @@ struct Carried {
 }
 
 impl Transfer {
-    fn ask<'a>(&self, socket: BorrowedFd<'a>) -> (Ask<'a>, [Need; 1]) {
+    fn bind_request<'a>(&self, socket: BorrowedFd<'a>) -> (BindRequest<'a>, [Need; 1]) {
         let ((fd, file), label) = (self.socket, self.files.first().map(|file| file.name.clone()));
         let need = Need { resource: self.link, min: self.files.iter().map(|file| file.rate.0).sum() };
         (
-            Ask {
+            BindRequest {
                 peer: self.peer,
                 anchor: Anchor::Manual { fd, file },
                 label,
@@ -118,13 +119,13 @@ impl Brokers {
         direction: Direction,
     ) -> Result<()> {
         let kind = if direction == Direction::In { ResourceKind::LinkIn } else { ResourceKind::LinkOut };
-        let link = self.engine.lock().shaper.link_of(socket.file.as_fd(), kind);
+        let link = lock(&self.links).link_of(socket.file.as_fd(), kind);
         let link = link.ok_or_else(|| ErrorKind::Unenforceable.because("the socket uses no managed link"))?;
         let rate = self.requirement(file, file.extension())?.ok_or_else(no_requirement)?;
         if self.has_standing_queue(asker.peer.process, socket, link) {
             return Ok(());
         }
-        if self.engine.lock().bindings_of(asker.peer.process, file.fd, file.id).is_empty()
+        if self.engine.bindings_of(asker.peer.process, file.fd, file.id).is_empty()
             && let Err(error) = self.open(asker, file, "")
             && error.is_refusal()
         {
@@ -133,8 +134,7 @@ impl Brokers {
 
         // It is out of the table meanwhile, so that no review ends it.
         let earlier = self.transfers.lock().transfers.remove(&(socket.id, link));
-        let (binding, files) =
-            earlier.map_or((None, Vec::new()), |earlier| (Some(earlier.binding), earlier.files));
+        let (binding, files) = earlier.map_or((None, Vec::new()), |earlier| (earlier.binding, earlier.files));
         let mut transfer = Transfer {
             peer: asker.peer,
             socket: (socket.fd, socket.id),
@@ -142,7 +142,7 @@ impl Brokers {
             direction,
             flow: Flow::of(socket.file.as_fd()),
             files,
-            binding: 0,
+            binding: None,
             last_byte: None,
             progress: Progress::default(),
             moved: Instant::now(),
@@ -154,17 +154,20 @@ impl Brokers {
             Carried { fd: file.fd, id: file.id, name: file.name.clone(), rate, asked: Instant::now() };
         transfer.files.insert(0, carried);
 
-        let (ask, needs) = transfer.ask(socket.file.as_fd());
-        let outcome = self.admit(asker, &ask, &needs);
+        let (request, needs) = transfer.bind_request(socket.file.as_fd());
+        let outcome = self.reserve(asker, &request, &needs);
         let bound = outcome.clone().ok().or_else(|| {
             transfer.files.remove(0);
             self.rebind(&transfer, socket.file.as_fd())
         });
         if let Some(earlier) = binding.filter(|&earlier| Some(earlier) != bound) {
-            self.engine.change(|engine| engine.unbind(earlier));
+            self.engine.unbind(earlier);
         }
-        if let Some(binding) = bound {
-            self.transfers.lock().transfers.insert((socket.id, link), Transfer { binding, ..transfer });
+        if bound.is_some() {
+            self.transfers
+                .lock()
+                .transfers
+                .insert((socket.id, link), Transfer { binding: bound, ..transfer });
         }
         if outcome.as_ref().is_err_and(|error| error.is_refusal()) {
             self.give_back_unless_carried(asker.peer.process, file);
@@ -174,18 +177,18 @@ impl Brokers {
 
     /// Whether a connect rule, or the program itself, has given the socket a queue on this link.
     fn has_standing_queue(&self, process: Process, socket: &Passed, link: Id) -> bool {
-        let engine = self.engine.lock();
-        let numbers = engine.bindings_of(process, socket.fd, socket.id);
-        engine.bindings().filter(|(number, _)| numbers.contains(number)).any(|(_, binding)| {
+        let bindings = self.engine.bindings_of(process, socket.fd, socket.id);
+        let state = self.engine.state();
+        bindings.into_iter().filter_map(|id| state.binding(id)).any(|binding| {
             !matches!(binding.anchor, Anchor::Manual { .. })
-                && binding.queues().any(|queue| engine.tree[queue].root == link)
+                && binding.queues().any(|queue| state.tree[queue].root == link)
         })
     }
 
     /// Binds a transfer anew for the fewer files that it has left, if it has any.
-    fn rebind(&self, transfer: &Transfer, socket: BorrowedFd) -> Option<u64> {
-        let (ask, needs) = transfer.files.first().map(|_| transfer.ask(socket))?;
-        self.engine.change(|engine| engine.bind(&ask, &needs)).ok()
+    fn rebind(&self, transfer: &Transfer, socket: BorrowedFd) -> Option<BindingId> {
+        let (request, needs) = transfer.files.first().map(|_| transfer.bind_request(socket))?;
+        self.engine.bind(&request, &needs).ok()
     }
 
     /// The disk is of no use without the link.
@@ -195,12 +198,9 @@ impl Brokers {
                 && transfer.files.iter().any(|other| (other.fd, other.id) == (file.fd, file.id))
         };
         if !self.transfers.lock().transfers.values().any(carries) {
-            self.engine.change(|engine| {
-                engine
-                    .bindings_of(process, file.fd, file.id)
-                    .into_iter()
-                    .for_each(|number| engine.unbind(number))
-            });
+            for id in self.engine.bindings_of(process, file.fd, file.id) {
+                self.engine.unbind(id);
+            }
         }
     }
 
@@ -218,11 +218,11 @@ impl Brokers {
             if transfer.drop_finished_files() && !transfer.files.is_empty() {
                 let rebound =
                     process.borrow(fd, socket).and_then(|socket| self.rebind(transfer, socket.as_fd()));
-                transfer.binding = rebound.unwrap_or(transfer.binding);
+                transfer.binding = rebound.or(transfer.binding);
             }
             let is_over = transfer.is_over(diagnostics.as_mut());
-            if is_over {
-                self.engine.change(|engine| engine.unbind(transfer.binding));
+            if let Some(binding) = transfer.binding.filter(|_| is_over) {
+                self.engine.unbind(binding);
             }
             !is_over
         });

@@ -1,6 +1,6 @@
 //! Tells of files that have a requirement and cannot be protected, without letting a scan of a library fill the log.
 
-use crate::engine::{Peer, Shared};
+use crate::engine::{Engine, Peer};
 use reserv_model::{Error, ErrorKind};
 use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};
@@ -21,13 +21,13 @@ struct Told(HashMap<(u32, String), (Instant, Vec<String>)>);
 
 impl Unprotected {
     /// Puts it in the log and among the recent refusals, unless enough like it are there.
-    pub fn tell(&self, engine: &Shared, peer: Peer, file: Option<&str>, error: &Error) {
+    pub fn tell(&self, engine: &Engine, peer: Peer, file: Option<&str>, error: &Error) {
         let mut told = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let message = told.message(Instant::now(), peer.uid, file.unwrap_or_default(), &error.message);
         drop(told);
         if let Some(message) = message {
             let holder = peer.process.holder(peer.uid, file.map(String::from));
-            engine.lock().refused(&holder, &ErrorKind::Unenforceable.because(message));
+            engine.log_refusal(&holder, &ErrorKind::Unenforceable.because(message));
         }
     }
 }

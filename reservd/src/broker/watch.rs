@@ -6,13 +6,14 @@
 use super::passed::Passed;
 use super::{Asker, Brokers};
 use crate::engine::{Peer, failed};
-use crate::process::{FileId, Process};
+use crate::host::lock;
+use crate::host::process::{FileId, Process};
 use anyhow::{Context, ensure};
 use nix::fcntl::AT_FDCWD;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::fanotify::{EventFFlags, Fanotify, FanotifyEvent, InitFlags, MarkFlags, MaskFlags};
 use reserv_disk::Device;
-use reserv_model::{ErrorKind, Result};
+use reserv_model::{ErrorKind, Result, acts_for};
 use std::collections::HashMap;
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -40,9 +41,7 @@ impl Watched {
     }
 
     fn user_for(&self, process: Process) -> Option<u32> {
-        let parent =
-            |child: &Process| Process::of(procfs::process::Process::new(child.pid).ok()?.stat().ok()?.ppid);
-        std::iter::successors(Some(process), parent)
+        std::iter::successors(Some(process), |child| child.parent())
             .take(GENERATIONS)
             .find_map(|one| self.lock().heads.get(&one).copied())
     }
@@ -50,7 +49,7 @@ impl Watched {
     /// The process of `thread`, if it is watched for the user `asker`. Root may ask about any that is watched.
     pub fn member(&self, thread: i32, asker: u32) -> Result<Peer> {
         let watched = |process| Some(Peer { process, uid: self.user_for(process)? });
-        let peer = Process::of_thread(thread).and_then(watched).filter(|peer| [0, peer.uid].contains(&asker));
+        let peer = Process::of_thread(thread).and_then(watched).filter(|peer| acts_for(asker, peer.uid));
         peer.ok_or_else(|| ErrorKind::NotYours.because("that thread is not watched for you"))
     }
 
@@ -98,7 +97,7 @@ impl Brokers {
 
     /// Asks for reports from every mounted filesystem of the managed disks.
     fn mark_disks(&self, reports: &Fanotify) -> anyhow::Result<()> {
-        let disks = self.engine.lock().enforcer.disks.clone();
+        let disks = lock(&self.enforcer).disks();
         ensure!(!disks.is_empty(), "reservd manages no disk");
         let mounts = procfs::process::Process::myself()?.mountinfo()?.into_iter();
         let local = mounts.filter(|mount| !mount.majmin.starts_with("0:") || mount.fs_type == "btrfs");
@@ -153,7 +152,7 @@ impl Brokers {
     fn reserve_all(&self, peer: Peer, file: FileId) -> bool {
         let (program, mut found) = (peer.process.program(), false);
         for (fd, _) in peer.process.files().into_iter().filter(|&(_, open)| open == file) {
-            if self.engine.lock().bindings_of(peer.process, fd, file).is_empty()
+            if self.engine.bindings_of(peer.process, fd, file).is_empty()
                 && let Ok(passed) = Passed::new(fd, peer.process.borrow(fd, file))
             {
                 // A refusal is logged, and there is nobody to tell.

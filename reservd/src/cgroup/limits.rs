@@ -2,8 +2,8 @@
 
 use super::undo::Undo;
 use super::{Hierarchy, file};
-use crate::store::Store;
-use crate::sys;
+use crate::host::store::Store;
+use crate::host::sys;
 use anyhow::{Context, Result};
 use std::fs::{self, File};
 use std::os::fd::AsFd;

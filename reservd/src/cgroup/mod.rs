@@ -11,8 +11,8 @@ pub mod undo;
 pub use hierarchy::Hierarchy;
 pub use limits::V1_THROTTLES;
 
-use crate::process::Process;
-use crate::store::Store;
+use crate::host::process::Process;
+use crate::host::store::Store;
 use anyhow::{Context, Result, bail, ensure};
 use hierarchy::{descent, join, parent, within};
 use limits::Limits;
@@ -38,7 +38,7 @@ pub enum TopSetting {
 }
 
 /// A service manager that owns the top group and has to be asked for its settings. It must not block.
-pub trait Steward: Send {
+pub trait ServiceManager: Send + Sync {
     fn set(&self, setting: TopSetting);
     /// Why the last setting was not made, if it was not.
     fn failure(&self) -> Option<String>;
@@ -51,7 +51,7 @@ pub struct Home {
     pub parent: String,
     /// The child of `parent` whose weight stands for all the reservations.
     pub top: String,
-    /// The group that the daemon makes and fills: `top`, or one below it under a [`Steward`].
+    /// The group that the daemon makes and fills: `top`, or one below it under a [`ServiceManager`].
     pub base: String,
 }
 
@@ -79,7 +79,7 @@ pub struct Groups {
     /// Those in which processes are moved. A leaf has one [`Place`] in each, in this order.
     pub hierarchies: Vec<Hierarchy>,
     pub home: Home,
-    pub steward: Option<Box<dyn Steward>>,
+    pub manager: Option<Box<dyn ServiceManager>>,
     pub live: Store,
     /// The v2 controllers that every leaf has.
     enabled: Vec<&'static str>,
@@ -99,7 +99,7 @@ impl Groups {
     pub fn open(
         hierarchies: Vec<Hierarchy>,
         home: Home,
-        steward: Option<Box<dyn Steward>>,
+        manager: Option<Box<dyn ServiceManager>>,
         live: Store,
     ) -> Result<Self> {
         let mut locks = Vec::new();
@@ -123,7 +123,7 @@ impl Groups {
         Ok(Self {
             hierarchies,
             home,
-            steward,
+            manager,
             live,
             enabled: Vec::new(),
             memory_mirrors: Mutex::default(),
@@ -149,7 +149,7 @@ impl Groups {
 
     /// Turns a v2 controller on for the children of `path`, which is the base or lies below it.
     fn enable(&self, hierarchy: &Hierarchy, path: &str, controller: &str) -> Result<()> {
-        let first = if self.steward.is_some() { parent(&self.home.base) } else { &self.home.parent };
+        let first = if self.manager.is_some() { parent(&self.home.base) } else { &self.home.parent };
         ensure!(
             hierarchy.lists(first, "cgroup.controllers", controller),
             "the cgroup {first} has no {controller} controller: add it to cgroup.subtree_control in the group above"
@@ -174,16 +174,15 @@ impl Groups {
         Ok(())
     }
 
-    /// Makes the feeder's group, protects `memory` more bytes in it, and returns the files by which a process joins.
+    /// Makes the feeder's group, protects `memory` bytes in it, and returns the files by which a process joins.
     pub fn make_feeder(&self, memory: u64) -> Result<Vec<PathBuf>> {
         let path = self.home.feeder();
         let mut procs = Vec::new();
         for hierarchy in &self.hierarchies {
             make(hierarchy, &path)?;
             procs.push(hierarchy.file(&path, "cgroup.procs"));
-            let low = file::number(&hierarchy.file(&path, "memory.low")).unwrap_or(0.0) as u64 + memory;
             // It needs little CPU, but needs it at once. Each of these exists only with its controller.
-            for (name, value) in [("cpu.weight", 1000), ("cpu.shares", 10_240), ("memory.low", low)] {
+            for (name, value) in [("cpu.weight", 1000), ("cpu.shares", 10_240), ("memory.low", memory)] {
                 let control = hierarchy.file(&path, name);
                 if control.exists() {
                     file::write(&control, &value.to_string())?;
@@ -195,7 +194,7 @@ impl Groups {
 
     /// The group that a process is in, in each hierarchy.
     pub fn locate(&self, process: Process) -> Result<Vec<String>> {
-        let membership = crate::process::read_whole(&format!("/proc/{}/cgroup", process.pid));
+        let membership = crate::host::process::read_whole(&format!("/proc/{}/cgroup", process.pid));
         let membership = String::from_utf8(membership.context("the process is gone")?)?;
         let path = |hierarchy: &Hierarchy| {
             let path = hierarchy.path_in(&membership);
@@ -239,12 +238,12 @@ impl Groups {
         let leaf = join(&path, name);
         let built = built.and_then(|()| match hierarchy.dir(&leaf).exists() {
             true => Ok(()),
-            false => self.furnish(hierarchy, &leaf, origin),
+            false => self.configure_leaf(hierarchy, &leaf, origin),
         });
         built.inspect_err(|_| self.prune(hierarchy, &leaf)).map(|()| leaf)
     }
 
-    fn furnish(&self, hierarchy: &Hierarchy, leaf: &str, origin: &str) -> Result<()> {
+    fn configure_leaf(&self, hierarchy: &Hierarchy, leaf: &str, origin: &str) -> Result<()> {
         make(hierarchy, leaf)?;
         if hierarchy.is_unified() {
             return self
@@ -264,26 +263,21 @@ impl Groups {
         Ok(())
     }
 
-    /// Follows changes to the limits of a leaf's origins. That can move the leaf: `prepare` is then given its new
-    /// place, and what it returns is kept until the processes are there.
-    pub fn refresh<T>(
-        &self,
-        name: &str,
-        places: &mut [Place],
-        prepare: impl Fn(&Hierarchy, &Place) -> T,
-    ) -> Result<()> {
-        for (hierarchy, place) in self.hierarchies.iter().zip(places) {
+    /// Follows changes to the limits of a leaf's origins, and returns where the leaf now belongs.
+    pub fn copy_limits(&self, name: &str, places: &[Place]) -> Result<Vec<Place>> {
+        let mut places = places.to_vec();
+        for (hierarchy, place) in self.hierarchies.iter().zip(&mut places) {
             if hierarchy.dir(&place.origin).exists() {
-                let path = self.make_place(hierarchy, name, &place.origin)?;
-                if path != place.path {
-                    let old = std::mem::replace(&mut place.path, path);
-                    let _prepared = prepare(hierarchy, place);
-                    drain(hierarchy, &old, &place.path);
-                    self.prune(hierarchy, &old);
-                }
+                place.path = self.make_place(hierarchy, name, &place.origin)?;
             }
         }
-        Ok(())
+        Ok(places)
+    }
+
+    /// Moves a leaf's processes from one of its places to the one that replaces it.
+    pub fn relocate(&self, hierarchy: &Hierarchy, from: &Place, to: &Place) {
+        drain(hierarchy, &from.path, &to.path);
+        self.prune(hierarchy, &from.path);
     }
 
     /// Freezes a leaf while its origin is frozen, and thaws it afterwards.
@@ -301,7 +295,7 @@ impl Groups {
     }
 
     /// Moves a process with all its threads. If that fails it is put back at `from`.
-    pub fn admit(&self, process: Process, from: &[String], to: &[Place]) -> Result<()> {
+    pub fn move_in(&self, process: Process, from: &[String], to: &[Place]) -> Result<()> {
         let send = |(hierarchy, path): (&Hierarchy, &String)| {
             file::write(&hierarchy.file(path, "cgroup.procs"), &process.pid.to_string())
         };
@@ -327,7 +321,7 @@ impl Groups {
         let mut removed = true;
         for (hierarchy, place) in self.hierarchies.iter().zip(places) {
             if !hierarchy.processes(&place.path).is_empty() {
-                self.revive(hierarchy, place).unwrap_or_else(|error| warn!("{error:#}"));
+                self.recreate_origin(hierarchy, place).unwrap_or_else(|error| warn!("{error:#}"));
                 drain(hierarchy, &place.path, &place.origin);
             }
             self.prune(hierarchy, &place.path);
@@ -337,7 +331,7 @@ impl Groups {
     }
 
     /// Makes an origin again that was removed while it stood empty, with the limits that its mirrors kept.
-    fn revive(&self, hierarchy: &Hierarchy, place: &Place) -> Result<()> {
+    fn recreate_origin(&self, hierarchy: &Hierarchy, place: &Place) -> Result<()> {
         for missing in descent(&place.origin).filter(|step| !hierarchy.dir(step).exists()) {
             make(hierarchy, missing)?;
             if let Some(mirror) = descent(&place.path).find(|step| step.ends_with(&mirror_name(missing))) {

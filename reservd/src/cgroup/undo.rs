@@ -1,7 +1,7 @@
 //! Records how to put back each control file that is not ours, before it is changed.
 
 use super::file;
-use crate::store::Store;
+use crate::host::store::Store;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};

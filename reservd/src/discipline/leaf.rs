@@ -1,6 +1,6 @@
 //! Reads the counters of one HTB class.
 
-use crate::netlink::{self, Attributes, Message, Socket, attribute, u32_at, u64_at};
+use crate::host::netlink::{self, Attributes, Message, Socket, attribute, u32_at, u64_at};
 use nix::net::if_::if_nametoindex;
 use nix::sys::socket::SockProtocol;
 

@@ -1,6 +1,6 @@
 //! One NFQUEUE: the kernel keeps each packet, shows us its start, and waits for a verdict.
 
-use crate::netlink::{self, ACK, Attributes, field};
+use crate::host::netlink::{self, ACK, Attributes, field};
 use nix::errno::Errno;
 use nix::sys::socket::{
     self, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, setsockopt, sockopt,

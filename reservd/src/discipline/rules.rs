@@ -1,7 +1,7 @@
 //! The nftables rules that divert each disciplined queue's packets to its NFQUEUE.
 
-use crate::netlink::nft::{Batch, Hook, KEY, Rule};
-use crate::netlink::{self, Attributes, Socket};
+use crate::host::netlink::nft::{Batch, Hook, KEY, Rule};
+use crate::host::netlink::{self, Attributes, Socket};
 use libc::{NFT_META_L4PROTO, NFT_META_OIFNAME, NFT_META_PRIORITY};
 use nix::sys::socket::SockProtocol;
 

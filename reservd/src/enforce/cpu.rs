@@ -2,11 +2,11 @@
 
 use super::pressure;
 use super::watch::{Reading, Watch};
-use super::weight_writer::{Contest, DEFAULT_WEIGHT, Knob, WeightWriter};
+use super::weight_writer::{DEFAULT_WEIGHT, SurveySettings, WeightFile, WeightWriter};
 use super::weighted::{Mechanism, Plan, Watches};
 use crate::cgroup::hierarchy::descent;
 use crate::cgroup::{Groups, Place, file};
-use crate::process;
+use crate::host::process;
 use anyhow::{Context, Result};
 use reserv_control::{Meter, Seconds};
 
@@ -43,7 +43,10 @@ impl Cpu {
             groups.require(index, "cpu")?;
         }
         Ok(Self {
-            weights: WeightWriter::new(index, if unified { Knob::CpuWeight } else { Knob::CpuShares }),
+            weights: WeightWriter::new(
+                index,
+                if unified { WeightFile::CpuWeight } else { WeightFile::CpuShares },
+            ),
             accounts: if unified { Some(index) } else { groups.with("cpuacct") },
             capacity: capacity(groups) as f64,
             machine: Meter::default(),
@@ -81,7 +84,7 @@ impl Mechanism for Cpu {
         if watches.is_empty() {
             return;
         }
-        let survey = Contest { window: 0.7, noise: 20.0, loose: self.loose.0 };
+        let survey = SurveySettings { window: 0.7, noise: 20.0, loose: self.loose.0 };
         let in_groups = self.weights.survey(groups, now, |path| usage(groups, accounts, path), survey);
         // Each runnable thread in the parent itself weighs as much as a whole group.
         if now - self.loose.1 > 0.9 {

@@ -41,8 +41,8 @@ impl Memory {
 
     fn protect(&self, groups: &Groups, path: &str, bytes: u64) -> Result<()> {
         let control = groups.hierarchies[self.index].file(path, "memory.min");
-        match &groups.steward {
-            Some(steward) if path == groups.home.top => steward.set(TopSetting::MemoryMin(bytes)),
+        match &groups.manager {
+            Some(manager) if path == groups.home.top => manager.set(TopSetting::MemoryMin(bytes)),
             Some(_) if !within(path, &groups.home.base) => {}
             _ if path == groups.home.parent => {
                 let before =

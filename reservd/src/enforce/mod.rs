@@ -3,65 +3,39 @@
 mod cpu;
 pub mod disk;
 mod memory;
-
+mod placement;
 mod watch;
 mod weight_writer;
 mod weighted;
 mod weights;
 
+use crate::backend::{Backend, Capacity, LeafId, Observed, Workload};
 use crate::cgroup::{Groups, Place, file};
-use crate::feed;
-use crate::process::Process;
-use crate::shaper::Observed;
-use anyhow::{Context, Result};
-use disk::{Disk, DiskControl, Pricing};
+use crate::feed::{self, Access, Source};
+use crate::host::process::Process;
+use anyhow::Result;
+use disk::{DiskControl, DiskSite, Pricing};
 use nix::sys::eventfd::EventFd;
 use reserv_client::protocol::Enforcement;
-use reserv_control::{StreamId, Tuning};
-use reserv_model::{Domain, ErrorKind, Id, Resource, ResourceKind, Tree};
+use reserv_model::{ErrorKind, Id, Rate, Resource, ResourceKind, Tree};
 use std::collections::{BTreeMap, HashMap};
+use std::fs::File;
 use std::sync::Arc;
 use std::time::Instant;
 use tracing::info;
 use weighted::{Mechanism, Weighted};
 
+pub use placement::CgroupPlacement;
+
 /// The part of the memory that the leads of all disks may take, unless the configuration says otherwise.
 const LEAD_MEMORY: f64 = 0.25;
-
-/// A leaf, as enforcement sees it.
-pub struct Tenant<'a> {
-    /// Lower is older.
-    pub number: u64,
-    pub uid: u32,
-    pub domain: &'a Domain,
-    /// The queues bound to its descriptors, on any resource.
-    pub queues: Vec<Id>,
-    pub streams: Vec<TenantStream>,
-    pub places: &'a [Place],
-}
-
-/// A file that a leaf has open under a disk queue of its own.
-pub struct TenantStream {
-    pub id: StreamId,
-    pub queue: Id,
-    pub wanted: feed::Wanted,
-}
-
-impl Tenant<'_> {
-    /// Its `chosen` queues on one resource, or else the default queue of its domain.
-    fn queues_on(&self, tree: &Tree, root: Id, chosen: impl Fn(Id) -> bool) -> Vec<Id> {
-        let bound: Vec<Id> =
-            self.queues.iter().copied().filter(|&queue| tree[queue].root == root && chosen(queue)).collect();
-        if bound.is_empty() { vec![tree.default_queue(self.domain.root(root))] } else { bound }
-    }
-}
 
 /// Writes that a process causes and no cgroup is charged for, as those of the kernel's NFS server are.
 pub struct Uncharged {
     pub rate: f64,
     /// The part of it that the queues of `leaf` stand for.
     pub reserved: f64,
-    pub leaf: Option<u64>,
+    pub leaf: Option<LeafId>,
     pub told: Instant,
 }
 
@@ -79,40 +53,38 @@ fn pressure(groups: &Groups, index: usize, places: &[Place], name: &str) -> Opti
 }
 
 pub struct Enforcer {
-    pub groups: Groups,
+    pub groups: Arc<Groups>,
     /// Each by the root of its resource.
     weighted: BTreeMap<Id, Weighted>,
     disk_controls: BTreeMap<Id, DiskControl>,
-    /// The root of each managed disk, by `MAJOR:MINOR`.
-    pub disks: HashMap<String, Id>,
-    /// Signalled when [`Enforcer::apply`] should not wait for the next tick.
+    /// Signalled when the disks should be adjusted without waiting for the next tick.
     pub attention: Arc<EventFd>,
     /// For each reservation that a leaf works under, and its ancestors.
     measured: HashMap<Id, Figures>,
 }
 
 impl Enforcer {
-    pub fn new(groups: Groups) -> Result<Self> {
-        Ok(Self {
-            groups,
-            weighted: BTreeMap::new(),
-            disk_controls: BTreeMap::new(),
-            disks: HashMap::new(),
-            attention: Arc::new(feed::event()?),
-            measured: HashMap::new(),
-        })
-    }
-
-    /// Adds CPU, memory and the disks to the tree. The first two are shown even where they cannot be enforced.
+    /// Adds CPU and memory to the tree. They are shown even where they cannot be enforced.
     ///
-    /// The disks share `lead_memory`, in KiB, equally.
-    pub fn start(&mut self, tree: &mut Tree, disks: Vec<Disk>, lead_memory: Option<u64>) -> Result<()> {
-        let cpu = cpu::Cpu::start(&mut self.groups).map(|cpu| Box::new(cpu) as Box<dyn Mechanism>);
-        let memory =
-            memory::Memory::start(&mut self.groups).map(|memory| Box::new(memory) as Box<dyn Mechanism>);
-        let installed = memory::capacity(&self.groups);
+    /// The `disks` that are to be managed share `lead_memory`, in KiB.
+    pub fn start(
+        mut groups: Groups,
+        tree: &mut Tree,
+        disks: usize,
+        lead_memory: Option<u64>,
+    ) -> Result<(Self, DiskSite)> {
+        let attention = Arc::new(feed::event()?);
+        let cpu = cpu::Cpu::start(&mut groups).map(|cpu| Box::new(cpu) as Box<dyn Mechanism>);
+        let memory = memory::Memory::start(&mut groups).map(|memory| Box::new(memory) as Box<dyn Mechanism>);
+        let io = if disks > 0 {
+            disk::require_controller(&mut groups)
+        } else {
+            Err(anyhow::anyhow!("no disk is named"))
+        };
+        let installed = memory::capacity(&groups);
+        let mut weighted = BTreeMap::new();
         for (name, mut resource, mechanism) in [
-            ("cpu", Resource::new(ResourceKind::Cpu, cpu::capacity(&self.groups)), cpu),
+            ("cpu", Resource::new(ResourceKind::Cpu, cpu::capacity(&groups)), cpu),
             ("mem", Resource::new(ResourceKind::Memory, installed), memory),
         ] {
             if let Err(error) = &mechanism {
@@ -120,30 +92,28 @@ impl Enforcer {
                 resource.unenforceable = Some(format!("{error:#}"));
             }
             let root = tree.add_resource(name, resource)?;
-            self.weighted.extend(mechanism.ok().map(|mechanism| (root, Weighted::new(root, mechanism))));
+            weighted.extend(mechanism.ok().map(|mechanism| (root, Weighted::new(root, mechanism))));
         }
+        let groups = Arc::new(groups);
         let kibibytes = lead_memory.map_or(LEAD_MEMORY * installed as f64, |chosen| chosen as f64);
-        let each = 1024.0 * kibibytes / disks.len().max(1) as f64;
-        disks.into_iter().try_for_each(|disk| self.add_disk(tree, disk, each))
+        let site = DiskSite::new(groups.clone(), io, 1024.0 * kibibytes, disks, attention.clone());
+        let enforcer =
+            Self { groups, weighted, disk_controls: BTreeMap::new(), attention, measured: HashMap::new() };
+        Ok((enforcer, site))
     }
 
-    /// `memory` is for the leads of its streams, in bytes.
-    fn add_disk(&mut self, tree: &mut Tree, disk: Disk, memory: f64) -> Result<()> {
-        let name = disk.device.name.clone();
-        let capacity = disk.capacity();
-        let root = tree.add_resource(&name, Resource::new(ResourceKind::Disk, capacity.0))?;
-        tree.set_default_cost_factor(root, disk.model.read_rate / disk.model.slowest());
-        self.disks.insert(disk.device.number.clone(), root);
-        let tuning = Tuning::default();
-        let schedule = disk.model.schedule(memory, &tuning);
-        info!(
-            "managing {name}: {capacity}, {:.0} random reads a second, read ahead in rounds of {:.1} s",
-            disk.model.random_iops, schedule.round
-        );
-        let pricing = Pricing { root, disk, schedule, memory, tuning };
-        let control = DiskControl::start(&mut self.groups, pricing, self.attention.clone());
-        self.disk_controls.insert(root, control.with_context(|| format!("cannot manage {name}"))?);
-        Ok(())
+    pub fn add_disk(&mut self, control: DiskControl) {
+        self.disk_controls.insert(control.pricing.root, control);
+    }
+
+    pub fn remove_disk(&mut self, root: Id) -> Option<DiskControl> {
+        self.disk_controls.remove(&root)
+    }
+
+    /// The root of each managed disk, by `MAJOR:MINOR`.
+    pub fn disks(&self) -> HashMap<String, Id> {
+        let number = |control: &DiskControl| control.pricing.disk.device.number.clone();
+        self.disk_controls.iter().map(|(&root, control)| (number(control), root)).collect()
     }
 
     /// `None` unless `root` is a disk's.
@@ -151,38 +121,22 @@ impl Enforcer {
         self.disk_controls.get(&root).map(|control| control.pricing.clone())
     }
 
-    /// Whether cached writes are charged to the process that made them, and not to the one that flushes them.
-    pub fn follows_writers(&self) -> bool {
-        self.groups.with("io").is_some()
-    }
-
     pub fn set_aside(&mut self, disk: Id, by: Process, uncharged: Uncharged) -> reserv_model::Result<()> {
-        let control = self
-            .disk_controls
-            .get_mut(&disk)
-            .ok_or_else(|| ErrorKind::Invalid.because("that is not a disk"))?;
+        let control = self.disk_controls.get_mut(&disk);
+        let control = control.ok_or_else(|| ErrorKind::Invalid.because("that is not a disk"))?;
         control.uncharged.insert(by, uncharged);
         Ok(())
     }
 
-    /// Ends all enforcement. What it changed is restored from the undo records.
-    pub fn stop(&mut self) {
-        self.weighted.clear();
-        self.disk_controls.clear();
+    /// Trouble with a disk shows in its `stat`, and refuses nobody.
+    fn restrain(&mut self, tree: &Tree, workloads: &[Workload]) {
+        for control in self.disk_controls.values_mut() {
+            control.apply(&self.groups, tree, workloads);
+        }
     }
 
-    /// Measures, and then does what [`Enforcer::apply`] does. `starving` hears of each new shortfall.
-    pub fn tick(&mut self, tree: &mut Tree, tenants: &[Tenant], mut starving: impl FnMut(Id, u64)) {
-        for control in self.weighted.values_mut() {
-            if control.measure(&self.groups, tenants) {
-                let _ = control.apply(&self.groups, tree, tenants);
-            }
-        }
-        for control in self.disk_controls.values_mut() {
-            control.measure(&self.groups, tree, tenants);
-        }
-        self.restrain(tree, tenants);
-
+    /// Adds up what each queue gets, and returns those that have begun to fall short.
+    fn sum_up(&mut self, tree: &Tree) -> Vec<(Id, u64)> {
         let before = std::mem::take(&mut self.measured);
         let of_disks = self.disk_controls.values().flat_map(DiskControl::figures);
         let mut figures: Vec<_> =
@@ -195,28 +149,60 @@ impl Enforcer {
                 sums.shortfall += own.shortfall;
             }
         }
-        for (queue, own) in figures {
-            if own.shortfall >= 1.0 && before.get(&queue).is_none_or(|before| before.shortfall < 1.0) {
-                starving(queue, own.shortfall as u64);
+        let is_newly_short = |(queue, own): &(Id, Figures)| {
+            own.shortfall >= 1.0 && before.get(queue).is_none_or(|before| before.shortfall < 1.0)
+        };
+        figures.into_iter().filter(is_newly_short).map(|(queue, own)| (queue, own.shortfall as u64)).collect()
+    }
+}
+
+impl Backend for Enforcer {
+    fn kinds(&self) -> &'static [ResourceKind] {
+        &[ResourceKind::Cpu, ResourceKind::Memory, ResourceKind::Disk]
+    }
+
+    fn needs_leaf(&self) -> bool {
+        true
+    }
+
+    fn set_workloads(&mut self, tree: &Tree, workloads: &[Workload]) -> Result<()> {
+        self.restrain(tree, workloads);
+        let mut outcome = Ok(());
+        for control in self.weighted.values_mut() {
+            outcome = outcome.and(control.apply(&self.groups, tree, workloads));
+        }
+        outcome
+    }
+
+    fn stream(&self, root: Id, file: &File, access: Access, rate: Rate) -> Option<Source> {
+        Some(self.pricing(root)?.source(file, access, rate))
+    }
+
+    fn tick(&mut self, tree: &Tree, workloads: &[Workload]) -> Vec<(Id, u64)> {
+        for control in self.weighted.values_mut() {
+            if control.measure(&self.groups, workloads) {
+                // A failure is kept for `stat`.
+                let _ = control.apply(&self.groups, tree, workloads);
             }
         }
-    }
-
-    /// Writes what has to change for these tenants, at the demands last measured.
-    pub fn apply(&mut self, tree: &Tree, tenants: &[Tenant]) -> Result<()> {
-        self.restrain(tree, tenants);
-        let outcomes = self.weighted.values_mut().map(|control| control.apply(&self.groups, tree, tenants));
-        outcomes.collect::<Vec<_>>().into_iter().collect()
-    }
-
-    /// The same for the disks alone. Trouble with one shows in its `stat`, and refuses nobody.
-    pub fn restrain(&mut self, tree: &Tree, tenants: &[Tenant]) {
         for control in self.disk_controls.values_mut() {
-            control.apply(&self.groups, tree, tenants);
+            control.measure(&self.groups, workloads);
         }
+        self.restrain(tree, workloads);
+        self.sum_up(tree)
     }
 
-    pub fn observe(&self, tree: &Tree, id: Id) -> Observed {
+    fn capacities(&self) -> Vec<Capacity> {
+        self.disk_controls.values().map(DiskControl::capacity).collect()
+    }
+
+    /// What it changed is restored from the undo records.
+    fn stop(&mut self) {
+        self.weighted.clear();
+        self.disk_controls.clear();
+    }
+
+    fn observe(&self, tree: &Tree, id: Id) -> Observed {
         let root = tree[id].root;
         let common = tree.default_queue(root);
         let measured = |id| self.measured.get(&id).copied().unwrap_or_default();
@@ -228,8 +214,7 @@ impl Enforcer {
             let reserved = measured(root).rate - measured(common).rate;
             ((control.delivered(), (control.delivered() - reserved).max(0.0)), control.degraded_reason())
         } else {
-            let reason = tree.resource(id).unenforceable.clone();
-            return Observed { rate: 0, shortfall: 0, enforcement: Enforcement::None, reason, more };
+            return Observed::unenforced(tree.resource(id).unenforceable.clone());
         };
         let rate = if id == root {
             delivered
@@ -242,8 +227,8 @@ impl Enforcer {
         let short = || {
             format!("waiting work is {} short of its minimum", tree.resource(id).kind.unit().show(shortfall))
         };
-        let of_steward = self.groups.steward.as_ref().and_then(|steward| steward.failure());
-        let reason = degraded.or(of_steward).or((shortfall > 0).then(short));
+        let of_manager = self.groups.manager.as_ref().and_then(|manager| manager.failure());
+        let reason = degraded.or(of_manager).or((shortfall > 0).then(short));
         let enforcement = if reason.is_some() { Enforcement::Partial } else { Enforcement::Full };
         Observed { rate: rate.round() as u64, shortfall, enforcement, reason, more }
     }

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 
 /// A weight file.
 #[derive(Clone)]
-pub enum Knob {
+pub enum WeightFile {
     CpuWeight,
     CpuShares,
     /// For the disk with this number.
@@ -19,7 +19,7 @@ pub enum Knob {
 pub const DEFAULT_WEIGHT: f64 = 100.0;
 const SHARES_PER_WEIGHT: f64 = 10.24;
 
-impl Knob {
+impl WeightFile {
     fn read(&self, hierarchy: &Hierarchy, path: &str) -> Option<f64> {
         match self {
             Self::CpuWeight => file::number(&hierarchy.file(path, "cpu.weight")),
@@ -43,7 +43,7 @@ impl Knob {
 
 pub struct WeightWriter {
     pub index: usize,
-    knob: Knob,
+    weight_file: WeightFile,
     written: HashMap<String, u64>,
     rivals: HashMap<String, Meter>,
     /// The weight that unreserved work brings to bear.
@@ -53,10 +53,10 @@ pub struct WeightWriter {
 }
 
 impl WeightWriter {
-    pub fn new(index: usize, knob: Knob) -> Self {
+    pub fn new(index: usize, weight_file: WeightFile) -> Self {
         Self {
             index,
-            knob,
+            weight_file,
             written: HashMap::new(),
             rivals: HashMap::new(),
             sibling_weight: 0.0,
@@ -77,7 +77,7 @@ impl WeightWriter {
         groups: &Groups,
         now: Seconds,
         counter: impl Fn(&str) -> Option<f64>,
-        survey: Contest,
+        survey: SurveySettings,
     ) -> f64 {
         let hierarchy = &groups.hierarchies[self.index];
         let children = hierarchy.children(&groups.home.parent);
@@ -85,7 +85,7 @@ impl WeightWriter {
         let (mut active, mut unknown, mut joint) = (Vec::new(), 0.0, 0.0);
         for path in children {
             let (weight, count) =
-                (|| self.knob.read(hierarchy, &path).unwrap_or(DEFAULT_WEIGHT), counter(&path));
+                (|| self.weight_file.read(hierarchy, &path).unwrap_or(DEFAULT_WEIGHT), counter(&path));
             let meter = self.rivals.entry(path.clone()).or_default();
             count.into_iter().for_each(|count| meter.record(now, count));
             joint += meter.over(survey.window);
@@ -120,16 +120,16 @@ impl WeightWriter {
         let (before, mut outcome) = (std::mem::take(&mut self.written), Ok(()));
         for (path, weight) in wanted {
             let close_enough = before.get(&path).filter(|&&old| old.abs_diff(weight) * 100 <= weight);
-            let written = match (close_enough, &groups.steward, &self.knob) {
+            let written = match (close_enough, &groups.manager, &self.weight_file) {
                 (Some(&old), ..) => Ok(old),
-                (_, Some(steward), knob) if path == groups.home.top => {
-                    steward.set(match knob {
-                        Knob::IoWeight(disk) => TopSetting::IoWeight(disk.clone(), weight),
+                (_, Some(manager), weight_file) if path == groups.home.top => {
+                    manager.set(match weight_file {
+                        WeightFile::IoWeight(disk) => TopSetting::IoWeight(disk.clone(), weight),
                         _ => TopSetting::CpuWeight(weight),
                     });
                     Ok(weight)
                 }
-                (.., knob) => knob.write(hierarchy, &path, weight).map(|()| weight),
+                (.., weight_file) => weight_file.write(hierarchy, &path, weight).map(|()| weight),
             };
             match written {
                 Ok(weight) => drop(self.written.insert(path, weight)),
@@ -141,15 +141,15 @@ impl WeightWriter {
 
     /// Makes the next [`WeightWriter::apply`] write every weight that someone else has changed.
     pub fn verify(&mut self, groups: &Groups) {
-        let (hierarchy, knob) = (&groups.hierarchies[self.index], &self.knob);
+        let (hierarchy, weight_file) = (&groups.hierarchies[self.index], &self.weight_file);
         self.written.retain(|path, weight| {
-            knob.read(hierarchy, path).is_some_and(|read| read.round() as u64 == *weight)
+            weight_file.read(hierarchy, path).is_some_and(|read| read.round() as u64 == *weight)
         });
     }
 }
 
 /// How to tell which groups compete: see [`WeightWriter::survey`].
-pub struct Contest {
+pub struct SurveySettings {
     pub window: f64,
     pub noise: f64,
     pub loose: f64,

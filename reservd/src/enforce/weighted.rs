@@ -3,10 +3,11 @@
 //! Each tick reads every leaf's counters, asks the model who should get what at those demands, and writes the
 //! difference. A [`Mechanism`] is one kernel interface that can do so for one resource.
 
+use super::Figures;
 use super::watch::{Reading, Watch};
 use super::weight_writer::DEFAULT_WEIGHT;
 use super::weights::Want;
-use super::{Figures, Tenant};
+use crate::backend::{LeafId, Workload};
 use crate::cgroup::{Groups, Place};
 use anyhow::Result;
 use reserv_control::Seconds;
@@ -20,7 +21,7 @@ use tracing::{debug, warn};
 /// How often a resource is looked at while nothing is reserved on it.
 const UNRESERVED_TICK: Seconds = 2.0;
 
-pub type Watches = BTreeMap<u64, Watch>;
+pub type Watches = BTreeMap<LeafId, Watch>;
 
 /// Who should get what of one resource.
 pub struct Plan<'a> {
@@ -95,16 +96,16 @@ impl Weighted {
     }
 
     /// Reads the counters, unless that can wait. Returns whether it did.
-    pub fn measure(&mut self, groups: &Groups, tenants: &[Tenant]) -> bool {
+    pub fn measure(&mut self, groups: &Groups, workloads: &[Workload]) -> bool {
         let now = self.epoch.elapsed().as_secs_f64();
         if !self.reserved && self.measured.is_some_and(|then| now - then < UNRESERVED_TICK) {
             return false;
         }
         self.measured = Some(now);
         self.unreadable = None;
-        for tenant in tenants {
-            match self.mechanism.read(groups, tenant.places) {
-                Ok(reading) => self.watches.entry(tenant.number).or_default().record(now, reading),
+        for workload in workloads {
+            match self.mechanism.read(groups, &workload.places) {
+                Ok(reading) => self.watches.entry(workload.leaf).or_default().record(now, reading),
                 Err(error) => self.unreadable = Some(format!("{error:#}")),
             }
         }
@@ -112,22 +113,22 @@ impl Weighted {
         true
     }
 
-    /// Each tenant's claims, as ranges of one list, whose first claim is that of the work outside all leaves.
-    fn claims(&mut self, tree: &Tree, tenants: &[Tenant]) -> (Vec<Claim>, Vec<Range<usize>>) {
+    /// Each workload's claims, as ranges of one list, whose first claim is that of the work outside all leaves.
+    fn claims(&mut self, tree: &Tree, workloads: &[Workload]) -> (Vec<Claim>, Vec<Range<usize>>) {
         let common = tree.default_queue(self.root);
         let queues: Vec<Vec<Id>> =
-            tenants.iter().map(|tenant| tenant.queues_on(tree, self.root, |_| true)).collect();
+            workloads.iter().map(|workload| workload.queues_on(tree, self.root, |_| true)).collect();
         // A user's leaves weigh as one ordinary group where they have no reservation, however many there are.
         let mut ordinary: HashMap<u32, f64> = HashMap::new();
-        for (tenant, _) in tenants.iter().zip(&queues).filter(|(_, queues)| queues.contains(&common)) {
-            *ordinary.entry(tenant.uid).or_default() += 1.0;
+        for (workload, _) in workloads.iter().zip(&queues).filter(|(_, queues)| queues.contains(&common)) {
+            *ordinary.entry(workload.uid).or_default() += 1.0;
         }
         let mut claims =
             vec![Claim { queue: common, part: self.mechanism.sibling_weight(), demand: f64::INFINITY }];
         let mut ranges = Vec::new();
-        for (tenant, queues) in tenants.iter().zip(queues) {
-            let part = self.mechanism.part(self.watches.entry(tenant.number).or_default());
-            let part = |queue| if queue == common { DEFAULT_WEIGHT / ordinary[&tenant.uid] } else { part };
+        for (workload, queues) in workloads.iter().zip(queues) {
+            let part = self.mechanism.part(self.watches.entry(workload.leaf).or_default());
+            let part = |queue| if queue == common { DEFAULT_WEIGHT / ordinary[&workload.uid] } else { part };
             let first = claims.len();
             claims.extend(queues.into_iter().map(|queue| Claim {
                 queue,
@@ -139,14 +140,14 @@ impl Weighted {
         (claims, ranges)
     }
 
-    /// Writes what has to change for these tenants, at the demands last measured.
-    pub fn apply(&mut self, groups: &Groups, tree: &Tree, tenants: &[Tenant]) -> Result<()> {
+    /// Writes what has to change for these workloads, at the demands last measured.
+    pub fn apply(&mut self, groups: &Groups, tree: &Tree, workloads: &[Workload]) -> Result<()> {
         let root = self.root;
-        self.watches.retain(|number, _| tenants.binary_search_by_key(number, |tenant| tenant.number).is_ok());
-        let (mut claims, ranges) = self.claims(tree, tenants);
+        self.watches.retain(|leaf, _| workloads.binary_search_by_key(leaf, |workload| workload.leaf).is_ok());
+        let (mut claims, ranges) = self.claims(tree, workloads);
         // With no leaf there is nothing to divide, and a large tree would make it dear.
         let allot = |claims: &[Claim]| {
-            if tenants.is_empty() { vec![Allotment::default()] } else { allot(tree, root, claims) }
+            if workloads.is_empty() { vec![Allotment::default()] } else { allot(tree, root, claims) }
         };
         let all_busy = allot(&claims);
         let sum = |allotments: &[Allotment]| allotments.iter().map(|one| one.allotted).sum::<f64>();
@@ -163,7 +164,7 @@ impl Weighted {
         }
         let today = allot(&claims);
         let planned =
-            tenants.iter().zip(self.watches.values()).zip(&ranges).map(|((tenant, watch), range)| {
+            workloads.iter().zip(self.watches.values()).zip(&ranges).map(|((workload, watch), range)| {
                 let first = claims[range.start];
                 let want = Want {
                     entitled: sum(&all_busy[range.clone()]),
@@ -172,7 +173,7 @@ impl Weighted {
                     busy: first.demand.is_infinite(),
                 };
                 Planned {
-                    places: tenant.places,
+                    places: &workload.places,
                     watch,
                     want,
                     reserved: range.len() > 1 || first.queue != claims[0].queue,

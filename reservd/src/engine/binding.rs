@@ -1,20 +1,23 @@
 //! Queues that belong to a descriptor, or to a process.
 
 use super::streams::{BoundStream, StreamRecord};
-use super::{Engine, Hold, Peer, failed};
+use super::transaction::{Transaction, log_failure};
+use super::{Engine, Hold, Peer, State, failed};
+use crate::backend::LeafId;
 use crate::feed::Source;
-use crate::process::{FileId, Process};
-use crate::sys;
-use reserv_client::protocol::Holder;
-use reserv_model::{ErrorKind, Id, Kind, ResourceKind, Result};
+use crate::host::process::{FileId, Process};
+use reserv_model::{Domain, ErrorKind, Id, ResourceKind, Result};
 use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
-use tracing::warn;
 
 /// How long a binding that was made ahead of its open waits for the descriptor.
 const GRACE: Duration = Duration::from_millis(150);
+
+/// A lower one is older.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct BindingId(pub(super) u64);
 
 /// A minimum on one resource.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,9 +53,8 @@ impl Anchor {
     }
 }
 
-/// A request for a binding.
 #[derive(Clone)]
-pub struct Ask<'a> {
+pub struct BindRequest<'a> {
     pub peer: Peer,
     pub anchor: Anchor,
     /// What it is for: a file's path, say.
@@ -61,12 +63,6 @@ pub struct Ask<'a> {
     pub socket: Option<BorrowedFd<'a>>,
     /// The anchor's file, if that is to be a stream on a managed disk.
     pub stream: Option<&'a Source>,
-}
-
-impl Ask<'_> {
-    pub fn holder(&self) -> Holder {
-        self.peer.process.holder(self.peer.uid, self.label.clone())
-    }
 }
 
 pub struct Binding {
@@ -79,11 +75,12 @@ pub struct Binding {
     pub needs: Vec<Need>,
     pub(super) holds: Vec<Hold>,
     pub(super) stream: Option<BoundStream>,
-    /// The leaf whose weight its queues make up. `None` if all are on links.
-    pub(super) leaf: Option<u64>,
+    /// The leaf whose weight its queues make up. `None` if none of them needs one.
+    pub(super) leaf: Option<LeafId>,
     /// Raised whenever its holder confirms it, which overrules a sweep that is under way.
     pub(super) version: u64,
-    pub(super) made: Instant,
+    /// `None` while its holder is still being moved.
+    pub(super) made: Option<Instant>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,244 +90,315 @@ pub(super) struct BindingRecord {
     pub anchor: Anchor,
     pub label: Option<String>,
     pub is_socket: bool,
-    pub leaf: Option<u64>,
+    pub leaf: Option<LeafId>,
     pub queues: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stream: Option<StreamRecord>,
 }
 
+pub(super) fn binding_key(id: BindingId) -> String {
+    format!("binding/{}", id.0)
+}
+
 impl Binding {
+    fn new(request: &BindRequest, needs: &[Need], holds: Vec<Hold>, stream: Option<BoundStream>) -> Self {
+        Self {
+            holder: request.peer.process,
+            uid: request.peer.uid,
+            anchor: request.anchor,
+            label: request.label.clone(),
+            is_socket: request.socket.is_some(),
+            needs: needs.into(),
+            holds,
+            stream,
+            leaf: None,
+            version: 0,
+            made: None,
+        }
+    }
+
     pub fn queues(&self) -> impl Iterator<Item = Id> {
         self.holds.iter().map(|hold| hold.id)
     }
 
+    pub(super) fn kinds(&self) -> Vec<ResourceKind> {
+        self.holds.iter().map(|hold| hold.kind).collect()
+    }
+
     /// If its open is yet to be seen, how much longer that may take.
-    pub fn grace(&self) -> Option<Duration> {
-        self.anchor.descriptor().filter(|(fd, _)| *fd < 0).map(|_| GRACE.saturating_sub(self.made.elapsed()))
+    pub(super) fn grace(&self, now: Instant) -> Option<Duration> {
+        let age = self.made.map_or(Duration::ZERO, |made| now.duration_since(made));
+        self.anchor.descriptor().filter(|(fd, _)| *fd < 0).map(|_| GRACE.saturating_sub(age))
+    }
+}
+
+impl State {
+    pub fn bindings(&self) -> impl Iterator<Item = (BindingId, &Binding)> {
+        self.bindings.iter().map(|(&id, binding)| (id, binding))
+    }
+
+    pub fn binding(&self, id: BindingId) -> Option<&Binding> {
+        self.bindings.get(&id)
+    }
+
+    /// Whether there would be room in this domain if nothing else were reserved.
+    pub fn could_ever_fit(&self, domain: &Domain, needs: &[Need]) -> bool {
+        needs.iter().all(|need| {
+            let parent = domain.root(need.resource);
+            self.tree.get(parent).is_ok() && need.min <= self.tree.admissible(parent)
+        })
+    }
+
+    fn add_binding(&mut self, binding: Binding) -> BindingId {
+        let id = BindingId(self.next_number());
+        self.bindings.insert(id, binding);
+        id
+    }
+
+    /// The binding that was made for the same request, or that waits for the next range of its file.
+    fn confirm_repeated(&mut self, request: &BindRequest, needs: &[Need]) -> Option<BindingId> {
+        let file = |anchor: Anchor| anchor.descriptor().map(|(_, file)| file);
+        let awaits_it = |binding: &Binding| {
+            file(binding.anchor) == file(request.anchor)
+                && binding.stream.as_ref().is_some_and(BoundStream::is_between_ranges)
+        };
+        let is_same = |binding: &Binding| {
+            binding.holder == request.peer.process
+                && binding.needs == needs
+                && (binding.anchor == request.anchor || awaits_it(binding))
+        };
+        let matching = self.bindings.iter_mut().filter(|(_, binding)| is_same(binding));
+        let (&id, binding) = matching.min_by_key(|(_, binding)| binding.anchor != request.anchor)?;
+        binding.version += 1;
+        Some(id)
+    }
+
+    pub(super) fn save_binding(&self, id: BindingId) -> Result<()> {
+        let Some(binding) = self.bindings.get(&id).filter(|binding| binding.anchor != Anchor::Loan) else {
+            return Ok(());
+        };
+        let record = BindingRecord {
+            holder: binding.holder,
+            uid: binding.uid,
+            anchor: binding.anchor,
+            label: binding.label.clone(),
+            is_socket: binding.is_socket,
+            leaf: binding.leaf,
+            queues: self.stored_paths(binding.queues()),
+            stream: binding.stream.as_ref().map(BoundStream::record),
+        };
+        self.records.live.put(&binding_key(id), &record).map_err(failed)
+    }
+
+    /// Changes what a binding lasts as long as, and who holds it. `leaf` is the one that the new holder is in.
+    pub(super) fn reanchor(
+        &mut self,
+        id: BindingId,
+        holder: Process,
+        program: &str,
+        leaf: Option<LeafId>,
+        anchor: Anchor,
+    ) {
+        let Some(binding) = self.bindings.get_mut(&id) else { return };
+        binding.holder = holder;
+        binding.anchor = anchor;
+        binding.leaf = binding.leaf.map(|old| leaf.unwrap_or(old));
+        binding.version += 1;
+        for hold in &binding.holds {
+            self.holders.entry((hold.id, hold.key)).and_modify(|named| {
+                named.pid = holder.pid;
+                named.program = program.into();
+            });
+        }
+        log_failure(self.save_binding(id));
     }
 }
 
 impl Engine {
-    pub fn bindings(&self) -> impl Iterator<Item = (u64, &Binding)> {
-        self.bindings.iter().map(|(&number, binding)| (number, binding))
-    }
-
     /// The bindings of one open file or socket, under this descriptor or a copy of it.
-    pub fn bindings_of(&self, process: Process, fd: i32, file: FileId) -> Vec<u64> {
-        let is_copy = |binding: &Binding| {
-            let (theirs, ours) = (binding.anchor.descriptor().filter(|at| at.1 == file), (process.pid, fd));
-            let theirs = theirs.map(|(fd, _)| (binding.holder.pid, fd));
-            theirs.is_some_and(|theirs| {
-                binding.is_socket || theirs == ours || sys::same_open_file(theirs, ours)
-            })
+    pub fn bindings_of(&self, process: Process, fd: i32, file: FileId) -> Vec<BindingId> {
+        let of_the_file = |(id, binding): (BindingId, &Binding)| {
+            let (theirs, _) = binding.anchor.descriptor().filter(|&(_, open)| open == file)?;
+            Some((id, binding.is_socket, (binding.holder.pid, theirs)))
         };
-        self.bindings().filter(|(_, binding)| is_copy(binding)).map(|(number, _)| number).collect()
+        let candidates: Vec<_> = self.state().bindings().filter_map(of_the_file).collect();
+        let ours = (process.pid, fd);
+        let is_copy = |&(_, is_socket, theirs): &(BindingId, bool, (i32, i32))| {
+            is_socket || theirs == ours || self.world.processes.same_open_file(theirs, ours)
+        };
+        candidates.into_iter().filter(is_copy).map(|(id, ..)| id).collect()
     }
 
-    /// Makes a queue for each need under the peer's roots, all or none, and returns the binding's number.
+    /// Makes a queue for each need under the peer's roots, all or none.
     ///
     /// Asking again for the same changes nothing. Other queues of that descriptor on those resources are given up.
-    pub fn bind(&mut self, ask: &Ask, needs: &[Need]) -> Result<u64> {
-        let file = |anchor: Anchor| anchor.descriptor().map(|(_, file)| file);
-        let awaits_it = |binding: &Binding| {
-            file(binding.anchor) == file(ask.anchor)
-                && binding.stream.as_ref().is_some_and(BoundStream::is_between_ranges)
-        };
-        let own = self
-            .bindings
-            .iter_mut()
-            .filter(|(_, binding)| binding.holder == ask.peer.process && binding.needs == needs);
-        let matching = own.filter(|(_, binding)| binding.anchor == ask.anchor || awaits_it(binding));
-        if let Some((&number, binding)) = matching.min_by_key(|(_, binding)| binding.anchor != ask.anchor) {
-            binding.version += 1;
-            self.reopen(number, ask);
-            return self.steer(number, ask.socket).map(|()| number);
-        }
-        needs.iter().for_each(|need| self.detach(ask, need.resource));
-        let caller = self.caller(ask.peer);
-        let priced = self.price(ask);
-        let mut queues = Vec::new();
-        for need in needs {
-            let cost_factor =
-                priced.as_ref().filter(|(source, _)| source.disk == need.resource).map(|&(_, factor)| factor);
-            match self.tree.reserve_at(&caller, need.resource, need.min, cost_factor) {
-                Ok(queue) => queues.push(queue),
-                Err(error) => {
-                    queues.into_iter().for_each(|queue| self.tree.release(queue));
-                    self.tree.take_changes();
-                    return Err(error);
+    pub fn bind(&self, request: &BindRequest, needs: &[Need]) -> Result<BindingId> {
+        let caller = self.caller(request.peer);
+        let holder = self.holder(request.peer, request.label.clone());
+        let kinds =
+            needs.iter().map(|need| self.state().kind_of(need.resource)).collect::<Result<Vec<_>>>()?;
+        let mut admitted = Vec::new();
+        let bound = self.transact(&kinds, |change| {
+            if let Some(id) = change.edit(|state| state.confirm_repeated(request, needs)) {
+                let now = self.world.clock.now();
+                if change.edit(|state| state.reopen(id, request, &holder.program, now)) {
+                    log_failure(change.enforce());
                 }
+                return change.steer(id, request.socket).map(|()| id);
             }
-        }
-        let holder = ask.holder();
-        let holds = queues.iter().map(|&queue| self.adopt(queue, holder.clone())).collect();
-        let number =
-            self.attach(ask, needs.into(), holds, priced.map(|(source, _)| BoundStream::new(source)))?;
-        self.admitted(&holder, &queues);
-        Ok(number)
+            for need in needs {
+                change.detach(request, need.resource);
+            }
+            let now = self.world.clock.now();
+            let id = change.edit(|state| {
+                let source = state.source_for(request, now);
+                let priced = |need: &Need| {
+                    let on_its_disk = source.as_ref().filter(|source| source.disk == need.resource);
+                    (need.resource, need.min, on_its_disk.map(Source::cost_factor))
+                };
+                admitted = state.tree_mut().reserve_all(&caller, needs.iter().map(priced))?;
+                let holds = admitted.iter().map(|&queue| state.adopt(queue, holder.clone())).collect();
+                Result::Ok(state.add_binding(Binding::new(
+                    request,
+                    needs,
+                    holds,
+                    source.map(BoundStream::new),
+                )))
+            })?;
+            change.attach(id, request, &kinds)
+        })?;
+        self.log_admission(&holder, &admitted);
+        Ok(bound)
     }
 
     /// Binds to a queue that exists. The default queue of the peer's own domain only ends the present binding.
-    pub fn bind_to(&mut self, ask: &Ask, queue: Id) -> Result<()> {
-        let (caller, resource) = (self.caller(ask.peer), self.tree.get(queue)?.root);
-        if queue == self.tree.default_queue(caller.domain.root(resource)) {
-            self.detach(ask, resource);
-            return Ok(());
-        }
-        caller.may_use(&self.tree, queue)?;
-        if self.tree[queue].kind == Kind::Internal {
-            return Err(
-                ErrorKind::Invalid.because(format!("{} is not a queue; its q0 is", self.tree.path(queue)))
-            );
-        }
-        let hold = self.hold(queue, ask.holder());
-        self.detach(ask, resource);
-        self.attach(ask, Vec::new(), vec![hold], None).map(drop)
+    pub fn bind_to(&self, request: &BindRequest, queue: Id) -> Result<()> {
+        let caller = self.caller(request.peer);
+        let holder = self.holder(request.peer, request.label.clone());
+        let kind = self.state().kind_of(queue)?;
+        self.transact(&[kind], |change| {
+            let (resource, hold) = change.edit(|state| {
+                let resource = state.tree.get(queue)?.root;
+                if caller.default_queue(&state.tree, resource)? == queue {
+                    return Ok((resource, None));
+                }
+                caller.may_bind(&state.tree, queue)?;
+                Result::Ok((resource, Some(state.hold(queue, holder))))
+            })?;
+            change.detach(request, resource);
+            let Some(hold) = hold else { return Ok(()) };
+            let id = change.edit(|state| state.add_binding(Binding::new(request, &[], vec![hold], None)));
+            change.attach(id, request, &[kind]).map(drop)
+        })
     }
 
     /// The disk queues at `paths`, if `lender` may have another process work under them.
     pub fn lendable(&self, lender: Peer, paths: &[String]) -> Result<HashSet<Id>> {
-        if lender.uid != 0 {
-            return Err(ErrorKind::NotYours.because("only root may lend a queue"));
-        }
-        if !self.enforcer.follows_writers() {
+        let caller = self.caller(lender);
+        caller.may_lend()?;
+        if !self.world.placement.follows_writers() {
             return Err(ErrorKind::Unenforceable.because("lending a queue needs cgroup v2"));
         }
+        let state = self.state();
         let queue = |path: &String| {
-            let id = self.find(path)?;
-            let suits =
-                self.tree.resource(id).kind == ResourceKind::Disk && self.tree[id].kind == Kind::Queue;
-            suits
-                .then_some(id)
-                .ok_or_else(|| ErrorKind::Invalid.because(format!("{path} is not a disk queue")))
+            let id = state.find(path)?;
+            match state.tree.is_disk_queue(id) {
+                true => Ok(id),
+                false => Err(ErrorKind::Invalid.because(format!("{path} is not a disk queue"))),
+            }
         };
         paths.iter().map(queue).collect()
     }
 
-    /// Binds to one of the [`Engine::lendable`] queues, and returns the binding's number.
-    pub fn lend(&mut self, ask: &Ask, queue: Id) -> Result<u64> {
-        self.tree.get(queue)?;
-        let hold = self.hold(queue, ask.holder());
-        self.attach(ask, Vec::new(), vec![hold], None)
+    /// Binds to one of the [`Engine::lendable`] queues.
+    pub fn lend(&self, request: &BindRequest, queue: Id) -> Result<BindingId> {
+        let hold = self.hold(queue, self.holder(request.peer, request.label.clone()))?;
+        let kinds = [hold.kind];
+        self.transact(&kinds, |change| {
+            let id = change.edit(|state| state.add_binding(Binding::new(request, &[], vec![hold], None)));
+            change.attach(id, request, &kinds)
+        })
     }
 
-    pub fn is_bound(&self, number: u64) -> bool {
-        self.bindings.contains_key(&number)
+    pub fn unbind(&self, id: BindingId) {
+        let kinds = self.state().binding(id).map(Binding::kinds);
+        self.give_up(&kinds.unwrap_or_default(), |change| change.unbind(id));
     }
+}
 
-    fn attach(
-        &mut self,
-        ask: &Ask,
-        needs: Vec<Need>,
-        holds: Vec<Hold>,
-        stream: Option<BoundStream>,
-    ) -> Result<u64> {
-        let (number, Peer { process: holder, uid }) = (self.number(), ask.peer);
-        let needs_leaf = holds.iter().any(|hold| !self.tree.resource(hold.id).kind.is_link());
-        let (anchor, label, is_socket) = (ask.anchor, ask.label.clone(), ask.socket.is_some());
-        self.bindings.insert(
-            number,
-            Binding {
-                holder,
-                uid,
-                anchor,
-                label,
-                is_socket,
-                needs,
-                holds,
-                stream,
-                leaf: None,
-                version: 0,
-                made: Instant::now(),
-            },
-        );
-        let mut apply = || {
-            self.commit()?;
-            if needs_leaf {
-                let leaf = self.place(ask.peer, &self.crdom(holder))?;
-                let placed =
-                    |binding: &mut Binding| (binding.leaf, binding.made) = (Some(leaf), Instant::now());
-                self.bindings.entry(number).and_modify(placed);
-                self.enforce()?;
-            }
-            self.save_binding(number)?;
-            self.steer(number, ask.socket)
-        };
-        apply().inspect_err(|_| self.unbind(number)).map(|()| number)
-    }
-
-    /// Sends a socket's traffic through a binding's link queues.
-    pub(super) fn steer(&mut self, number: u64, socket: Option<BorrowedFd>) -> Result<()> {
-        let binding = &self.bindings[&number];
-        let Some((socket, (_, FileId(_, inode)))) = socket.zip(binding.anchor.descriptor()) else {
-            return Ok(());
-        };
-        let mut links = binding.queues().filter(|&queue| self.tree.resource(queue).kind.is_link());
-        links.try_for_each(|queue| self.shaper.bind(&self.tree, socket, inode, queue)).map_err(failed)
-    }
-
-    pub(super) fn save_binding(&self, number: u64) -> Result<()> {
-        let binding @ &Binding { holder, uid, anchor, is_socket, leaf, .. } = &self.bindings[&number];
-        if anchor == Anchor::Loan {
-            return Ok(());
+impl Transaction<'_> {
+    /// Puts a binding that has just been added into force.
+    fn attach(&mut self, id: BindingId, request: &BindRequest, kinds: &[ResourceKind]) -> Result<BindingId> {
+        let engine = self.engine;
+        self.on_failure(move |change| change.unbind(id));
+        self.apply()?;
+        let needs_leaf = kinds.iter().any(|kind| engine.leaf_kinds.contains(kind));
+        let leaf = needs_leaf.then(|| self.unlocked(|| engine.place(request.peer, None))).transpose()?;
+        self.edit(|state| {
+            state.bindings.entry(id).and_modify(|binding| {
+                binding.leaf = leaf;
+                binding.made = Some(engine.world.clock.now());
+            });
+            state.save_binding(id)
+        })?;
+        if needs_leaf {
+            self.enforce()?;
         }
-        let queues = binding.queues().map(|queue| self.tree.path(queue)).collect();
-        let stream = binding.stream.as_ref().map(BoundStream::record);
-        let record = BindingRecord {
-            holder,
-            uid,
-            anchor,
-            label: binding.label.clone(),
-            is_socket,
-            leaf,
-            queues,
-            stream,
-        };
-        self.records.live.put(&format!("binding/{number}"), &record).map_err(failed)
+        self.steer(id, request.socket).map(|()| id)
     }
 
-    /// Changes what a binding lasts as long as, and who holds it.
-    pub fn reanchor(&mut self, number: u64, holder: Process, anchor: Anchor) {
-        let leaf = self.leaf_of(holder);
-        let Some(binding) = self.bindings.get_mut(&number) else { return };
-        (binding.holder, binding.anchor, binding.leaf) =
-            (holder, anchor, binding.leaf.map(|old| leaf.unwrap_or(old)));
-        binding.version += 1;
-        for hold in &binding.holds {
-            self.holders.insert((hold.id, hold.key), holder.holder(binding.uid, binding.label.clone()));
+    /// Sends a socket's traffic through a binding's queues.
+    pub(super) fn steer(&mut self, id: BindingId, socket: Option<BorrowedFd>) -> Result<()> {
+        let Some(socket) = socket else { return Ok(()) };
+        let read =
+            |binding: &Binding| Some((binding.anchor.descriptor()?, binding.queues().collect::<Vec<_>>()));
+        let found = self.engine.state().binding(id).and_then(read);
+        let Some(((_, FileId(_, inode)), queues)) = found else { return Ok(()) };
+        for queue in queues {
+            self.backend(queue, |backend, tree| backend.bind(tree, socket, inode, queue)).map_err(failed)?;
         }
-        self.save_binding(number).unwrap_or_else(|error| warn!("{error}"));
+        Ok(())
     }
 
-    pub fn unbind(&mut self, number: u64) {
-        self.give_up(number, |_| true);
+    pub(super) fn unbind(&mut self, id: BindingId) {
+        self.release_queues(id, |_| true);
     }
 
     /// Takes a descriptor out of its queue on one resource.
-    fn detach(&mut self, ask: &Ask, resource: Id) {
-        let Some((fd, file)) = ask.anchor.descriptor() else { return };
-        for number in self.bindings_of(ask.peer.process, fd, file) {
-            self.give_up(number, |root| root == resource);
+    fn detach(&mut self, request: &BindRequest, resource: Id) {
+        let Some((fd, file)) = request.anchor.descriptor() else { return };
+        for id in self.engine.bindings_of(request.peer.process, fd, file) {
+            self.release_queues(id, |root| root == resource);
         }
     }
 
     /// Releases a binding's queues on the chosen resources, and ends it if none is left.
-    fn give_up(&mut self, number: u64, chosen: impl Fn(Id) -> bool) {
-        let Some(binding) = self.bindings.get_mut(&number) else { return };
-        let holds: Vec<Hold> = binding.holds.extract_if(.., |hold| chosen(self.tree[hold.id].root)).collect();
-        binding.needs.retain(|need| !chosen(need.resource));
-        if let Some((fd, file)) = binding.anchor.descriptor().filter(|_| binding.is_socket) {
-            let socket = binding.holder.borrow(fd, file);
-            for hold in holds.iter().filter(|hold| self.tree.resource(hold.id).kind.is_link()) {
-                self.shaper.unbind(&self.tree, socket.as_ref().map(AsFd::as_fd), file.1, hold.id);
+    fn release_queues(&mut self, id: BindingId, chosen: impl Fn(Id) -> bool) {
+        let taken = self.edit(|state| {
+            let binding = state.bindings.get_mut(&id)?;
+            let holds: Vec<Hold> =
+                binding.holds.extract_if(.., |hold| chosen(state.tree[hold.id].root)).collect();
+            binding.needs.retain(|need| !chosen(need.resource));
+            let socket =
+                binding.anchor.descriptor().filter(|_| binding.is_socket).map(|at| (binding.holder, at));
+            // The last copy of a file may be in it, and closing that can wait for the disk.
+            let mut ended = None;
+            if binding.holds.is_empty() {
+                ended = state.bindings.remove(&id);
+                state.records.live.remove(&binding_key(id));
+            } else {
+                log_failure(state.save_binding(id));
+            }
+            Some((holds, socket, ended))
+        });
+        let Some((holds, socket, _ended)) = taken else { return };
+        if let Some((holder, (fd, file))) = socket {
+            let socket = self.engine.world.processes.borrow(holder, fd, file);
+            for hold in &holds {
+                let socket = socket.as_ref().map(AsFd::as_fd);
+                self.backend(hold.id, |backend, tree| backend.unbind(tree, socket, file.1, hold.id));
             }
         }
-        if binding.holds.is_empty() {
-            self.bindings.remove(&number);
-            self.records.live.remove(&format!("binding/{number}"));
-        } else {
-            self.save_binding(number).unwrap_or_else(|error| warn!("{error}"));
-        }
-        holds.into_iter().for_each(|hold| self.release(hold));
+        self.edit(|state| state.release(holds));
     }
 }

@@ -1,31 +1,45 @@
-//! The one model, with everything that has to change when it does: the stores, the cgroups and the links.
+//! The one model, with everything that has to change when it does: the stores, the back ends and the leaves.
 //!
-//! The filesystem and the socket both reach it through [`Shared`].
+//! Every change is a [`transaction`]. Locks are taken in this order:
+//!
+//! 1. `placing`, while processes are moved;
+//! 2. the back ends that a change concerns, for the whole of it, in the order in which they were given;
+//! 3. the state, which is "the engine's lock". It is held only to read or write memory and to append to the stores.
+//!
+//! So a move that hangs delays only other moves, and netlink only the links.
 
 mod binding;
+mod domains;
 mod leaves;
 mod records;
 mod recovery;
-mod shared;
+mod reservations;
+mod resources;
 mod stat;
+mod state;
 mod streams;
 mod sweep;
+#[cfg(test)]
+mod tests;
+mod transaction;
+mod upkeep;
+mod waiting;
 
-pub use binding::{Anchor, Ask, Binding, Need};
+pub use binding::{Anchor, BindRequest, Binding, BindingId, Need};
 pub use records::Records;
 pub use recovery::retire;
-pub use shared::Shared;
+pub use reservations::New;
 pub use stat::{Cause, Incident, STRANGER, Tally};
+pub use state::{Hold, State};
 
-use crate::enforce::Enforcer;
-use crate::process::Process;
-use crate::shaper::Shaper;
-use leaves::Leaf;
+use crate::backend::{Backend, Clock, Placement, Processes};
+use crate::host::lock;
+use crate::host::process::Process;
 use reserv_client::protocol::Holder;
-use reserv_model::{Caller, Change, Domain, Error, ErrorKind, Id, Kind, Result, Share, Tree};
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use reserv_model::{Error, ErrorKind, Id, ResourceKind, Tree};
+use std::collections::BTreeMap;
 use std::path::PathBuf;
-use tracing::warn;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 
 /// A process that asks, as the kernel identified it.
 #[derive(Clone, Copy, Debug)]
@@ -34,37 +48,25 @@ pub struct Peer {
     pub uid: u32,
 }
 
-/// One reference to a reservation. Give it back with [`Engine::release`].
-#[derive(Debug)]
-#[must_use]
-pub struct Hold {
-    pub id: Id,
-    key: u64,
+/// All that the engine knows of the world.
+pub struct World {
+    pub backends: Vec<Arc<Mutex<dyn Backend>>>,
+    pub placement: Arc<dyn Placement>,
+    pub processes: Arc<dyn Processes>,
+    pub clock: Arc<dyn Clock>,
 }
 
 pub struct Engine {
-    pub tree: Tree,
-    pub shaper: Box<dyn Shaper>,
-    pub enforcer: Enforcer,
-    pub records: Records,
-    pub tally: Tally,
-    mount: PathBuf,
-    holders: BTreeMap<(Id, u64), Holder>,
-    disciplines: HashMap<Id, String>,
-    leaves: BTreeMap<u64, Leaf>,
-    /// The `rdom` of each process that has written its `crdom`. For all others it is their leaf's domain.
-    rdoms: HashMap<Process, (Domain, Vec<Hold>)>,
-    /// What the links were last told of domains.
-    classified: Vec<(String, Id)>,
-    bindings: BTreeMap<u64, Binding>,
-    range_ends: streams::RangeEnds,
-    /// Those to tell when there may be room, by the key of their hold.
-    wakers: HashMap<u64, Box<dyn FnOnce() + Send>>,
-    incidents: VecDeque<Incident>,
-    /// Numbers holds, leaves and bindings.
-    last_number: u64,
-    /// Counts the times that room may have been freed.
-    vacancies: u64,
+    world: World,
+    /// The kinds of resource that each back end enforces, and those of them that need a leaf.
+    kinds: Vec<&'static [ResourceKind]>,
+    leaf_kinds: Vec<ResourceKind>,
+    state: Mutex<State>,
+    placing: Mutex<()>,
+    /// Signalled when room may have been freed.
+    room: Condvar,
+    /// Those who wait, in order of arrival, with the reservations in which each keeps later ones behind it.
+    line: Mutex<BTreeMap<u64, Vec<Id>>>,
 }
 
 /// The kernel or a store would not take a change.
@@ -73,188 +75,54 @@ pub fn failed(error: anyhow::Error) -> Error {
 }
 
 impl Engine {
-    pub fn new(
-        tree: Tree,
-        enforcer: Enforcer,
-        shaper: Box<dyn Shaper>,
-        records: Records,
-        mount: PathBuf,
-    ) -> Self {
+    /// Every resource in `tree` must be of a kind that one of the back ends enforces.
+    pub fn new(tree: Tree, records: Records, mount: PathBuf, world: World) -> Self {
+        let kinds = world.backends.iter().map(|backend| lock(backend).kinds()).collect();
+        let with_leaves = world.backends.iter().map(|backend| lock(backend)).filter(|one| one.needs_leaf());
+        let leaf_kinds = with_leaves.flat_map(|backend| backend.kinds()).copied().collect();
         Self {
-            tree,
-            shaper,
-            enforcer,
-            records,
-            tally: Tally::default(),
-            mount,
-            holders: BTreeMap::new(),
-            disciplines: HashMap::new(),
-            leaves: BTreeMap::new(),
-            rdoms: HashMap::new(),
-            classified: Vec::new(),
-            bindings: BTreeMap::new(),
-            range_ends: Default::default(),
-            wakers: HashMap::new(),
-            incidents: VecDeque::new(),
-            last_number: 0,
-            vacancies: 0,
+            world,
+            kinds,
+            leaf_kinds,
+            state: Mutex::new(State::new(tree, records, mount)),
+            placing: Mutex::default(),
+            room: Condvar::new(),
+            line: Mutex::default(),
         }
     }
 
-    fn number(&mut self) -> u64 {
-        self.last_number += 1;
-        self.last_number
+    /// For reading. Nothing may be waited for while this is held, and no function of the engine called.
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        lock(&self.state)
     }
 
-    /// Finds a reservation by its path, with or without the mount point.
-    pub fn find(&self, path: &str) -> Result<Id> {
-        let below =
-            std::path::Path::new(path).strip_prefix(&self.mount).ok().and_then(|below| below.to_str());
-        self.tree.find(below.unwrap_or(path))
+    pub fn holder(&self, peer: Peer, file: Option<String>) -> Holder {
+        self.world.processes.holder(peer.process, peer.uid, file)
     }
 
-    pub fn full_path(&self, id: Id) -> String {
-        self.mount.join(self.tree.path(id)).to_string_lossy().into()
-    }
-
-    pub fn caller(&self, peer: Peer) -> Caller {
-        Caller { uid: peer.uid, domain: self.rdom(peer.process) }
-    }
-
-    pub fn hold(&mut self, id: Id, holder: Holder) -> Hold {
-        self.tree.hold(id);
-        self.adopt(id, holder)
-    }
-
-    /// Wraps the reference that the tree gives with a new reservation.
-    fn adopt(&mut self, id: Id, holder: Holder) -> Hold {
-        let key = self.number();
-        self.holders.insert((id, key), holder);
-        Hold { id, key }
-    }
-
-    pub fn release(&mut self, hold: Hold) {
-        self.holders.remove(&(hold.id, hold.key));
-        self.wakers.remove(&hold.key);
-        self.tree.release(hold.id);
-        self.settle();
-    }
-
-    /// Makes a reservation, or nothing if its share is refused.
-    pub fn create(&mut self, caller: &Caller, holder: Holder, parent: Id, new: New) -> Result<Hold> {
-        if new.kind == Kind::DefaultQueue {
-            return Err(ErrorKind::Invalid.because("q0 comes with its parent"));
+    /// Changes the state, and wakes those who wait if that freed anything.
+    fn edit<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state();
+        let before = state.vacancies;
+        let outcome = change(&mut state);
+        if state.vacancies != before {
+            self.room.notify_all();
         }
-        let id = self.tree.create(caller, parent, new.kind, new.name)?;
-        let shared = new.share.map_or(Ok(None), |share| self.tree.set_share(caller, id, share));
-        if let Err(error) = shared {
-            self.tree.release(id);
-            self.tree.take_changes();
-            return Err(error);
-        }
-        let hold = self.adopt(id, holder.clone());
-        if let Err(error) = self.tree.set_collect(caller, id, !new.keep).and_then(|()| self.commit()) {
-            self.tree.set_collect(&Caller::root(), id, true)?;
-            self.release(hold);
-            return Err(error);
-        }
-        self.admitted(&holder, &[id]);
-        Ok(hold)
+        outcome
     }
 
-    pub fn set_share(&mut self, caller: &Caller, holder: &Holder, id: Id, share: Share) -> Result<()> {
-        let before = self.tree.set_share(caller, id, share)?;
-        // The shares of those that merely compete with it follow at the next tick.
-        let applied =
-            self.commit().and_then(|()| if self.is_worked_under(id) { self.enforce() } else { Ok(()) });
-        match applied {
-            Ok(()) => self.admitted(holder, &[id]),
-            Err(_) => self.tree.write_share(id, before),
-        }
-        self.settle();
-        self.announce_room();
-        applied
+    fn backend_of(&self, kind: ResourceKind) -> usize {
+        self.kinds.iter().position(|kinds| kinds.contains(&kind)).expect("a back end for each resource")
     }
 
-    pub fn set_collect(&mut self, caller: &Caller, id: Id, collect: bool) -> Result<()> {
-        self.tree.set_collect(caller, id, collect)?;
-        self.commit().inspect_err(|_| {
-            let _ = self.tree.set_collect(caller, id, !collect);
-            self.settle();
-        })
+    fn all_kinds(&self) -> Vec<ResourceKind> {
+        self.kinds.concat()
     }
 
-    pub fn set_owner(&mut self, caller: &Caller, id: Id, owner: u32) -> Result<()> {
-        self.tree.set_owner(caller, id, owner)?;
-        self.announce_room();
-        self.commit()
+    /// Runs `read` on a back end, with the tree as it is and the engine unlocked.
+    pub fn with_backend<B: ?Sized, T>(&self, backend: &Mutex<B>, read: impl FnOnce(&mut B, &Tree) -> T) -> T {
+        let mut backend = lock(backend);
+        let tree = self.state().tree.clone();
+        read(&mut backend, &tree)
     }
-
-    pub fn remove(&mut self, caller: &Caller, id: Id) -> Result<()> {
-        self.tree.remove(caller, id)?;
-        self.settle();
-        Ok(())
-    }
-
-    pub fn discipline(&self, id: Id) -> &str {
-        self.disciplines.get(&id).map_or("fifo", String::as_str)
-    }
-
-    pub fn set_discipline(&mut self, caller: &Caller, id: Id, text: &str) -> Result<()> {
-        caller.may_change(&self.tree, id)?;
-        if !self.tree.resource(id).kind.is_link() || self.tree[id].kind == Kind::Internal {
-            return Err(ErrorKind::Invalid.because("only a network queue has a discipline"));
-        }
-        let text = self.shaper.set_discipline(&self.tree, id, text)?;
-        self.disciplines.insert(id, text);
-        self.records.save(&self.tree, &self.disciplines, id).map_err(failed)
-    }
-
-    pub fn wake_on_room(&mut self, hold: &Hold, wake: Box<dyn FnOnce() + Send>) {
-        self.wakers.insert(hold.key, wake);
-    }
-
-    fn announce_room(&mut self) {
-        self.vacancies += 1;
-        self.wakers.drain().for_each(|(_, wake)| wake());
-    }
-
-    /// Stores the tree's changes and gives them to the links. On an error the caller takes its change back.
-    fn commit(&mut self) -> Result<()> {
-        let mut outcome = Ok(());
-        for change in self.tree.take_changes() {
-            let root = match &change {
-                Change::Updated(id) if self.tree.get(*id).is_err() => continue,
-                Change::Updated(id) => {
-                    outcome = outcome.and(self.records.save(&self.tree, &self.disciplines, *id));
-                    self.tree[*id].root
-                }
-                Change::Removed { id, root, path } => {
-                    self.records.forget(path);
-                    self.disciplines.remove(id);
-                    self.announce_room();
-                    *root
-                }
-            };
-            if self.tree.resource(root).kind.is_link() {
-                outcome = outcome.and(self.shaper.apply(&self.tree, &change));
-            }
-        }
-        outcome.map_err(failed)
-    }
-
-    /// [`Engine::commit`] for a change that cannot be taken back.
-    fn settle(&mut self) {
-        self.commit().unwrap_or_else(|error| warn!("{error}"));
-    }
-}
-
-/// A reservation to be made.
-#[derive(Clone, Copy)]
-pub struct New<'a> {
-    pub kind: Kind,
-    pub name: Option<&'a str>,
-    pub share: Option<Share>,
-    /// Sets `collect` to 0.
-    pub keep: bool,
 }

@@ -1,31 +1,31 @@
 //! Starting where the last daemon stopped, however it stopped, and leaving things so that the next one can.
 
-use super::binding::BindingRecord;
-use super::leaves::LeafRecord;
+use super::binding::{BindingRecord, binding_key};
+use super::domains::rdom_key;
+use super::leaves::{LeafRecord, leaf_key};
 use super::records::{RESERVATIONS, Record};
-use super::{Anchor, Binding, Engine, Peer};
-use crate::cgroup::Groups;
-use crate::cgroup::undo::Undo;
-use crate::process::Process;
-use crate::store::Store;
-use reserv_model::{Change, Domain, Id, Kind};
+use super::transaction::{Transaction, log_failure};
+use super::{Anchor, Binding, BindingId, Engine, Need, Peer, State, failed};
+use crate::backend::{LeafId, Placement, Processes};
+use crate::host::lock;
+use crate::host::process::Process;
+use crate::host::store::Store;
+use reserv_model::{Domain, Id, Kind, Result};
 use reserv_text::inert;
 use std::os::fd::AsFd;
 use tracing::{info, warn};
 
 /// Returns every process to its origin and removes the daemon's groups. The records stay, with who was in each leaf.
-pub fn retire(groups: &Groups) {
-    for (number, mut leaf) in groups.live.under::<LeafRecord>("leaf/") {
+pub fn retire(live: &Store, placement: &dyn Placement, processes: &dyn Processes) {
+    for (number, mut leaf) in numbered::<LeafRecord>(live, "leaf/") {
         if leaf.evacuated.is_none() {
-            let members: Vec<Process> =
-                groups.members(&leaf.places).into_iter().filter_map(Process::of).collect();
-            groups.remove_leaf(&leaf.places);
-            leaf.evacuated = Some(members);
-            groups.live.put(&format!("leaf/{number}"), &leaf).unwrap_or_else(|error| warn!("{error:#}"));
+            let members = placement.members(&leaf.places).into_iter();
+            leaf.evacuated = Some(members.filter_map(|pid| processes.of(pid)).collect());
+            placement.remove_leaf(&leaf.places);
+            log_failure(live.put(&leaf_key(LeafId(number)), &leaf).map_err(failed));
         }
     }
-    Undo::restore_all_but(&groups.live, |scope| scope == crate::cgroup::HOME_SCOPE);
-    groups.close();
+    placement.close();
 }
 
 /// The records under `prefix`, by the numbers in their keys, oldest first.
@@ -37,155 +37,214 @@ fn numbered<T: serde::de::DeserializeOwned>(live: &Store, prefix: &str) -> Vec<(
     records
 }
 
+impl State {
+    fn stored_domain(&self, paths: &[String]) -> Domain {
+        let mut domain = Domain::default();
+        for id in self.find_stored(paths).into_iter().filter(|&id| self.tree[id].kind == Kind::Internal) {
+            domain.set(&self.tree, id);
+        }
+        domain
+    }
+
+    /// Brings back the stored reservations of the chosen resources, with one reference each.
+    fn restore_reservations(&mut self, chosen: impl Fn(Id) -> bool) -> Vec<Id> {
+        let mut restored = Vec::new();
+        for (store, is_kept) in [(self.records.state.clone(), true), (self.records.live.clone(), false)] {
+            for (stored_path, Record { saved, discipline, cost_factor }) in store.under(RESERVATIONS) {
+                let present = self.records.present_path(&self.tree, &stored_path);
+                let is_waiting =
+                    !self.has_recovered || self.records.dormant.contains(&stored_path) && is_kept;
+                if !is_waiting
+                    || self.has_recovered && present.as_ref().is_none_or(|&(root, _)| !chosen(root))
+                {
+                    continue;
+                }
+                let outcome = match present {
+                    Some((_, path)) => {
+                        self.tree_mut().restore_at(&path, &saved, cost_factor).map_err(|it| it.message)
+                    }
+                    None => Err("its resource is not managed now".into()),
+                };
+                match outcome {
+                    Ok(id) => {
+                        restored.push(id);
+                        self.records.dormant.remove(&stored_path);
+                        self.disciplines.extend(discipline.map(|text| (id, text)));
+                    }
+                    Err(why) if is_kept => {
+                        warn!(
+                            "{} is not restored, and stays in the state file: {}",
+                            inert(&stored_path),
+                            inert(why)
+                        );
+                        self.records.dormant.insert(stored_path);
+                    }
+                    Err(_) => store.remove(&format!("{RESERVATIONS}{stored_path}")),
+                }
+            }
+        }
+        self.tree_mut().take_changes();
+        restored
+    }
+}
+
+impl Transaction<'_> {
+    /// Also tells the back ends of them. Give the references back with [`Transaction::release_restored`].
+    pub(super) fn restore_reservations(&mut self, chosen: impl Fn(Id) -> bool) -> Vec<Id> {
+        let restored = self.edit(|state| state.restore_reservations(&chosen));
+        let state = self.engine.state();
+        let present = state.all().filter(|&id| chosen(state.tree[id].root));
+        let present: Vec<_> = present.map(|id| (id, state.disciplines.get(&id).cloned())).collect();
+        drop(state);
+        for (id, discipline) in present {
+            self.backend(id, |backend, tree| {
+                log_failure(backend.update(tree, id).map_err(failed));
+                if let Some(Err(error)) = discipline.map(|text| backend.set_discipline(tree, id, &text)) {
+                    warn!("{} runs without its discipline: {error}", tree.path(id));
+                }
+            });
+        }
+        restored
+    }
+
+    pub(super) fn release_restored(&mut self, restored: Vec<Id>) {
+        self.edit(|state| {
+            for id in restored {
+                state.tree_mut().release(id);
+            }
+        });
+    }
+
+    fn restore_binding(&mut self, id: BindingId, record: BindingRecord, present_leaf: Option<LeafId>) {
+        let BindingRecord { holder, uid, anchor, label, is_socket, leaf, queues, stream } = record;
+        let engine = self.engine;
+        let queues = engine.state().find_stored(&queues);
+        if queues.is_empty() {
+            return engine.state().records.live.remove(&binding_key(id));
+        }
+        let stream = stream.and_then(|record| self.restore_stream(holder, anchor, &queues, record));
+        let named = engine.holder(Peer { process: holder, uid }, label.clone());
+        self.edit(|state| {
+            let need =
+                |&queue: &Id| Need { resource: state.tree[queue].root, min: state.tree.share(queue).min };
+            let binding = Binding {
+                holder,
+                uid,
+                anchor: anchor.descriptor().map_or(anchor, |(fd, file)| Anchor::Descriptor { fd, file }),
+                label,
+                is_socket,
+                needs: queues.iter().map(need).collect(),
+                holds: queues.iter().map(|&queue| state.hold(queue, named.clone())).collect(),
+                stream,
+                leaf: leaf.map(|recorded| present_leaf.unwrap_or(recorded)),
+                version: 0,
+                made: Some(engine.world.clock.now()),
+            };
+            state.bindings.insert(id, binding);
+        });
+        let processes = &engine.world.processes;
+        let descriptor = anchor.descriptor().filter(|_| is_socket && processes.is_alive(holder));
+        let socket = descriptor.and_then(|(fd, file)| processes.borrow(holder, fd, file));
+        log_failure(self.steer(id, socket.as_ref().map(AsFd::as_fd)));
+    }
+}
+
 impl Engine {
     /// Brings back the reservations, domains and bindings in the stores.
-    pub fn recover(&mut self) -> anyhow::Result<()> {
-        let live = self.records.live.clone();
-        let (leaves, bindings) =
-            (numbered::<LeafRecord>(&live, "leaf/"), numbered::<BindingRecord>(&live, "binding/"));
-        self.last_number =
-            leaves.iter().map(|leaf| leaf.0).chain(bindings.iter().map(|one| one.0)).max().unwrap_or(0);
-        let restored = self.restore_reservations()?;
+    pub fn recover(&self) -> Result<()> {
+        let live = self.state().records.live.clone();
+        let processes = &self.world.processes;
+        let kinds = self.all_kinds();
+        let leaves = numbered::<LeafRecord>(&live, "leaf/");
+        let bindings = numbered::<BindingRecord>(&live, "binding/");
+        let numbers = leaves.iter().map(|leaf| leaf.0).chain(bindings.iter().map(|binding| binding.0));
+        self.state().last_number = numbers.max().unwrap_or(0);
+
+        let restored = self.give_up(&kinds, |change| change.restore_reservations(|_| true));
         for (number, leaf) in leaves {
-            self.restore_leaf(number, leaf);
+            self.restore_leaf(LeafId(number), leaf);
         }
-        let places: Vec<_> = self.leaves.values().map(|leaf| &leaf.record.places[..]).collect();
-        self.enforcer.groups.remove_orphans(&places);
-        for (key, (process, uid, paths)) in live.under::<(Process, u32, Vec<String>)>("rdom/") {
-            match process.is_alive() {
-                true => self.remember_rdom(Peer { process, uid }, self.domain_of(&paths))?,
-                false => live.remove(&format!("rdom/{key}")),
+        let places: Vec<_> = self.state().leaves.values().map(|leaf| leaf.record.places.clone()).collect();
+        self.world.placement.remove_orphans(&places.iter().map(|places| &places[..]).collect::<Vec<_>>());
+        for (_, (process, uid, paths)) in live.under::<(Process, u32, Vec<String>)>("rdom/") {
+            let rdom = self.state().stored_domain(&paths);
+            match processes.is_alive(process) {
+                true => self.transact(&kinds, |change| change.remember_rdom(Peer { process, uid }, &rdom))?,
+                false => live.remove(&rdom_key(process.pid)),
             }
         }
         for (number, binding) in bindings {
-            self.restore_binding(number, binding);
+            let leaf = self.leaf_of(binding.holder).filter(|_| processes.is_alive(binding.holder));
+            self.give_up(&kinds, |change| change.restore_binding(BindingId(number), binding, leaf));
         }
-        restored.into_iter().for_each(|id| self.tree.release(id));
-        self.settle();
-        self.classify_domains()?;
-        if !self.is_idle() {
-            info!("took over {} bindings in {} leaves", self.bindings.len(), self.leaves.len());
+        self.give_up(&kinds, |change| {
+            change.release_restored(restored);
+            log_failure(change.enforce());
+        });
+        let mut state = self.state();
+        state.has_recovered = true;
+        if !state.is_idle() {
+            info!("took over {} bindings in {} leaves", state.bindings.len(), state.leaves.len());
         }
         Ok(())
     }
 
-    /// Returns them with one reference each.
-    fn restore_reservations(&mut self) -> anyhow::Result<Vec<Id>> {
-        let (mut restored, mut disciplines) = (Vec::new(), Vec::new());
-        for (store, kept) in [(self.records.state.clone(), true), (self.records.live.clone(), false)] {
-            for (path, Record { saved, discipline, cost_factor }) in store.under(RESERVATIONS) {
-                match self.tree.restore_at(&path, &saved, cost_factor) {
-                    Ok(id) => {
-                        restored.push(id);
-                        disciplines.extend(discipline.map(|text| (id, text)));
-                    }
-                    Err(error) if kept => {
-                        warn!(
-                            "{} is not restored, and stays in the state file: {}",
-                            inert(&path),
-                            inert(&error.message)
-                        );
-                        self.records.dormant.insert(path);
-                    }
-                    Err(_) => store.remove(&format!("{RESERVATIONS}{path}")),
-                }
-            }
-        }
-        self.tree.take_changes();
-        for id in self.all().filter(|&id| self.tree.resource(id).kind.is_link()).collect::<Vec<_>>() {
-            self.shaper.apply(&self.tree, &Change::Updated(id))?;
-        }
-        for (id, text) in disciplines {
-            if let Err(error) = self.shaper.set_discipline(&self.tree, id, &text) {
-                warn!("{} runs without its discipline: {error}", self.tree.path(id));
-            }
-            self.disciplines.insert(id, text);
-        }
-        Ok(restored)
-    }
-
-    fn domain_of(&self, paths: &[String]) -> Domain {
-        let mut domain = Domain::default();
-        let found = paths.iter().filter_map(|path| self.tree.find(path).ok());
-        found.filter(|&id| self.tree[id].kind == Kind::Internal).for_each(|id| domain.set(&self.tree, id));
-        domain
-    }
-
-    fn restore_leaf(&mut self, number: u64, mut record: LeafRecord) {
-        let (domain, uid) = (self.domain_of(&record.domain), record.uid);
+    fn restore_leaf(&self, id: LeafId, mut record: LeafRecord) {
+        let processes = &self.world.processes;
+        let domain = self.state().stored_domain(&record.domain);
+        let first_member = |record: &LeafRecord| {
+            self.world.placement.members(&record.places).into_iter().find_map(|pid| processes.of(pid))
+        };
         if let Some(mut members) = record.evacuated.take() {
-            members.retain(|member| member.is_alive());
+            members.retain(|&member| processes.is_alive(member));
             members.sort_by_key(|&member| Some(member) != record.leader);
-            self.gather(&members, uid, &domain);
-        } else if let Some(process) =
-            self.enforcer.groups.members(&record.places).into_iter().find_map(Process::of)
-        {
-            return self.add_leaf(number, Peer { process, uid }, record, domain);
+            self.gather(&members, record.uid, &domain);
+        } else if let Some(process) = first_member(&record) {
+            let holder = self.holder(Peer { process, uid: record.uid }, None);
+            return self.state().add_leaf(id, record, domain, &holder, self.world.clock.now());
         }
-        self.records.live.remove(&format!("leaf/{number}"));
+        self.state().records.live.remove(&leaf_key(id));
     }
 
     /// Makes a leaf for the first process, and moves in the others that are still where it is.
-    fn gather(&mut self, members: &[Process], uid: u32, domain: &Domain) {
+    fn gather(&self, members: &[Process], uid: u32, domain: &Domain) {
+        let placement = &self.world.placement;
         let Some((&process, others)) = members.split_first() else { return };
-        let origins = self.enforcer.groups.locate(process).unwrap_or_default();
-        match self.place(Peer { process, uid }, domain) {
-            Ok(leaf) => {
-                let (groups, places) = (&self.enforcer.groups, &self.leaves[&leaf].record.places);
-                let beside =
-                    others.iter().filter(|&&other| groups.locate(other).is_ok_and(|paths| paths == origins));
-                beside.for_each(|&other| drop(groups.admit(other, &origins, places)));
+        let origins = placement.locate(process).unwrap_or_default();
+        let leaf = match self.place(Peer { process, uid }, Some(domain)) {
+            Ok(leaf) => leaf,
+            Err(error) => {
+                return warn!("process {} is not taken back: {}", process.pid, inert(&error.message));
             }
-            Err(error) => warn!("process {} is not taken back: {}", process.pid, inert(&error.message)),
+        };
+        let places = self.state().leaves[&leaf].record.places.clone();
+        for &other in
+            others.iter().filter(|&&other| placement.locate(other).is_ok_and(|paths| paths == origins))
+        {
+            log_failure(placement.move_in(other, uid, &origins, &places).map_err(failed));
         }
-    }
-
-    fn restore_binding(&mut self, number: u64, record: BindingRecord) {
-        let BindingRecord { holder, uid, anchor, label, is_socket, leaf, queues, stream } = record;
-        let queues: Vec<Id> = queues.iter().filter_map(|path| self.tree.find(path).ok()).collect();
-        if queues.is_empty() {
-            return self.records.live.remove(&format!("binding/{number}"));
-        }
-        let stream = stream.and_then(|record| self.restore_stream(holder, anchor, &queues, record));
-        let need =
-            |&queue: &Id| super::Need { resource: self.tree[queue].root, min: self.tree.share(queue).min };
-        let needs = queues.iter().map(need).collect();
-        let holds =
-            queues.into_iter().map(|queue| self.hold(queue, holder.holder(uid, label.clone()))).collect();
-        let anchor = anchor.descriptor().map_or(anchor, |(fd, file)| Anchor::Descriptor { fd, file });
-        let leaf =
-            leaf.map(|recorded| self.leaf_of(holder).filter(|_| holder.is_alive()).unwrap_or(recorded));
-        self.bindings.insert(
-            number,
-            Binding {
-                holder,
-                uid,
-                anchor,
-                label,
-                is_socket,
-                needs,
-                holds,
-                stream,
-                leaf,
-                version: 0,
-                made: std::time::Instant::now(),
-            },
-        );
-        let socket = anchor
-            .descriptor()
-            .filter(|_| is_socket && holder.is_alive())
-            .and_then(|(fd, file)| holder.borrow(fd, file));
-        self.steer(number, socket.as_ref().map(AsFd::as_fd)).unwrap_or_else(|error| warn!("{error}"));
     }
 
     /// Undoes everything in the kernel. Who held what stays on record, so that a restart takes them back.
-    pub fn stop(&mut self) {
-        self.shaper.stop();
-        self.enforcer.stop();
-        retire(&self.enforcer.groups);
-        let in_use = !self.bindings.is_empty() || self.leaves.values().any(|leaf| !leaf.domain.is_default());
-        self.records.live.clear(if in_use { "probe/" } else { "" });
-        self.records.live.close();
-        self.records.state.close();
+    ///
+    /// The locks are never given back: no request may change the kernel after this.
+    pub fn stop(&self) {
+        std::mem::forget(lock(&self.placing));
+        for backend in &self.world.backends {
+            let mut backend = lock(backend);
+            backend.stop();
+            std::mem::forget(backend);
+        }
+        let state = self.state();
+        let live = state.records.live.clone();
+        let kept = state.records.state.clone();
+        let is_in_use = !state.has_recovered
+            || !state.bindings.is_empty()
+            || state.leaves.values().any(|leaf| !leaf.domain.is_default());
+        drop(state);
+        retire(&live, &*self.world.placement, &*self.world.processes);
+        live.clear(if is_in_use { "probe/" } else { "" });
+        live.close();
+        kept.close();
     }
 }

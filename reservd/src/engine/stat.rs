@@ -1,11 +1,13 @@
 //! What the engine tells: `stat`, and a log line for each admission, refusal and shortfall.
 
-use super::{Engine, Shared};
+use super::state::HoldId;
+use super::{Engine, State};
+use crate::backend::Backend;
+use crate::host::lock;
 use reserv_client::protocol::{Holder, Refusal, Stat};
-use reserv_model::{Error, ErrorKind, Id, ResourceKind, Result};
+use reserv_model::{Error, ErrorKind, Id, ResourceKind, Result, acts_for};
 use reserv_text::inert;
 use std::mem::discriminant;
-use std::time::SystemTime;
 use tracing::{info, warn};
 
 /// The most holders that one `stat` names, and the most incidents of one kind that are remembered.
@@ -13,8 +15,6 @@ const MAX_HOLDERS: usize = 32;
 const MAX_INCIDENTS: usize = 16;
 /// Characters of a file's name that are shown. The end is the part that tells files apart.
 const MAX_LABEL: usize = 256;
-/// Reservations that are read under one hold of the engine's lock.
-const BATCH: usize = 64;
 /// A user who owns nothing, and so is shown no file's name.
 pub const STRANGER: u32 = u32::MAX;
 
@@ -43,7 +43,7 @@ pub struct Tally {
 
 fn shown_to(uid: u32, holder: &Holder) -> Holder {
     let tail = |file: &String| file.chars().skip(file.chars().count().saturating_sub(MAX_LABEL)).collect();
-    let file = holder.file.as_ref().filter(|_| uid == 0 || uid == holder.uid).map(tail);
+    let file = holder.file.as_ref().filter(|_| acts_for(uid, holder.uid)).map(tail);
     Holder { file, program: holder.program.clone(), ..*holder }
 }
 
@@ -52,23 +52,22 @@ fn describe(holder: &Holder) -> String {
     inert(format!("{} (pid {}, user {}){file}", holder.program, holder.pid, holder.uid))
 }
 
-impl Engine {
+impl State {
     fn holders_of(&self, id: Id) -> impl Iterator<Item = &Holder> {
-        self.holders.range((id, 0)..=(id, u64::MAX)).map(|(_, holder)| holder)
+        self.holders.range((id, HoldId(0))..=(id, HoldId(u64::MAX))).map(|(_, holder)| holder)
     }
 
-    /// A reservation as the user `uid` may see it.
-    pub fn stat(&self, uid: u32, id: Id) -> Result<Stat> {
-        let (tree, reservation) = (&self.tree, self.tree.get(id)?);
-        let (share, resource) = (tree.share(id), tree.resource(id).kind);
-        let observed =
-            if resource.is_link() { self.shaper.observe(tree, id) } else { self.enforcer.observe(tree, id) };
+    fn stat(&self, uid: u32, id: Id, backend: &dyn Backend) -> Result<Stat> {
+        let tree = &self.tree;
+        let reservation = tree.get(id)?;
+        let share = tree.share(id);
+        let observed = backend.observe(tree, id);
         let mut holders: Vec<Holder> =
             self.holders_of(id).take(MAX_HOLDERS).map(|one| shown_to(uid, one)).collect();
         holders.dedup();
         Ok(Stat {
             path: self.full_path(id),
-            resource,
+            resource: tree.resource(id).kind,
             kind: reservation.kind,
             depth: tree.lineage(id).count() - 1,
             owner: reservation.owner,
@@ -108,60 +107,72 @@ impl Engine {
         self.incidents.iter().map(shown).collect()
     }
 
-    fn remember(&mut self, holder: Option<Holder>, cause: Cause) {
+    fn remember(&mut self, time: u64, holder: Option<Holder>, cause: Cause) {
         let is_alike = |incident: &Incident| discriminant(&incident.cause) == discriminant(&cause);
         if self.incidents.iter().filter(|incident| is_alike(incident)).count() == MAX_INCIDENTS
             && let Some(oldest) = self.incidents.iter().position(is_alike)
         {
             self.incidents.remove(oldest);
         }
-        let time = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
         self.incidents.push_back(Incident { time, holder, cause });
     }
+}
 
-    pub(super) fn admitted(&mut self, holder: &Holder, ids: &[Id]) {
-        let tree = &self.tree;
+/// A log can be a pipe that nobody reads, so lines are written with the engine unlocked.
+impl Engine {
+    /// A reservation as the user `uid` may see it.
+    pub fn stat(&self, uid: u32, id: Id) -> Result<Stat> {
+        let kind = self.state().kind_of(id)?;
+        let backend = lock(&self.world.backends[self.backend_of(kind)]);
+        self.state().stat(uid, id, &*backend)
+    }
+
+    /// Every reservation as the user `uid` may see it, with its path below the mount. Parents come first.
+    pub fn stats(&self, uid: u32) -> Vec<(Stat, String)> {
+        let ids: Vec<Id> = self.state().all().collect();
+        let with_path = |id| {
+            let stat = self.stat(uid, id).ok()?;
+            let state = self.state();
+            state.tree.get(id).is_ok().then(|| (stat, state.tree.path(id)))
+        };
+        ids.into_iter().filter_map(with_path).collect()
+    }
+
+    pub(super) fn log_admission(&self, holder: &Holder, ids: &[Id]) {
+        let mut state = self.state();
+        let tree = &state.tree;
+        let has_minimum = |&&id: &&Id| tree.get(id).is_ok() && tree.share(id).min > 0;
         let grant = |&id: &Id| {
             format!("{} as {}", tree.resource(id).kind.unit().show(tree.share(id).min), tree.path(id))
         };
-        let grants: Vec<String> = ids.iter().filter(|&&id| tree.share(id).min > 0).map(grant).collect();
+        let grants: Vec<String> = ids.iter().filter(has_minimum).map(grant).collect();
         if !grants.is_empty() {
-            self.tally.admissions += 1;
+            state.tally.admissions += 1;
+            drop(state);
             info!("admitted {}: {}", grants.join(", "), describe(holder));
         }
     }
 
     /// Notes that admission turned a request down. Mere mistakes in requests are the asker's business.
-    pub fn refused(&mut self, holder: &Holder, error: &Error) {
+    pub fn log_refusal(&self, holder: &Holder, error: &Error) {
         if error.is_refusal() || matches!(error.kind, ErrorKind::Unenforceable | ErrorKind::Failed) {
-            self.tally.refusals += 1;
             warn!("refused {}: {}", describe(holder), inert(&error.message));
-            self.remember(Some(holder.clone()), Cause::Refusal(error.clone()));
+            let mut state = self.state();
+            state.tally.refusals += 1;
+            state.remember(self.world.clock.unix_time(), Some(holder.clone()), Cause::Refusal(error.clone()));
         }
     }
 
-    pub(super) fn fell_short(&mut self, queue: Id, shortfall: u64) {
-        self.tally.shortfalls += 1;
-        let holder = self.tree.lineage(queue).find_map(|id| self.holders_of(id).next());
-        let path = self.tree.path(queue);
-        let resource = self.tree.resource(queue).kind;
-        let amount = resource.unit().show(shortfall);
-        warn!("shortfall of {amount} in {path}: {}", holder.map_or("no holder".into(), describe));
-        self.remember(holder.cloned(), Cause::Shortfall { path, resource, amount: shortfall });
-    }
-}
-
-impl Shared {
-    /// Every reservation as the user `uid` may see it, with its path below the mount. Parents come first.
-    pub fn stats(&self, uid: u32) -> Vec<(Stat, String)> {
-        let ids: Vec<Id> = self.lock().all().collect();
-        let mut stats = Vec::new();
-        for batch in ids.chunks(BATCH) {
-            let engine = self.lock();
-            stats.extend(
-                batch.iter().filter_map(|&id| Some((engine.stat(uid, id).ok()?, engine.tree.path(id)))),
-            );
-        }
-        stats
+    pub(super) fn log_shortfall(&self, queue: Id, amount: u64) {
+        let mut state = self.state();
+        let Ok(resource) = state.kind_of(queue) else { return };
+        let holder = state.tree.lineage(queue).find_map(|id| state.holders_of(id).next()).cloned();
+        let path = state.tree.path(queue);
+        let who = holder.as_ref().map_or("no holder".into(), describe);
+        let line = format!("shortfall of {} in {path}: {who}", resource.unit().show(amount));
+        state.tally.shortfalls += 1;
+        state.remember(self.world.clock.unix_time(), holder, Cause::Shortfall { path, resource, amount });
+        drop(state);
+        warn!("{line}");
     }
 }

@@ -1,9 +1,10 @@
 //! Bindings that are streams on a disk: their price, their memory, and servers that open a file again for each range.
 
-use super::{Anchor, Ask, Binding, Engine};
-use crate::enforce::TenantStream;
+use super::transaction::Transaction;
+use super::{Anchor, BindRequest, Binding, BindingId, State};
+use crate::backend::WorkloadStream;
 use crate::feed::{Access, Cursor, Source, Wanted};
-use crate::process::{FileId, Process};
+use crate::host::process::{FileId, Process};
 use reserv_control::StreamId;
 use reserv_model::{Id, Rate, Tree};
 use serde::{Deserialize, Serialize};
@@ -39,15 +40,15 @@ pub(super) struct RangeEnds(HashMap<(Process, FileId), (u64, Instant)>);
 
 impl RangeEnds {
     /// Notes a close, and returns whether that open went on where the one before it had stopped.
-    fn close(&mut self, holder: Process, file: FileId, source: &Source) -> bool {
-        self.0.retain(|_, (_, when)| when.elapsed() < BETWEEN_RANGES);
+    fn close(&mut self, holder: Process, file: FileId, source: &Source, now: Instant) -> bool {
+        self.0.retain(|_, (_, when)| now.duration_since(*when) < BETWEEN_RANGES);
         let reading = source.cursor.as_ref().and_then(|cursor| cursor.read()).unwrap_or_default();
         let end = reading.position.filter(|&end| reading.transferred > 0 && end < source.size);
         let Some(end) = end.filter(|_| source.has_memory && self.0.len() < MAX_REMEMBERED) else {
             return false;
         };
         let start = end.saturating_sub(reading.transferred);
-        let before = self.0.insert((holder, file), (end, Instant::now()));
+        let before = self.0.insert((holder, file), (end, now));
         before.is_some_and(|(last_end, _)| start > 0 && start.abs_diff(last_end) <= RANGE_GAP)
     }
 }
@@ -79,7 +80,7 @@ impl BoundStream {
 
 impl Binding {
     /// The binding as the feeder is to follow it.
-    pub(super) fn tenant_stream(&self, number: u64, tree: &Tree) -> Option<TenantStream> {
+    pub(super) fn workload_stream(&self, id: BindingId, tree: &Tree) -> Option<WorkloadStream> {
         let source = self.stream.as_ref()?.source.clone();
         let queue = self.queues().find(|&queue| tree[queue].root == source.disk)?;
         let (fd, file) = match self.anchor {
@@ -88,88 +89,92 @@ impl Binding {
             Anchor::Process | Anchor::Manual { .. } | Anchor::Loan => return None,
         };
         let wanted = Wanted { holder: self.holder, fd, file, may_be_fed: source.has_memory, source };
-        Some(TenantStream { id: StreamId(number), queue, wanted })
+        Some(WorkloadStream { id: StreamId(id.0), queue, wanted })
     }
 }
 
-impl Engine {
-    /// The stream that is asked for, with memory for its lead if there is some, and the cost factor of its queue.
-    pub(super) fn price(&self, ask: &Ask) -> Option<(Source, f64)> {
-        let mut source = ask.stream?.clone();
-        let pricing = self.enforcer.pricing(source.disk)?;
-        let streams = self.bindings.values().filter_map(|binding| binding.stream.as_ref());
-        let fed = streams
-            .map(|stream| &stream.source)
-            .filter(|other| other.disk == source.disk && other.has_memory);
+impl State {
+    /// The stream that is asked for, with memory for its lead if there is some.
+    pub(super) fn source_for(&self, request: &BindRequest, now: Instant) -> Option<Source> {
+        let mut source = request.stream?.clone();
+        let others = self.bindings.values().filter_map(|binding| Some(&binding.stream.as_ref()?.source));
+        let fed = others.filter(|other| other.disk == source.disk && other.has_memory);
         let rates = source.rate + fed.map(|other| other.rate).sum::<f64>();
-        source.has_memory = source.access == Access::Buffered && pricing.has_memory_for(rates);
-        if !self.reads_in_ranges(ask) {
+        source.has_memory = source.access == Access::Buffered && rates <= source.feedable;
+        if !self.reads_in_ranges(request, now) {
             source.kept = None;
         }
-        let cost_factor = pricing.cost_factor(&source);
-        Some((source, cost_factor))
+        Some(source)
     }
 
-    fn reads_in_ranges(&self, ask: &Ask) -> bool {
-        let end =
-            ask.anchor.descriptor().and_then(|(_, file)| self.range_ends.0.get(&(ask.peer.process, file)));
-        end.is_some_and(|(_, when)| when.elapsed() < BETWEEN_RANGES)
+    fn reads_in_ranges(&self, request: &BindRequest, now: Instant) -> bool {
+        let key = request.anchor.descriptor().map(|(_, file)| (request.peer.process, file));
+        let end = key.and_then(|key| self.range_ends.0.get(&key));
+        end.is_some_and(|&(_, when)| now.duration_since(when) < BETWEEN_RANGES)
     }
 
-    /// Hands a binding to a new open of its file. A request with no cursor of its own is only a repetition.
-    pub(super) fn reopen(&mut self, number: u64, ask: &Ask) {
-        let Some((new, (_, file))) = ask.stream.zip(ask.anchor.descriptor()) else { return };
-        let Some(stream) = self.bindings.get_mut(&number).and_then(|binding| binding.stream.as_mut()) else {
-            return;
+    /// Hands a binding to a new open of its file. False for a request with no cursor of its own, which is a repetition.
+    pub(super) fn reopen(
+        &mut self,
+        id: BindingId,
+        request: &BindRequest,
+        program: &str,
+        now: Instant,
+    ) -> bool {
+        let Some((new, (_, file))) = request.stream.zip(request.anchor.descriptor()) else { return false };
+        let Some(stream) = self.bindings.get_mut(&id).and_then(|binding| binding.stream.as_mut()) else {
+            return false;
         };
         let address = |source: &Source| source.cursor.as_ref().map(|cursor| cursor.address);
-        let was_closed = stream.closed.take().is_some();
-        if !was_closed {
+        if !stream.is_between_ranges() {
             if address(new).is_none() || address(new) == address(&stream.source) {
-                return;
+                return false;
             }
-            self.range_ends.close(ask.peer.process, file, &stream.source);
+            self.range_ends.close(request.peer.process, file, &stream.source, now);
         }
         let old = stream.source.clone();
-        let kept = new.kept.clone().filter(|_| self.reads_in_ranges(ask));
+        let kept = new.kept.clone().filter(|_| self.reads_in_ranges(request, now));
         let source = Source { cursor: new.cursor.clone(), kept, size: new.size, ..Source::clone(&old) };
-        self.bindings.entry(number).and_modify(|binding| binding.stream = Some(BoundStream::new(source)));
-        self.reanchor(number, ask.peer.process, ask.anchor);
-        self.restrain();
+        self.bindings.entry(id).and_modify(|binding| binding.stream = Some(BoundStream::new(source)));
+        self.reanchor(id, request.peer.process, program, None, request.anchor);
+        true
     }
 
-    /// Ends a binding whose file is closed, unless its holder is likely to open it again for the next range.
-    pub(super) fn close(&mut self, number: u64) {
-        let Some(Binding { holder, anchor, stream, .. }) = self.bindings.get_mut(&number) else { return };
-        let waits = stream.as_mut().zip(anchor.descriptor()).is_some_and(|(stream, (_, file))| {
-            if stream.closed.is_none()
-                && self.range_ends.close(*holder, file, &stream.source)
-                && stream.source.kept.as_ref().is_some_and(|kept| !is_locked(kept))
-            {
-                stream.closed = Some(Instant::now());
-            }
-            stream.closed.is_some_and(|since| since.elapsed() < BETWEEN_RANGES) && holder.is_alive()
-        });
-        if !waits {
-            self.unbind(number);
+    /// Notes that a binding's file is closed. Returns whether its holder is likely to open it for the next range.
+    pub(super) fn awaits_next_range(&mut self, id: BindingId, now: Instant) -> bool {
+        let Some(Binding { holder, anchor, stream, .. }) = self.bindings.get_mut(&id) else { return false };
+        let Some((stream, (_, file))) = stream.as_mut().zip(anchor.descriptor()) else { return false };
+        if stream.closed.is_none()
+            && self.range_ends.close(*holder, file, &stream.source, now)
+            && stream.source.kept.as_ref().is_some_and(|kept| !is_locked(kept))
+        {
+            stream.closed = Some(now);
         }
+        stream.closed.is_some_and(|since| now.duration_since(since) < BETWEEN_RANGES)
     }
+}
 
+impl Transaction<'_> {
     /// Finds again what was known of a stream before a restart.
     pub(super) fn restore_stream(
-        &self,
+        &mut self,
         holder: Process,
         anchor: Anchor,
         queues: &[Id],
         record: StreamRecord,
     ) -> Option<BoundStream> {
-        let priced = |&queue: &Id| Some((queue, self.enforcer.pricing(self.tree[queue].root)?));
-        let (queue, pricing) = queues.iter().find_map(priced)?;
         let file = match anchor {
             Anchor::Mapping { file } => holder.open_mapped(file)?,
-            _ => anchor.descriptor().and_then(|(fd, file)| holder.borrow(fd, file))?.into(),
+            _ => {
+                let (fd, file) = anchor.descriptor()?;
+                self.engine.world.processes.borrow(holder, fd, file)?.into()
+            }
         };
-        let source = pricing.source(&file, record.access, Rate(self.tree.share(queue).min));
+        let source = queues.iter().find_map(|&queue| {
+            self.backend(queue, |backend, tree| {
+                backend.stream(tree[queue].root, &file, record.access, Rate(tree.share(queue).min))
+            })
+        })?;
         let cursor = record.cursor.and_then(|address| Cursor::open(holder, address)).map(Arc::new);
         Some(BoundStream::new(Source { has_memory: record.has_memory, cursor, ..source }))
     }

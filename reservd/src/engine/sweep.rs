@@ -2,18 +2,18 @@
 //!
 //! The looking is done with the engine unlocked.
 
-use super::{Anchor, Shared};
-use crate::process::{FileId, Process};
-use crate::sys;
+use super::{Anchor, Binding, BindingId, Engine};
+use crate::backend::{LeafId, Processes};
+use crate::host::process::{FileId, Process};
 use std::collections::HashMap;
 
 #[derive(Clone, Copy)]
 struct Seen {
-    number: u64,
+    id: BindingId,
     version: u64,
     holder: Process,
     anchor: Anchor,
-    leaf: Option<u64>,
+    leaf: Option<LeafId>,
     is_socket: bool,
 }
 
@@ -25,17 +25,22 @@ impl Seen {
         }
     }
 
-    fn holds(&self, alive: bool) -> bool {
+    fn holds(&self, alive: bool, processes: &dyn Processes) -> bool {
         match self.anchor {
-            Anchor::Descriptor { fd, file } => alive && self.holder.file(fd) == Some(file),
-            Anchor::Mapping { file } => alive && self.holder.maps(file),
+            Anchor::Descriptor { fd, file } => alive && processes.file(self.holder, fd) == Some(file),
+            Anchor::Mapping { file } => alive && processes.maps(self.holder, file),
             Anchor::Process | Anchor::Loan => alive,
             Anchor::Manual { .. } => true,
         }
     }
 
     /// Another descriptor or mapping of its file among `heirs`, which none of the `others` accounts for.
-    fn successor(&self, heirs: &[Process], others: &[Seen]) -> Option<(Process, Anchor)> {
+    fn successor(
+        &self,
+        heirs: &[Process],
+        others: &[Seen],
+        processes: &dyn Processes,
+    ) -> Option<(Process, Anchor)> {
         let file = self.file()?;
         // A socket may have several bindings, on different links.
         let rivals: Vec<&Seen> =
@@ -43,86 +48,114 @@ impl Seen {
         let is_taken = |heir: Process, fd: i32| {
             let mut taken =
                 rivals.iter().filter_map(|rival| Some((rival.holder.pid, rival.anchor.descriptor()?.0)));
-            taken.any(|theirs| theirs == (heir.pid, fd) || sys::same_open_file(theirs, (heir.pid, fd)))
+            taken.any(|theirs| theirs == (heir.pid, fd) || processes.same_open_file(theirs, (heir.pid, fd)))
         };
         let copy = |&heir: &Process| {
-            let (fd, _) = heir.files().into_iter().find(|&(fd, open)| open == file && !is_taken(heir, fd))?;
+            let (fd, _) =
+                processes.files(heir).into_iter().find(|&(fd, open)| open == file && !is_taken(heir, fd))?;
             Some((heir, Anchor::Descriptor { fd, file }))
         };
         let mapping = |&heir: &Process| {
             let free = !self.is_socket && rivals.iter().all(|rival| rival.holder != heir);
-            (free && heir.maps(file)).then_some((heir, Anchor::Mapping { file }))
+            (free && processes.maps(heir, file)).then_some((heir, Anchor::Mapping { file }))
         };
         heirs.iter().find_map(copy).or_else(|| heirs.iter().find_map(mapping))
     }
 }
 
-impl Shared {
+impl Engine {
     /// Ends every binding and domain that nothing refers to any more.
     pub fn sweep(&self) {
-        self.sweep_where(|_| true);
-        self.change(|engine| engine.tidy_leaves());
+        self.sweep_bindings(|_| true);
+        self.tidy_leaves();
     }
 
     /// The same for the bindings of one process.
     pub fn sweep_process(&self, process: Process) {
-        self.sweep_where(|holder| holder == process);
+        self.sweep_bindings(|holder| holder == process);
     }
 
     /// Hands the bindings that were made ahead of a process's opens to the descriptors that have appeared since.
     pub fn match_expected(&self, process: Process) {
-        if self.lock().bindings().any(|(_, binding)| binding.holder == process && binding.grace().is_some()) {
+        let now = self.world.clock.now();
+        let is_expected = |binding: &Binding| binding.holder == process && binding.grace(now).is_some();
+        let has_any = self.state().bindings.values().any(is_expected);
+        if has_any {
             self.sweep_process(process);
         }
     }
 
-    fn sweep_where(&self, chosen: impl Fn(Process) -> bool) {
-        let engine = self.lock();
-        let seen = engine.bindings().map(|(number, binding)| {
-            let &super::Binding { version, holder, anchor, leaf, is_socket, .. } = binding;
-            Seen { number, version, holder, anchor, leaf, is_socket }
-        });
-        let seen: Vec<Seen> = seen.collect();
-        drop(engine);
-
+    pub(super) fn sweep_bindings(&self, chosen: impl Fn(Process) -> bool) {
+        let processes = &*self.world.processes;
+        let see = |(id, binding): (BindingId, &Binding)| {
+            let &Binding { version, holder, anchor, leaf, is_socket, .. } = binding;
+            Seen { id, version, holder, anchor, leaf, is_socket }
+        };
+        let seen: Vec<Seen> = self.state().bindings().map(see).collect();
         let mut alive: HashMap<Process, bool> = HashMap::new();
         let holds = |seen: &Seen| {
-            !chosen(seen.holder)
-                || seen.holds(*alive.entry(seen.holder).or_insert_with(|| seen.holder.is_alive()))
+            let is_alive = || processes.is_alive(seen.holder);
+            !chosen(seen.holder) || seen.holds(*alive.entry(seen.holder).or_insert_with(is_alive), processes)
         };
         let (mut standing, lost): (Vec<Seen>, Vec<Seen>) = seen.into_iter().partition(holds);
         for seen in lost {
-            let successor = seen.successor(&self.heirs(&seen), &standing);
-            standing.extend(successor.map(|(holder, anchor)| Seen { holder, anchor, ..seen }));
-            self.change(|engine| match successor {
-                _ if engine.bindings.get(&seen.number).is_none_or(|now| now.version != seen.version) => {}
-                // Another thread has opened the file meanwhile. The next sweep will not mistake that for a copy.
-                Some((holder, Anchor::Descriptor { fd, file }))
-                    if !seen.is_socket
-                        && engine.bindings_of(holder, fd, file).iter().any(|&other| other != seen.number) => {
+            match seen.successor(&self.heirs(&seen), &standing, processes) {
+                Some((holder, anchor)) => {
+                    standing.push(Seen { holder, anchor, ..seen });
+                    self.hand_on(&seen, holder, anchor);
                 }
-                Some((holder, anchor)) => engine.reanchor(seen.number, holder, anchor),
-                None if engine.bindings[&seen.number].grace().is_some_and(|left| !left.is_zero()) => {}
-                None => engine.close(seen.number),
-            });
+                None => self.end(&seen),
+            }
         }
+    }
+
+    /// The binding, unless it has changed since it was seen, or is still being made.
+    fn if_unchanged<T>(&self, seen: &Seen, read: impl FnOnce(&Binding) -> T) -> Option<T> {
+        let state = self.state();
+        state.binding(seen.id).filter(|now| now.version == seen.version && now.made.is_some()).map(read)
+    }
+
+    fn hand_on(&self, seen: &Seen, holder: Process, anchor: Anchor) {
+        let Some(kinds) = self.if_unchanged(seen, Binding::kinds) else { return };
+        let leaf = self.leaf_of(holder);
+        let program = self.world.processes.program(holder);
+        self.give_up(&kinds, |change| {
+            // Another thread has opened the file meanwhile. The next sweep will not mistake that for a copy.
+            let is_anothers = |(fd, file)| self.bindings_of(holder, fd, file).iter().any(|&id| id != seen.id);
+            let is_free = seen.is_socket || !anchor.descriptor().is_some_and(is_anothers);
+            if is_free && self.if_unchanged(seen, |_| ()).is_some() {
+                change.edit(|state| state.reanchor(seen.id, holder, &program, leaf, anchor));
+            }
+        });
+    }
+
+    fn end(&self, seen: &Seen) {
+        let Some(kinds) = self.if_unchanged(seen, Binding::kinds) else { return };
+        let is_alive = self.world.processes.is_alive(seen.holder);
+        self.give_up(&kinds, |change| {
+            let now = self.world.clock.now();
+            let is_due =
+                self.if_unchanged(seen, |binding| binding.grace(now).is_none_or(|left| left.is_zero()));
+            if is_due == Some(true)
+                && !(is_alive && change.edit(|state| state.awaits_next_range(seen.id, now)))
+            {
+                change.unbind(seen.id);
+            }
+        });
     }
 
     /// The processes that may have a copy of a descriptor: its holder, that one's children, and all in its leaf.
     fn heirs(&self, seen: &Seen) -> Vec<Process> {
-        let engine = self.lock();
-        let leaf = seen.leaf.and_then(|leaf| engine.leaves.get(&leaf));
-        let members =
-            leaf.map(|leaf| engine.enforcer.groups.members(&leaf.record.places)).unwrap_or_default();
-        drop(engine);
-        let mut heirs = if seen.holder.is_alive() {
-            [vec![seen.holder], seen.holder.children()].concat()
-        } else {
-            Vec::new()
-        };
-        let others: Vec<i32> =
-            members.into_iter().filter(|&pid| heirs.iter().all(|heir| heir.pid != pid)).collect();
-        heirs.extend(others.into_iter().filter_map(Process::of));
+        let processes = &self.world.processes;
+        let places = seen.leaf.and_then(|leaf| Some(self.state().leaves.get(&leaf)?.record.places.clone()));
+        let mut members = places.map(|places| self.world.placement.members(&places)).unwrap_or_default();
+        let mut heirs = Vec::new();
+        if processes.is_alive(seen.holder) {
+            heirs.push(seen.holder);
+            heirs.extend(processes.children(seen.holder));
+        }
+        members.retain(|&pid| heirs.iter().all(|heir| heir.pid != pid));
+        heirs.extend(members.into_iter().filter_map(|pid| processes.of(pid)));
         heirs
     }
 }

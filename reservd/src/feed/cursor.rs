@@ -1,6 +1,6 @@
 //! The two words of shared memory in which a broker says where it reads.
 
-use crate::process::{self, FileId, Process};
+use crate::host::process::{self, FileId, Process};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use std::fs::File;
 use std::os::fd::AsFd;

@@ -3,7 +3,7 @@
 //! Reading ahead fills the page cache and not the reader's page tables, so the last page that is mapped in a run is
 //! where the reader is.
 
-use crate::process::{FileId, Mapping, Process};
+use crate::host::process::{FileId, Mapping, Process};
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;

@@ -13,13 +13,14 @@ mod worker;
 pub use cursor::Cursor;
 pub use source::{Access, Source};
 
-use crate::process::{FileId, Process};
+use crate::host::lock;
+use crate::host::process::{FileId, Process};
 use anyhow::Result;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use reserv_control::{DiskModel, Feeding, Schedule, StreamId, Tuning};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
 /// A stream that is to be followed.
@@ -49,6 +50,8 @@ pub struct Report {
     pub rate: Option<f64>,
     pub shortfall: f64,
     pub is_low: bool,
+    /// Whether the feeder is at work for it, or is about to be.
+    pub is_playing: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -84,10 +87,6 @@ struct Exchange {
     orders: Mutex<Orders>,
     view: Mutex<Arc<View>>,
     wake: EventFd,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub fn event() -> nix::Result<EventFd> {

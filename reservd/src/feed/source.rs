@@ -39,6 +39,9 @@ pub struct Source {
     /// The disk time that it takes if it is fed, and if it reads for itself.
     pub price_fed: TimeShare,
     pub price_unfed: TimeShare,
+    /// The rate of its disk, and that of all the streams together whose leads fit in memory.
+    pub disk_rate: BytesPerSecond,
+    pub feedable: BytesPerSecond,
     /// Whether it may be fed: it is a buffered reader, and there was memory for its lead.
     pub has_memory: bool,
     pub cursor: Option<Arc<Cursor>>,
@@ -47,6 +50,11 @@ pub struct Source {
 }
 
 impl Source {
+    /// What each unit of its rate takes of the disk's capacity.
+    pub fn cost_factor(&self) -> f64 {
+        self.price() * self.disk_rate / self.rate
+    }
+
     pub fn price(&self) -> TimeShare {
         if self.has_memory { self.price_fed } else { self.price_unfed }
     }

@@ -3,7 +3,7 @@
 use super::follower::Follower;
 use super::reader::Reader;
 use super::{Access, Exchange, Report, Site, View, Wanted, lock};
-use crate::sys;
+use crate::host::sys;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use reserv_control::{Read, Rounds, Seconds, Stream, StreamId};
@@ -209,6 +209,8 @@ impl Worker {
                 rate: follower.is_seen.then(|| stream.delivered()),
                 shortfall: stream.shortfall(tuning),
                 is_low: stream.is_low(tuning),
+                is_playing: stream.is_playing(now, tuning)
+                    || self.newcomers.iter().any(|&(new, _)| new == id),
             };
             Some((id, report))
         };

@@ -4,7 +4,7 @@
 //! beside that one lend it their rates.
 
 use super::flow::{self, Flow};
-use crate::netlink::{self, Socket};
+use crate::host::netlink::{self, Socket};
 use nix::sys::socket::SockProtocol;
 use reserv_model::{Id, Tree};
 use std::cmp::Reverse;

@@ -6,7 +6,7 @@ use super::original::Original;
 use super::tc::{self, Tc};
 use super::wire::Wire;
 use super::{Direction, Kernel, Settings, classifier};
-use crate::store::Store;
+use crate::host::store::Store;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 

@@ -76,7 +76,7 @@ impl Classes {
             lost: 0.0,
             loans,
         };
-        new.admit(tree, root)?;
+        new.register(tree, root)?;
         Ok(new)
     }
 
@@ -128,7 +128,7 @@ impl Classes {
     }
 
     /// Gives a handle to `id`, its ancestors and its `q0`, where they lack one.
-    pub fn admit(&mut self, tree: &Tree, id: Id) -> Result<()> {
+    pub fn register(&mut self, tree: &Tree, id: Id) -> Result<()> {
         if self.classes.contains_key(&id) {
             return Ok(());
         }
@@ -136,8 +136,8 @@ impl Classes {
         let handle = match parent {
             None => LINK,
             Some(parent) if !self.classes.contains_key(&parent) => {
-                self.admit(tree, parent)?;
-                return self.admit(tree, id);
+                self.register(tree, parent)?;
+                return self.register(tree, id);
             }
             Some(parent) if parent == self.root && kind == Kind::DefaultQueue => DEFAULT,
             Some(parent) => self.free_handle(&tree.path(id), self.classes[&parent].handle)?,
@@ -150,7 +150,7 @@ impl Classes {
         if let Some(parent) = parent.and_then(|parent| self.classes.get_mut(&parent)) {
             parent.children.insert(id);
         }
-        if kind == Kind::Internal { self.admit(tree, tree.default_queue(id)) } else { Ok(()) }
+        if kind == Kind::Internal { self.register(tree, tree.default_queue(id)) } else { Ok(()) }
     }
 
     /// The handle follows from the path, so that after a crash a reservation finds its class again.
@@ -165,7 +165,7 @@ impl Classes {
 
     /// Makes the kernel match a new or changed reservation.
     pub fn update(&mut self, tc: Option<&mut Tc>, tree: &Tree, id: Id) -> Result<()> {
-        self.admit(tree, id)?;
+        self.register(tree, id)?;
         self.entry(id).min = tree.share(id).min;
         let Some(tc) = tc else { return Ok(()) };
         // An ancestor that the kernel lacks has to be made first.

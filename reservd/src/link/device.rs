@@ -1,6 +1,8 @@
 //! Network interfaces and routes, as the daemon's own network namespace sees them.
 
-use crate::netlink::{self, Attributes, CREATE, DUMP, EXCLUSIVE, Message, Socket, attribute, u32_at, u64_at};
+use crate::host::netlink::{
+    self, Attributes, CREATE, DUMP, EXCLUSIVE, Message, Socket, attribute, u32_at, u64_at,
+};
 use nix::errno::Errno;
 use nix::sys::socket::SockProtocol;
 use reserv_model::Rate;

@@ -1,6 +1,6 @@
 //! What tells a socket's packets from all others: its protocol, addresses and ports.
 
-use crate::netlink::{self, Attributes, DUMP, Message, Socket, attribute, field, u32_at, u64_at};
+use crate::host::netlink::{self, Attributes, DUMP, Message, Socket, attribute, field, u32_at, u64_at};
 use nix::errno::Errno;
 use nix::sys::socket::SockProtocol;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};

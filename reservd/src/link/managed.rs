@@ -11,9 +11,9 @@ use super::tc::{self, Tc};
 use super::verdict::{Bottleneck, Evidence, Verdict};
 use super::wire::Wire;
 use super::{Direction, Kernel, Settings, claim};
+use crate::backend::Observed;
 use crate::discipline::{self, Disciplines};
-use crate::netlink::Socket;
-use crate::shaper::Observed;
+use crate::host::netlink::Socket;
 use anyhow::{Context, Result, bail};
 use reserv_client::protocol::Enforcement;
 use reserv_model::{ErrorKind, Id, Kind, Rate, Resource, Tree};
@@ -60,7 +60,7 @@ pub struct Link {
     /// The negotiated speed, if that is below the capacity.
     slow_speed: Option<Rate>,
     /// Why the last inspection could not be made.
-    blindness: Option<String>,
+    inspection_failure: Option<String>,
     shortfall_logged: Option<Instant>,
 }
 
@@ -103,7 +103,7 @@ impl Link {
             trouble: None,
             is_displaced: false,
             slow_speed: None,
-            blindness: None,
+            inspection_failure: None,
             shortfall_logged: None,
         };
         link.attach(kernel, tree, &device, true)?;
@@ -180,7 +180,7 @@ impl Link {
         }
         if self.classes.update(self.tc(kernel).as_mut(), tree, id).is_err() {
             // The device may have changed since the last tick.
-            self.tend(kernel, tree);
+            self.maintain(kernel, tree);
             self.classes.update(self.tc(kernel).as_mut(), tree, id)?;
         }
         self.pace(tree);
@@ -270,11 +270,11 @@ impl Link {
                     && self.wire.is_overrun(passed, meter.lost(LINK) + bypass);
                 let payloads = self.classes.leaves().filter_map(|class| Some((class, read(class)?.payload)));
                 delivery.record(Instant::now(), &connections, payloads.collect(), is_crowded);
-                self.blindness = None;
+                self.inspection_failure = None;
             }
             Err(why) => {
                 *delivery = Delivery::new(self.direction);
-                self.blindness = Some(why);
+                self.inspection_failure = Some(why);
             }
         }
     }
@@ -282,7 +282,7 @@ impl Link {
     /// Repairs and measures the link, and then makes its classification match.
     pub fn tick(&mut self, kernel: &mut Kernel, tree: &Tree, wanted: Classification) {
         let before = self.trouble.clone();
-        self.tend(kernel, tree);
+        self.maintain(kernel, tree);
         if let Some(attachment) = &mut self.attachment {
             attachment.is_inherited = false;
             attachment.classifier.verify(&mut kernel.netfilter);
@@ -308,7 +308,7 @@ impl Link {
         }
     }
 
-    fn tend(&mut self, kernel: &mut Kernel, tree: &Tree) {
+    fn maintain(&mut self, kernel: &mut Kernel, tree: &Tree) {
         self.is_displaced = false;
         self.trouble = match self.repair(kernel, tree) {
             Ok(device) => self.diagnose(&device),
@@ -388,7 +388,7 @@ impl Link {
             None if self.attachment.as_ref()?.meter.is_bypassed() => {
                 format!("the traffic of {interface} bypasses its queues, as with XDP or a tc redirection")
             }
-            None => self.bypass().or_else(|| self.blindness.clone())?,
+            None => self.bypass().or_else(|| self.inspection_failure.clone())?,
         };
         Some((Enforcement::Partial, reason))
     }

@@ -14,7 +14,6 @@ mod flow;
 mod managed;
 mod meter;
 mod original;
-mod settings;
 mod socket;
 mod stack;
 mod tc;
@@ -23,11 +22,10 @@ mod wire;
 
 pub use flow::listeners;
 
-pub use settings::Settings;
-
-use crate::netlink::Socket;
-use crate::shaper::{Observed, Shaper};
-use crate::store::Store;
+use crate::backend::{Backend, Observed, Workload};
+use crate::config::link::Settings;
+use crate::host::netlink::Socket;
+use crate::host::store::Store;
 use anyhow::{Context, Result, ensure};
 use carried::Carried;
 use classifier::{Classification, Group, Match};
@@ -35,7 +33,7 @@ use device::Journey;
 use flow::{Connection, Flow};
 use managed::Link;
 use nix::sys::socket::SockProtocol;
-use reserv_model::{Change, ErrorKind, Id, Kind, Rate, ResourceKind, Tree};
+use reserv_model::{ErrorKind, Id, Kind, Rate, ResourceKind, Tree};
 use serde::{Deserialize, Serialize};
 use socket::{Inspected, Marked};
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
@@ -46,6 +44,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use tracing::warn;
 
+pub const KINDS: [ResourceKind; 2] = [ResourceKind::LinkOut, ResourceKind::LinkIn];
 /// How often the links look beyond their queues. It is a little under a second, so that no tick just misses it.
 const INSPECTION: Duration = Duration::from_millis(900);
 
@@ -98,22 +97,25 @@ impl Kernel {
 }
 
 /// Adds the links to the tree and starts shaping them. On an error, every link is as it was before the daemon.
+///
+/// `unified` is the place of the unified hierarchy among each leaf's.
 pub fn start(
     out: &[Settings],
     incoming: &[Settings],
     tree: &mut Tree,
     live: Store,
-) -> Result<Box<dyn Shaper>> {
+    unified: Option<usize>,
+) -> Result<Links> {
     let out = out.iter().map(|settings| (Direction::Out, settings));
     let wanted: Vec<_> = out.chain(incoming.iter().map(|settings| (Direction::In, settings))).collect();
     let mut names = HashSet::new();
     for name in wanted.iter().map(|(direction, settings)| direction.resource(&settings.interface)) {
         ensure!(names.insert(name.clone()), "the link {name:?} is named twice");
     }
-    let mut links = Links::default();
+    let mut links = Links { unified, ..Links::default() };
     if wanted.is_empty() {
         cleanup(&live)?;
-        return Ok(Box::new(links));
+        return Ok(links);
     }
     let kernel = links.kernel.insert(Kernel::open(live)?);
     kernel.give_back(&names)?;
@@ -128,7 +130,7 @@ pub fn start(
             }
         };
     }
-    Ok(Box::new(links))
+    Ok(links)
 }
 
 /// Undoes what a daemon that was killed left on the links.
@@ -147,7 +149,7 @@ struct Binding {
 }
 
 #[derive(Default)]
-struct Links {
+pub struct Links {
     /// None with no links, so that the daemon runs on a kernel without nftables.
     kernel: Option<Kernel>,
     namespace: Option<u64>,
@@ -159,7 +161,10 @@ struct Links {
     /// The UDP sockets of domains that have an incoming queue. They may never send anything to learn from.
     receivers: Vec<(Flow, Id)>,
     carried: Carried,
+    unified: Option<usize>,
     unified_tree: Option<PathBuf>,
+    /// The cgroup and the default queue of each domain, as last given.
+    classified: Vec<(String, Id)>,
     inspected: Option<Instant>,
 }
 
@@ -299,35 +304,72 @@ impl Links {
         let id = folder.metadata().with_context(|| format!("cannot find {}", folder.display()))?.ino();
         Ok(Group { id, level: path.split('/').filter(|name| !name.is_empty()).count() as u32 })
     }
-}
 
-impl Shaper for Links {
-    fn apply(&mut self, tree: &Tree, change: &Change) -> Result<()> {
-        match *change {
-            Change::Updated(id) => match tree.get(id).ok().and_then(|updated| self.link(updated.root).ok()) {
-                Some((link, kernel)) => link.update(kernel, tree, id),
-                None => Ok(()),
-            },
-            Change::Removed { id, root, .. } => {
-                if let Ok((link, kernel)) = self.link(root) {
-                    link.remove(kernel, tree, id);
-                }
-                Ok(())
-            }
-        }
-    }
-
-    fn link_of(&mut self, socket: BorrowedFd, direction: ResourceKind) -> Option<Id> {
+    /// The root of the managed link that carries a connected socket's traffic in the given direction.
+    pub fn link_of(&mut self, socket: BorrowedFd, direction: ResourceKind) -> Option<Id> {
         self.kernel.as_ref()?;
         let flow = *socket::inspect(socket, self.namespace).ok()?.flows.first()?;
         self.root_for(&socket::journey(socket, &flow)?, direction)
     }
 
-    fn link_towards(&mut self, peer: IpAddr, direction: ResourceKind) -> Option<Id> {
+    /// The same for traffic with `peer`, when there is no connected socket to ask.
+    pub fn link_towards(&mut self, peer: IpAddr, direction: ResourceKind) -> Option<Id> {
         self.root_for(
             &Journey { to: peer.to_canonical(), from: None, interface: 0, mark: 0, uid: 0 },
             direction,
         )
+    }
+
+    /// Gives all the queues that stand for the kernel's own connections to a server. They apply from the next tick.
+    pub fn carry(&mut self, tree: &Tree, queues: &[(SocketAddr, Id)]) {
+        let loans = self.carried.choose(tree, queues);
+        self.links.values_mut().for_each(|link| link.lend(loans.clone()));
+    }
+
+    /// Gives all the groups, by path, whose other sockets use a domain's default queue.
+    fn set_domains(&mut self, tree: &Tree, domains: &[(String, Id)]) -> Result<()> {
+        let mut groups: HashMap<Group, Vec<Id>> = HashMap::new();
+        for (path, queue) in domains {
+            let queue = leaf(tree, *queue);
+            let (link, kernel) = self.link(tree[queue].root)?;
+            if link.class_for(kernel, tree, queue)? != classes::DEFAULT {
+                groups.entry(self.group(path)?).or_default().push(queue);
+            }
+        }
+        let before = std::mem::replace(&mut self.domains, groups);
+        self.reclassify(self.links.keys().copied().collect::<Vec<_>>()).inspect_err(|_| self.domains = before)
+    }
+}
+
+impl Backend for Links {
+    fn kinds(&self) -> &'static [ResourceKind] {
+        &KINDS
+    }
+
+    fn update(&mut self, tree: &Tree, id: Id) -> Result<()> {
+        let (link, kernel) = self.link(tree[id].root)?;
+        link.update(kernel, tree, id)
+    }
+
+    fn remove(&mut self, tree: &Tree, id: Id, root: Id) {
+        if let Ok((link, kernel)) = self.link(root) {
+            link.remove(kernel, tree, id);
+        }
+    }
+
+    fn set_workloads(&mut self, tree: &Tree, workloads: &[Workload]) -> Result<()> {
+        let Some(unified) = self.unified else { return Ok(()) };
+        let mut domains = Vec::new();
+        for workload in workloads {
+            for id in workload.domain.entries().filter(|&id| self.links.contains_key(&tree[id].root)) {
+                domains.push((workload.places[unified].path.clone(), tree.default_queue(id)));
+            }
+        }
+        if domains != self.classified {
+            self.set_domains(tree, &domains)?;
+            self.classified = domains;
+        }
+        Ok(())
     }
 
     fn bind(&mut self, tree: &Tree, socket: BorrowedFd, inode: u64, queue: Id) -> Result<()> {
@@ -360,24 +402,6 @@ impl Shaper for Links {
         }
     }
 
-    fn carry(&mut self, tree: &Tree, queues: &[(SocketAddr, Id)]) {
-        let loans = self.carried.choose(tree, queues);
-        self.links.values_mut().for_each(|link| link.lend(loans.clone()));
-    }
-
-    fn set_domains(&mut self, tree: &Tree, domains: &[(String, Id)]) -> Result<()> {
-        let mut groups: HashMap<Group, Vec<Id>> = HashMap::new();
-        for (path, queue) in domains {
-            let queue = leaf(tree, *queue);
-            let (link, kernel) = self.link(tree[queue].root)?;
-            if link.class_for(kernel, tree, queue)? != classes::DEFAULT {
-                groups.entry(self.group(path)?).or_default().push(queue);
-            }
-        }
-        let before = std::mem::replace(&mut self.domains, groups);
-        self.reclassify(self.links.keys().copied().collect::<Vec<_>>()).inspect_err(|_| self.domains = before)
-    }
-
     fn set_discipline(&mut self, tree: &Tree, queue: Id, text: &str) -> reserv_model::Result<String> {
         let outcome = self.link(tree.get(queue)?.root);
         let outcome = outcome.and_then(|(link, kernel)| link.set_discipline(kernel, tree, queue, text));
@@ -386,7 +410,7 @@ impl Shaper for Links {
         })
     }
 
-    fn tick(&mut self, tree: &Tree) {
+    fn tick(&mut self, tree: &Tree, _: &[Workload]) -> Vec<(Id, u64)> {
         let surveyed = self.survey();
         let wanted: Vec<_> = self.links.keys().map(|&root| (root, self.classification(root))).collect();
         if self.inspected.is_none_or(|then| then.elapsed() >= INSPECTION) {
@@ -398,18 +422,13 @@ impl Shaper for Links {
                 link.tick(kernel, tree, wanted);
             }
         }
+        Vec::new()
     }
 
     fn observe(&self, tree: &Tree, id: Id) -> Observed {
         match self.links.get(&tree[id].root) {
             Some(link) => link.observe(tree, id),
-            None => Observed {
-                rate: 0,
-                shortfall: 0,
-                enforcement: reserv_client::protocol::Enforcement::None,
-                reason: Some("the daemon is stopping".into()),
-                more: serde_json::Map::new(),
-            },
+            None => Observed::unenforced(Some("the daemon is stopping".into())),
         }
     }
 

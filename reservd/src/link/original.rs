@@ -2,7 +2,7 @@
 
 use super::device::{self, Device};
 use super::tc::{self, Object, Tc};
-use crate::netlink::{Attributes, Socket, attributes};
+use crate::host::netlink::{Attributes, Socket, attributes};
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 

@@ -4,7 +4,7 @@
 
 use super::Direction;
 use super::device::{self, Count, Device};
-use crate::netlink::{self, Socket};
+use crate::host::netlink::{self, Socket};
 use std::collections::{BTreeSet, HashMap};
 use std::time::Instant;
 

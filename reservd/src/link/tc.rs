@@ -1,7 +1,7 @@
 //! Traffic control requests: the HTB qdisc, its classes, their leaves and their counters.
 
-use crate::netlink::{self, Attributes, CREATE, DUMP, EXCLUSIVE, Message, REPLACE, Socket};
-use crate::netlink::{attribute, u32_at, u64_at};
+use crate::host::netlink::{self, Attributes, CREATE, DUMP, EXCLUSIVE, Message, REPLACE, Socket};
+use crate::host::netlink::{attribute, u32_at, u64_at};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 

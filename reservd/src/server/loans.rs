@@ -1,7 +1,7 @@
 //! Disk queues that a connection has lent to a server, which works on its behalf and knows nothing of reserv.
 
-use crate::engine::{Anchor, Ask, Peer, Shared, failed};
-use crate::process::{self, Process};
+use crate::engine::{Anchor, BindRequest, BindingId, Engine, Peer, failed};
+use crate::host::process::{self, Process};
 use reserv_model::{ErrorKind, Id, Result};
 use std::collections::{HashMap, hash_map::Entry};
 use std::net::SocketAddr;
@@ -9,14 +9,14 @@ use std::net::SocketAddr;
 #[derive(Default)]
 pub struct Loans {
     borrower: Option<(SocketAddr, Peer)>,
-    /// The number of each queue's binding.
-    bindings: HashMap<Id, u64>,
+    /// By queue.
+    bindings: HashMap<Id, BindingId>,
 }
 
 impl Loans {
     /// Makes `paths` all that is lent, to the process that listens on `to`.
-    pub fn set(&mut self, engine: &Shared, lender: Peer, to: SocketAddr, paths: &[String]) -> Result<()> {
-        let queues = engine.lock().lendable(lender, paths)?;
+    pub fn set(&mut self, engine: &Engine, lender: Peer, to: SocketAddr, paths: &[String]) -> Result<()> {
+        let queues = engine.lendable(lender, paths)?;
         if self.borrower.is_some_and(|(old, peer)| old != to || !peer.process.is_alive()) {
             self.recall(engine, |_| true);
             self.borrower = None;
@@ -28,21 +28,19 @@ impl Loans {
         let peer = self.borrower.map_or_else(|| listener(lender.process, to), |(_, peer)| Ok(peer))?;
         self.borrower = Some((to, peer));
         let label = Some(format!("lent by {}", lender.process.program()));
-        let ask = Ask { peer, anchor: Anchor::Loan, label, socket: None, stream: None };
-        engine.change(|engine| {
-            self.bindings.retain(|_, &mut number| engine.is_bound(number));
-            for queue in queues {
-                if let Entry::Vacant(place) = self.bindings.entry(queue) {
-                    place.insert(engine.lend(&ask, queue)?);
-                }
+        let request = BindRequest { peer, anchor: Anchor::Loan, label, socket: None, stream: None };
+        self.bindings.retain(|_, &mut id| engine.state().binding(id).is_some());
+        for queue in queues {
+            if let Entry::Vacant(place) = self.bindings.entry(queue) {
+                place.insert(engine.lend(&request, queue)?);
             }
-            Ok(())
-        })
+        }
+        Ok(())
     }
 
-    pub fn recall(&mut self, engine: &Shared, chosen: impl Fn(Id) -> bool) {
-        for (_, number) in self.bindings.extract_if(|&queue, _| chosen(queue)) {
-            engine.change(|engine| engine.unbind(number));
+    pub fn recall(&mut self, engine: &Engine, chosen: impl Fn(Id) -> bool) {
+        for (_, id) in self.bindings.extract_if(|&queue, _| chosen(queue)) {
+            engine.unbind(id);
         }
     }
 }

@@ -5,12 +5,12 @@
 mod loans;
 mod session;
 
-pub use session::Session;
+use session::Session;
 
 use crate::broker::Brokers;
 use crate::config::Limits;
 use crate::engine::Peer;
-use crate::process::Process;
+use crate::host::process::Process;
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt};

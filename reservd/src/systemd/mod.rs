@@ -5,7 +5,7 @@ mod slice;
 pub mod stand_in;
 
 use crate::cgroup::hierarchy::{descent, join};
-use crate::cgroup::{Hierarchy, Home, Steward, file};
+use crate::cgroup::{Hierarchy, Home, ServiceManager, file};
 use anyhow::{Context, Result};
 use std::fs;
 use std::os::linux::net::SocketAddrExt;
@@ -39,7 +39,7 @@ pub fn notify(state: &str) {
 /// If the daemon runs as a unit in [`SLICE`], says where its groups go, and who sets their weight at the top.
 ///
 /// A group with processes cannot give controllers to its children, so the daemon steps into a child of its own.
-pub fn delegation(hierarchies: &[Hierarchy]) -> Result<Option<(Home, Box<dyn Steward>)>> {
+pub fn delegation(hierarchies: &[Hierarchy]) -> Result<Option<(Home, Box<dyn ServiceManager>)>> {
     let membership = fs::read_to_string("/proc/self/cgroup").context("cannot read /proc/self/cgroup")?;
     let top = join("/", SLICE);
     let unit_of =

@@ -4,7 +4,7 @@
 //! is sent at once, and the rest follow at leisure.
 
 use super::bus;
-use crate::cgroup::{Steward, TopSetting};
+use crate::cgroup::{ServiceManager, TopSetting};
 use anyhow::Result;
 use cgroups_rs::systemd::Property;
 use reserv_text::inert;
@@ -14,7 +14,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 use tracing::warn;
 
-const LEISURE: Duration = Duration::from_secs(10);
+const ROUTINE_INTERVAL: Duration = Duration::from_secs(10);
 /// A reload keeps systemd from answering for some seconds.
 const PATIENCE: Duration = Duration::from_secs(25);
 const LEAST_PAUSE: Duration = Duration::from_millis(200);
@@ -46,7 +46,7 @@ impl Slice {
     }
 }
 
-impl Steward for Slice {
+impl ServiceManager for Slice {
     fn set(&self, setting: TopSetting) {
         let _ = self.requests.send(setting);
     }
@@ -108,7 +108,7 @@ fn serve(slice: &str, inbox: &Receiver<TopSetting>, status: &Mutex<Status>) {
             }
             Err(RecvTimeoutError::Timeout) => {}
         }
-        if wanted.is_empty() || !is_urgent(&wanted, &sent) && last.elapsed() < LEISURE {
+        if wanted.is_empty() || !is_urgent(&wanted, &sent) && last.elapsed() < ROUTINE_INTERVAL {
             continue;
         }
         last = Instant::now();
@@ -119,7 +119,7 @@ fn serve(slice: &str, inbox: &Receiver<TopSetting>, status: &Mutex<Status>) {
             Duration::from_secs(2)
         };
         // On a slow machine, asking must not become a load of its own.
-        std::thread::sleep(last.elapsed().clamp(pause, LEISURE));
+        std::thread::sleep(last.elapsed().clamp(pause, ROUTINE_INTERVAL));
     }
 }
 

@@ -9,7 +9,7 @@
 
 use crate::cgroup::hierarchy::descent;
 use crate::cgroup::{Hierarchy, Place, file};
-use crate::sys;
+use crate::host::sys;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigSet, Signal, kill};
@@ -39,7 +39,7 @@ pub struct Arrival {
 
 /// Starts a stand-in for a leaf in the group that it comes from, if that belongs to a unit. systemd knows its units
 /// by the unified hierarchy, so a move in any other needs none.
-pub fn post(hierarchy: &Hierarchy, Place { path, origin }: &Place, uid: u32) -> Option<Arrival> {
+pub fn start_for(hierarchy: &Hierarchy, Place { path, origin }: &Place, uid: u32) -> Option<Arrival> {
     let is_unit = |step: &&str| step.ends_with(".service") || step.ends_with(".scope");
     let unit =
         descent(origin).filter(is_unit).last().filter(|_| hierarchy.is_unified() && super::is_booted())?;
@@ -93,7 +93,7 @@ fn signal_members(leaf: &Path, signal: Signal, except: Option<i32>) {
 }
 
 /// Does a stand-in's work and exits, if this process was started as one. Call it first in `main`.
-pub fn take_up_post() {
+pub fn run_if_asked() {
     if let (Some(leaf), Ok(unit)) = (std::env::var_os(LEAF), std::env::var(UNIT)) {
         std::process::exit(stand(&PathBuf::from(leaf), &unit).is_err().into());
     }

@@ -72,6 +72,8 @@ pub struct Experiment {
     pub rivals: Rivals,
     /// Viewers are offered until there are this many, or one is refused.
     pub viewers: usize,
+    /// If this is not 0, a viewer who is refused asks again, until so many seconds from the first arrival.
+    pub patience: u64,
     /// For how long they are measured, from two seconds after the last has come.
     pub seconds: u32,
     /// Afterwards, have a database sync for this many seconds in the rivals' cgroup.
@@ -94,6 +96,7 @@ impl Experiment {
             block: 64 << 10,
             rivals: Rivals::Copies(4),
             viewers: FILMS,
+            patience: 0,
             seconds: 15,
             database: 0,
             kills_daemon: false,
@@ -158,9 +161,13 @@ impl Experiment {
         let mut serving = Serving::start(self.server, daemon.as_ref(), self.block, scanned.as_deref());
         let rivals = self.rivals.start(&library);
         sleep(Duration::from_secs(2));
-        for film in &films {
+        let first_arrival = Instant::now();
+        let mut waiting = films.iter().peekable();
+        while let Some(film) = waiting.peek().filter(|_| !serving.has_collapsed()) {
             let arrival = Instant::now();
-            if serving.has_collapsed() || !serving.offer(film) {
+            if serving.offer(film) {
+                waiting.next();
+            } else if first_arrival.elapsed().as_secs() >= self.patience {
                 break;
             }
             sleep(ARRIVALS.saturating_sub(arrival.elapsed()));

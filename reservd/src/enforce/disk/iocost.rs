@@ -8,17 +8,18 @@
 use super::Disk;
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Hierarchy, file};
+use crate::host::lock;
 use anyhow::Result;
 use reserv_control::{TimeShare, Tuning};
 use std::path::PathBuf;
 use std::sync::mpsc::{self, Receiver};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
 /// No latency is a target. The two only set iocost's period, in each of which it moves 4% towards a new rate.
 const PERIOD: &str = "rpct=0 rlat=10000 wpct=0 wlat=10000";
-/// No limit but a queue of about a second.
-const SHORT_QUEUE: &str = "rpct=0 rlat=10000 wpct=90 wlat=1000000 min=50 max=1000";
+/// The disk's own rate, and more for as long as writes take under a tenth of a second.
+const SHORT_QUEUE: &str = "rpct=0 rlat=10000 wpct=90 wlat=100000 min=97 max=1000";
 const FREE_READS: &str = "rbps=10000000000000 rseqiops=1000000000 rrandiops=1000000000";
 
 pub struct IoCost {
@@ -27,7 +28,14 @@ pub struct IoCost {
     limit: Option<TimeShare>,
     has_deep_queue: bool,
     writer: Option<(mpsc::Sender<Option<TimeShare>>, JoinHandle<()>)>,
-    failure: Arc<Mutex<Option<String>>>,
+    status: Arc<Mutex<Status>>,
+}
+
+#[derive(Default)]
+struct Status {
+    /// Settings that have been sent to the writer and not yet made.
+    pending: usize,
+    failure: Option<String>,
 }
 
 /// The writing side. Since Linux 6.2 each write waits for every request under way, so it has a thread of its own.
@@ -67,14 +75,14 @@ impl IoCost {
             has_deep_queue,
             undo,
         };
-        let failure = Arc::default();
-        let report = Arc::clone(&failure);
+        let status = Arc::default();
+        let report = Arc::clone(&status);
         let (sender, limits) = mpsc::channel();
         let thread = std::thread::Builder::new()
             .name("iocost".into())
             .spawn(move || writer.serve(&limits, &report))?;
         let writer = Some((sender, thread));
-        let iocost = Self { qos, disk: disk.into(), limit: None, has_deep_queue, writer, failure };
+        let iocost = Self { qos, disk: disk.into(), limit: None, has_deep_queue, writer, status };
         iocost.send();
         Ok(Some(iocost))
     }
@@ -87,8 +95,14 @@ impl IoCost {
 
     fn send(&self) {
         if let Some((sender, _)) = &self.writer {
+            lock(&self.status).pending += 1;
             let _ = sender.send(self.limit);
         }
+    }
+
+    /// Meanwhile a write to any of this disk's cgroup files would wait too.
+    pub fn is_being_changed(&self) -> bool {
+        lock(&self.status).pending > 0
     }
 
     pub fn is_on(&self) -> bool {
@@ -108,7 +122,7 @@ impl IoCost {
 
     /// Why the last setting was not made, if it was not.
     pub fn failure(&self) -> Option<String> {
-        self.failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.status).failure.clone()
     }
 }
 
@@ -123,9 +137,9 @@ impl Drop for IoCost {
 }
 
 impl Writer {
-    fn serve(&self, limits: &Receiver<Option<TimeShare>>, failure: &Mutex<Option<String>>) {
+    fn serve(&self, limits: &Receiver<Option<TimeShare>>, status: &Mutex<Status>) {
         while let Ok(limit) = limits.recv() {
-            let outcome = match limits.try_iter().last().unwrap_or(limit) {
+            let outcome = match limit {
                 Some(limit) => {
                     let percent = (100.0 * limit).clamp(1.0, 100.0);
                     self.enable(&format!("{PERIOD} min={percent:.2} max={percent:.2}"))
@@ -136,8 +150,9 @@ impl Writer {
                     Ok(())
                 }
             };
-            *failure.lock().unwrap_or_else(PoisonError::into_inner) =
-                outcome.err().map(|error| format!("{error:#}"));
+            let mut status = lock(status);
+            status.pending -= 1;
+            status.failure = outcome.err().map(|error| format!("{error:#}"));
         }
     }
 

@@ -8,14 +8,15 @@ mod throttle;
 
 pub use model::{Disk, Pricing};
 
-use super::weight_writer::{Contest, Knob, WeightWriter};
+use super::weight_writer::{SurveySettings, WeightFile, WeightWriter};
 use super::weights::Want;
-use super::{Figures, Tenant, Uncharged};
+use super::{Figures, Uncharged};
+use crate::backend::{Capacity, LeafId, Workload};
 use crate::cgroup::hierarchy::descent;
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Groups, Place};
 use crate::feed::{self, Feeder, Report, View};
-use crate::process::Process;
+use crate::host::process::Process;
 use anyhow::{Context, Result};
 use iocost::IoCost;
 use nix::sys::eventfd::EventFd;
@@ -43,7 +44,7 @@ const NOTABLE: TimeShare = 0.25;
 const USUAL_RATES: [u64; 2] = [8000, 25_000];
 
 /// The kernel's means of holding groups back.
-struct Levers {
+struct Controls {
     index: usize,
     throttle: Throttle,
     iocost: Option<IoCost>,
@@ -54,7 +55,7 @@ pub struct DiskControl {
     pub pricing: Arc<Pricing>,
     feeder: Feeder,
     /// Or else why nobody can be held back.
-    levers: Result<Levers, String>,
+    controls: Result<Controls, String>,
     survey: Survey,
     restraint: Restraint<String>,
     speed: Speed,
@@ -69,40 +70,92 @@ pub struct DiskControl {
     is_limited: HashMap<String, bool>,
     view: Arc<View>,
     /// For each leaf, the queues that it works under and the part of its work that each stands for.
-    parts: Vec<(u64, Vec<(Id, f64)>)>,
+    parts: Vec<(LeafId, Vec<(Id, f64)>)>,
     /// What the feeder knows of each stream, by its queue.
     reports: HashMap<Id, Report>,
     held_to: Option<TimeShare>,
+    /// What the streams take beyond their prices until their leads have grown.
+    short_leads: TimeShare,
     /// The last counter that could not be read, and the last write that the kernel refused.
     unreadable: Option<String>,
     refused: Option<String>,
 }
 
-impl Levers {
-    fn start(groups: &mut Groups, disk: &Disk, tuning: &Tuning) -> Result<Self> {
+impl Controls {
+    fn is_busy(&self) -> bool {
+        self.iocost.as_ref().is_some_and(IoCost::is_being_changed)
+    }
+
+    fn start(groups: &Groups, index: usize, disk: &Disk, tuning: &Tuning) -> Result<Self> {
         let number = &disk.device.number;
-        let index = groups
-            .with("io")
-            .or(groups.with("blkio"))
-            .context("this kernel has no io or blkio controller mounted")?;
-        if groups.hierarchies[index].is_unified() {
-            groups.require(index, "io")?;
-        }
         let hierarchy = &groups.hierarchies[index];
         let throttle =
             Throttle::start(hierarchy.clone(), number, &groups.home.base, Undo::new(&groups.live, number))?;
-        let iocost = IoCost::start(
-            hierarchy,
-            disk,
-            tuning,
-            Undo::new(&groups.live, &format!("{number}-writes")),
-        )?;
+        let iocost =
+            IoCost::start(hierarchy, disk, tuning, Undo::new(&groups.live, &format!("{number}-writes")))?;
         Ok(Self {
             index,
             throttle,
             iocost,
-            weights: WeightWriter::new(index, Knob::IoWeight(number.clone())),
+            weights: WeightWriter::new(index, WeightFile::IoWeight(number.clone())),
         })
+    }
+}
+
+/// What all disks are managed with.
+pub struct DiskSite {
+    groups: Arc<Groups>,
+    /// The hierarchy with the io or blkio controller, or why there is none.
+    index: Result<usize, String>,
+    /// Bytes for the leads of all disks together, and the number of disks, which share them equally.
+    memory: f64,
+    disks: usize,
+    attention: Arc<EventFd>,
+}
+
+/// Gives every leaf the io controller, and returns its hierarchy.
+pub(super) fn require_controller(groups: &mut Groups) -> Result<usize> {
+    let index = groups.with("io").or(groups.with("blkio"));
+    let index = index.context("this kernel has no io or blkio controller mounted")?;
+    if groups.hierarchies[index].is_unified() {
+        groups.require(index, "io")?;
+    }
+    Ok(index)
+}
+
+impl DiskSite {
+    pub(super) fn new(
+        groups: Arc<Groups>,
+        index: Result<usize>,
+        memory: f64,
+        disks: usize,
+        attention: Arc<EventFd>,
+    ) -> Self {
+        Self { groups, index: index.map_err(|error| format!("{error:#}")), memory, disks, attention }
+    }
+
+    /// Starts a disk's feeder. That spawns a process, so it is done outside every lock.
+    pub fn start(&self, root: Id, disk: Disk) -> Result<DiskControl> {
+        let tuning = Tuning::default();
+        let memory = self.memory / self.disks.max(1) as f64;
+        let schedule = disk.model.schedule(memory, &tuning);
+        info!(
+            "managing {}: {}, {:.0} random reads a second, read ahead in rounds of {:.1} s",
+            disk.device.name,
+            disk.capacity(),
+            disk.model.random_iops,
+            schedule.round
+        );
+        DiskControl::start(self, Pricing { root, disk, schedule, memory, tuning })
+    }
+
+    /// Takes back what was set for a disk that has gone, before another gets its number.
+    pub fn stop(&self, control: DiskControl) {
+        let number = control.pricing.disk.device.number.clone();
+        drop(control);
+        for scope in [format!("{number}-writes"), number] {
+            Undo::new(&self.groups.live, &scope).restore();
+        }
     }
 }
 
@@ -116,11 +169,15 @@ fn note(kept: &mut Option<String>, outcome: Result<()>) {
 }
 
 impl DiskControl {
-    pub fn start(groups: &mut Groups, pricing: Pricing, attention: Arc<EventFd>) -> Result<Self> {
+    fn start(site: &DiskSite, pricing: Pricing) -> Result<Self> {
         let Disk { device, model } = &pricing.disk;
-        let levers = Levers::start(groups, &pricing.disk, &pricing.tuning)
-            .map_err(|error| format!("other work cannot be held back: {error:#}"));
-        if let Err(why) = &levers {
+        let start = |index| {
+            Controls::start(&site.groups, index, &pricing.disk, &pricing.tuning)
+                .map_err(|error| format!("{error:#}"))
+        };
+        let controls = site.index.clone().and_then(start);
+        let controls = controls.map_err(|why| format!("other work cannot be held back: {why}"));
+        if let Err(why) = &controls {
             warn!("on {}, {why}", device.name);
         }
         let kibibytes =
@@ -130,14 +187,14 @@ impl DiskControl {
             schedule: pricing.schedule,
             tuning: pricing.tuning.clone(),
             largest_request: (kibibytes.unwrap_or(128).clamp(4, 1024) / 4) << 12,
-            groups: groups.make_feeder(pricing.memory as u64)?,
-            attention,
+            groups: site.groups.make_feeder(site.memory as u64)?,
+            attention: site.attention.clone(),
         })?;
         Ok(Self {
             model: model.clone(),
             pricing: Arc::new(pricing),
             feeder,
-            levers,
+            controls,
             survey: Survey::default(),
             restraint: Restraint::default(),
             speed: Speed::new(0.0),
@@ -150,30 +207,37 @@ impl DiskControl {
             parts: Vec::new(),
             reports: HashMap::new(),
             held_to: None,
+            short_leads: 0.0,
             unreadable: None,
             refused: None,
         })
     }
 
-    /// Reads the counters, and tells admission if the disk has turned out slower or faster.
-    pub fn measure(&mut self, groups: &Groups, tree: &mut Tree, tenants: &[Tenant]) {
+    pub fn capacity(&self) -> Capacity {
+        let capacity = Rate::from_bytes_per_second(self.model.read_rate).0;
+        Capacity { root: self.pricing.root, capacity, overhead: (self.short_leads * capacity as f64) as u64 }
+    }
+
+    pub fn measure(&mut self, groups: &Groups, workloads: &[Workload]) {
         self.now = self.epoch.elapsed().as_secs_f64();
         self.uncharged.retain(|_, uncharged| uncharged.told.elapsed() < UNCHARGED_FOR);
-        let outcome = self.measure_speed(tree).and(self.measure_groups(groups, tenants));
+        let outcome = self.measure_speed().and(self.measure_groups(groups, workloads));
         note(&mut self.unreadable, outcome);
         if self.now - self.verified >= VERIFY {
             self.verified = self.now;
             self.is_limited.clear();
-            if let Ok(levers) = &mut self.levers {
-                levers.throttle.verify();
-                levers.iocost.iter().for_each(IoCost::verify);
-                levers.weights.verify(groups);
+            if let Ok(controls) = &mut self.controls
+                && !controls.is_busy()
+            {
+                controls.throttle.verify();
+                controls.iocost.iter().for_each(IoCost::verify);
+                controls.weights.verify(groups);
             }
         }
     }
 
-    fn measure_speed(&mut self, tree: &mut Tree) -> Result<()> {
-        let Pricing { root, disk, tuning, .. } = &*self.pricing;
+    fn measure_speed(&mut self) -> Result<()> {
+        let Pricing { disk, tuning, .. } = &*self.pricing;
         let counters = disk.device.counters()?;
         let counters = DeviceCounters {
             bytes: counters.bytes as f64,
@@ -188,13 +252,12 @@ impl DiskControl {
             self.model = disk.model.at_speed(self.speed.factor());
             let capacity = Rate::from_bytes_per_second(self.model.read_rate);
             info!("{} is now counted on for {capacity}, of the {} stated", disk.device.name, disk.capacity());
-            tree.revise(*root, |resource| resource.capacity = capacity.0);
         }
         Ok(())
     }
 
-    fn measure_groups(&mut self, groups: &Groups, tenants: &[Tenant]) -> Result<()> {
-        let Ok(Levers { index, throttle, .. }) = &self.levers else { return Ok(()) };
+    fn measure_groups(&mut self, groups: &Groups, workloads: &[Workload]) -> Result<()> {
+        let Ok(Controls { index, throttle, .. }) = &self.controls else { return Ok(()) };
         let with = Instruments {
             groups,
             index: *index,
@@ -203,12 +266,12 @@ impl DiskControl {
             tuning: &self.pricing.tuning,
             now: self.now,
         };
-        self.survey.take(tenants, &with)
+        self.survey.take(workloads, &with)
     }
 
     /// Whether the administrator limits the reads of a leaf. Reading for it elsewhere would be a way round that.
     fn has_read_limit(&mut self, places: &[Place]) -> bool {
-        let Ok(Levers { index, throttle, .. }) = &self.levers else { return false };
+        let Ok(Controls { index, throttle, .. }) = &self.controls else { return false };
         let origin = &places[*index].origin;
         if let Some(&known) = self.is_limited.get(origin) {
             return known;
@@ -219,24 +282,32 @@ impl DiskControl {
     }
 
     /// Tells the feeder its streams, and holds others back as far as the last measurement demands.
-    pub fn apply(&mut self, groups: &Groups, tree: &Tree, tenants: &[Tenant]) {
+    pub fn apply(&mut self, groups: &Groups, tree: &Tree, workloads: &[Workload]) {
         let root = self.pricing.root;
         self.view = self.feeder.view();
         self.reports.clear();
         let mut wanted = BTreeMap::new();
-        for tenant in tenants {
-            for stream in tenant.streams.iter().filter(|stream| stream.wanted.source.disk == root) {
-                let may_be_fed = stream.wanted.may_be_fed && !self.has_read_limit(tenant.places);
+        for workload in workloads {
+            for stream in workload.streams.iter().filter(|stream| stream.wanted.source.disk == root) {
+                let may_be_fed = stream.wanted.may_be_fed && !self.has_read_limit(&workload.places);
                 wanted.insert(stream.id, feed::Wanted { may_be_fed, ..stream.wanted.clone() });
                 self.reports.extend(self.view.streams.get(&stream.id).map(|&report| (stream.queue, report)));
             }
         }
+        let lead = |id| match self.view.streams.get(id) {
+            Some(report) => report.is_playing.then_some(report.lead.unwrap_or(0.0)),
+            None => Some(0.0),
+        };
+        let leads: Vec<Seconds> =
+            wanted.iter().filter(|(_, one)| one.may_be_fed).filter_map(|(id, _)| lead(id)).collect();
+        self.short_leads =
+            self.model.price_of_short_leads(&leads, &self.pricing.schedule, &self.pricing.tuning);
         self.feeder.order(wanted, self.speed.factor());
 
         self.survey
             .leaves
-            .retain(|number, _| tenants.binary_search_by_key(number, |tenant| tenant.number).is_ok());
-        let mut by_leaf: HashMap<u64, f64> = HashMap::new();
+            .retain(|leaf, _| workloads.binary_search_by_key(leaf, |workload| workload.leaf).is_ok());
+        let mut by_leaf: HashMap<LeafId, f64> = HashMap::new();
         for Uncharged { leaf, reserved, .. } in self.uncharged.values() {
             if let Some(leaf) = leaf {
                 *by_leaf.entry(*leaf).or_default() += reserved;
@@ -258,11 +329,11 @@ impl DiskControl {
                 .max(self.pricing.tuning.unreserved_floor),
             uncharged: by_leaf,
         };
-        let shares = shares::divide(&question, tenants, &mut self.survey);
-        let outcome = self.restrain(groups, tenants, &shares);
+        let shares = shares::divide(&question, workloads, &mut self.survey);
+        let outcome = self.restrain(groups, workloads, &shares);
         note(&mut self.refused, outcome);
         self.parts =
-            tenants.iter().zip(shares.leaves).map(|(tenant, leaf)| (tenant.number, leaf.parts)).collect();
+            workloads.iter().zip(shares.leaves).map(|(workload, leaf)| (workload.leaf, leaf.parts)).collect();
     }
 
     fn uncharged_time(&self) -> TimeShare {
@@ -270,24 +341,24 @@ impl DiskControl {
             / self.model.write_rate
     }
 
-    fn restrain(&mut self, groups: &Groups, tenants: &[Tenant], shares: &Shares) -> Result<()> {
+    fn restrain(&mut self, groups: &Groups, workloads: &[Workload], shares: &Shares) -> Result<()> {
         let uncharged = self.uncharged_time();
-        let Ok(levers) = &mut self.levers else { return Ok(()) };
+        let Ok(controls) = &mut self.controls else { return Ok(()) };
         let tuning = &self.pricing.tuning;
-        let fed = |tenant: &Tenant| {
-            let reported = tenant
+        let fed = |workload: &Workload| {
+            let reported = workload
                 .streams
                 .iter()
                 .filter_map(|one| Some((one.wanted.source.rate, *self.reports.get(&one.queue)?)));
             reported.filter(|(_, report)| report.lead.is_some()).collect::<Vec<_>>().into_iter()
         };
-        let claimants = tenants.iter().zip(&shares.leaves).map(|(tenant, share)| Claimant {
-            key: tenant.places[levers.index].path.clone(),
-            usage: &self.survey.leaves[&tenant.number].usage,
+        let claimants = workloads.iter().zip(&shares.leaves).map(|(workload, share)| Claimant {
+            key: workload.places[controls.index].path.clone(),
+            usage: &self.survey.leaves[&workload.leaf].usage,
             allotted: share.allotted,
             entitled: share.entitled,
-            fed: fed(tenant).map(|(rate, _)| rate).sum(),
-            is_low: fed(tenant).any(|(_, report)| report.is_low),
+            fed: fed(workload).map(|(rate, _)| rate).sum(),
+            is_low: fed(workload).any(|(_, report)| report.is_low),
         });
         let sample = Sample {
             disk: &self.model,
@@ -305,7 +376,7 @@ impl DiskControl {
         };
         let settings = self.restraint.step(self.now, &sample, tuning);
         self.held_to = settings.unreserved;
-        if !tenants.is_empty() {
+        if !workloads.is_empty() {
             debug!(
                 "{}: {:.1} MB/s, {sample}; {settings}",
                 self.pricing.disk.device.name,
@@ -313,23 +384,32 @@ impl DiskControl {
             );
         }
 
-        let has_iocost = levers.iocost.as_ref().is_some_and(|iocost| iocost.failure().is_none());
+        if controls.is_busy() {
+            return Ok(());
+        }
+        let has_iocost = controls.iocost.as_ref().is_some_and(|iocost| iocost.failure().is_none());
         let mut caps = HashMap::new();
         for (path, direction, cap) in
             settings.caps.iter().filter(|(_, way, _)| *way == Direction::Read || !has_iocost)
         {
             caps.entry(path.as_str()).or_insert([None; 2])[*direction as usize] = Some(*cap);
         }
-        let capped = levers.throttle.set(&caps);
-        let Some(iocost) = &mut levers.iocost else { return capped };
-        iocost.set(settings.writes.map(|limit| limit * self.speed.factor()));
+        let capped = controls.throttle.set(&caps);
+        let Some(iocost) = &mut controls.iocost else { return capped };
+        let limit = settings.writes.map(|limit| limit * self.speed.factor());
         if !iocost.is_on() {
+            iocost.set(limit);
             return capped;
         }
 
         let written =
             |path: &str| Some(self.survey.unreserved.get(path)?.traffic[Direction::Write as usize].bytes);
-        levers.weights.survey(groups, self.now, written, Contest { window: 2.0, noise: 1e4, loose: 0.0 });
+        controls.weights.survey(
+            groups,
+            self.now,
+            written,
+            SurveySettings { window: 2.0, noise: 1e4, loose: 0.0 },
+        );
         let want = |share: TimeShare| Want { entitled: share, allotted: share, floor: 0.0, busy: true };
         let writers = sample.claimants.iter().filter(|one| one.usage.has_written()).map(|one| {
             let is_recorder = one.usage.guaranteed() > 0.0 && !one.usage.is_greedy(tuning);
@@ -340,11 +420,10 @@ impl DiskControl {
             )
         });
         let writers: Vec<_> = writers.collect();
-        capped.and(levers.weights.apply(
-            groups,
-            &writers,
-            want(shares.unreserved.max(tuning.unreserved_floor)),
-        ))
+        let unreserved = want(shares.unreserved.max(tuning.unreserved_floor));
+        let weighed = controls.weights.apply(groups, &writers, unreserved);
+        iocost.set(limit);
+        capped.and(weighed)
     }
 
     /// The rate and shortfall of each queue that is worked under, in kbit/s.
@@ -407,19 +486,19 @@ impl DiskControl {
     /// Why minimums may not hold, if there is a reason.
     pub fn degraded_reason(&self) -> Option<String> {
         let failure = self.unreadable.as_ref().or(self.refused.as_ref()).or(self.view.failure.as_ref());
-        let levers = match (failure, &self.levers) {
+        let controls = match (failure, &self.controls) {
             (Some(why), _) | (_, Err(why)) => return Some(why.clone()),
-            (None, Ok(levers)) => levers,
+            (None, Ok(controls)) => controls,
         };
         let unheld = self.speed.delivered(3.0) - self.survey.attributed.over(3.0);
         let is_flooded = self.survey.attributed.span() > 1.5
             && unheld / self.model.read_rate - self.uncharged_time() > NOTABLE;
-        let reason = if !levers.throttle.hierarchy().is_unified() {
+        let reason = if !controls.throttle.hierarchy().is_unified() {
             "cgroup v1 holds back reads and direct writes, but cannot tell whose buffered writes are whose"
         } else if is_flooded {
             "work in the root cgroup, or outside the cgroup parent, is using the disk and cannot be held back"
         } else {
-            return levers.iocost.as_ref().and_then(IoCost::failure);
+            return controls.iocost.as_ref().and_then(IoCost::failure);
         };
         Some(reason.into())
     }

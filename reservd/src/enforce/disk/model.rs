@@ -2,7 +2,7 @@
 
 use crate::config::DiskSettings;
 use crate::feed::{Access, Source};
-use crate::store::Store;
+use crate::host::store::Store;
 use anyhow::{Context, Result};
 use reserv_control::{DiskModel, Layout, Schedule, Tuning};
 use reserv_disk::measure::{PAGE, Pattern};
@@ -14,9 +14,11 @@ use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tracing::info;
 
 /// Assumed when a busy disk cannot be probed: an ordinary hard disk's random reads a second.
 const ASSUMED_IOPS: f64 = 150.0;
+const ASSUMED_SEQUENTIAL_IOPS: f64 = 5000.0;
 
 /// A disk that is to be managed.
 pub struct Disk {
@@ -34,8 +36,7 @@ struct Probed {
 }
 
 impl Disk {
-    pub fn prepare(settings: &DiskSettings, state_dir: &Path, live: &Store) -> Result<Self> {
-        let device = Device::of_path(&settings.path)?;
+    pub fn prepare(device: Device, settings: &DiskSettings, state_dir: &Path, live: &Store) -> Result<Self> {
         let stated = settings.rate.map(|rate| rate.bytes_per_second() as f64);
         let (Model { read, write }, profile) = match Model::load(state_dir, &device)? {
             Some(model) => (model, zones::load(state_dir, &device)?),
@@ -45,7 +46,7 @@ impl Disk {
                     format!("the rate of {path} is unknown: give it as PATH=RATE, or run reserv calibrate")
                 };
                 let bytes_per_second = stated.with_context(hint)?;
-                let key = format!("probe/{}/zones", device.number);
+                let key = format!("probe/{}/{}", device.number, device.identity());
                 let probed = live.get(&key).map_or_else(|| probe(&device, bytes_per_second), Ok)?;
                 live.put(&key, &probed)?;
                 let Probed { sequential_iops, random_iops, profile } = probed;
@@ -78,7 +79,28 @@ impl Disk {
     }
 }
 
+/// A disk that can sleep is known to be awake only while something else uses it.
+fn may_be_asleep(device: &Device) -> Result<bool> {
+    if !device.may_sleep() {
+        return Ok(false);
+    }
+    let before = device.counters()?.operations;
+    std::thread::sleep(Duration::from_millis(300));
+    Ok(device.counters()?.operations == before)
+}
+
 fn probe(device: &Device, bytes_per_second: f64) -> Result<Probed> {
+    if may_be_asleep(device)? {
+        info!(
+            "{} may be asleep, and is taken for an ordinary hard disk; reserv calibrate measures it",
+            device.name
+        );
+        return Ok(Probed {
+            sequential_iops: ASSUMED_SEQUENTIAL_IOPS,
+            random_iops: ASSUMED_IOPS / 2.0,
+            profile: None,
+        });
+    }
     let file = device.open_for_reading()?;
     let span = 0..device.bytes()?;
     let mut is_busy = false;
@@ -143,20 +165,12 @@ impl Pricing {
                 &self.tuning,
             ),
             layout: Arc::new(layout),
+            disk_rate: model.read_rate,
+            feedable: self.memory / self.schedule.top(),
             has_memory: false,
             cursor: None,
             kept: None,
         }
-    }
-
-    /// What each unit of a stream's rate takes of the disk's capacity.
-    pub fn cost_factor(&self, source: &Source) -> f64 {
-        source.price() * self.disk.model.read_rate / source.rate
-    }
-
-    /// Whether the leads of streams with this rate in all fit in memory.
-    pub fn has_memory_for(&self, bytes_per_second: f64) -> bool {
-        bytes_per_second * self.schedule.top() <= self.memory
     }
 
     /// The cost factor of a fed stream of `rate` whose file is in the slowest zone.

@@ -1,7 +1,7 @@
 //! Asks the model how the disk time that the feeder leaves is to be divided.
 
 use super::survey::Survey;
-use crate::enforce::Tenant;
+use crate::backend::{LeafId, Workload};
 use reserv_control::{DiskModel, Seconds, TimeShare, Tuning};
 use reserv_model::allotment::{Allotment, Claim, allot};
 use reserv_model::{Id, Tree};
@@ -18,7 +18,7 @@ pub struct LeafShare {
 }
 
 pub struct Shares {
-    /// In the order of the tenants.
+    /// In the order of the workloads.
     pub leaves: Vec<LeafShare>,
     pub unreserved: TimeShare,
 }
@@ -33,28 +33,28 @@ pub struct Question<'a> {
     pub fed: HashSet<Id>,
     pub left: TimeShare,
     /// For each leaf, the kbit/s of its queues that uncharged writes stand for.
-    pub uncharged: HashMap<u64, f64>,
+    pub uncharged: HashMap<LeafId, f64>,
 }
 
 /// Also tells each leaf's usage what it is guaranteed.
-pub fn divide(question: &Question, tenants: &[Tenant], survey: &mut Survey) -> Shares {
+pub fn divide(question: &Question, workloads: &[Workload], survey: &mut Survey) -> Shares {
     let &Question { tree, root, model, tuning, left, .. } = question;
     let common = tree.default_queue(root);
-    let queues: Vec<Vec<Id>> = tenants
+    let queues: Vec<Vec<Id>> = workloads
         .iter()
-        .map(|tenant| tenant.queues_on(tree, root, |queue| !question.fed.contains(&queue)))
+        .map(|workload| workload.queues_on(tree, root, |queue| !question.fed.contains(&queue)))
         .collect();
     // A user's leaves weigh as one ordinary group where they have no reservation, however many there are.
     let mut ordinary: HashMap<u32, f64> = HashMap::new();
-    for (tenant, _) in tenants.iter().zip(&queues).filter(|(_, queues)| queues.contains(&common)) {
-        let is_working = survey.leaves.get(&tenant.number).is_some_and(|leaf| leaf.usage.rate(2.0) > 0.0);
-        *ordinary.entry(tenant.uid).or_default() += f64::from(is_working);
+    for (workload, _) in workloads.iter().zip(&queues).filter(|(_, queues)| queues.contains(&common)) {
+        let is_working = survey.leaves.get(&workload.leaf).is_some_and(|leaf| leaf.usage.rate(2.0) > 0.0);
+        *ordinary.entry(workload.uid).or_default() += f64::from(is_working);
     }
     let working = survey.unreserved.values().filter(|group| group.usage.rate(2.0) > 0.0).count();
     let mut claims = vec![Claim { queue: common, part: working.max(1) as f64, demand: f64::INFINITY }];
     let mut ranges = Vec::new();
-    for (tenant, queues) in tenants.iter().zip(queues) {
-        let part = |queue| if queue == common { 1.0 / ordinary[&tenant.uid].max(1.0) } else { 1.0 };
+    for (workload, queues) in workloads.iter().zip(queues) {
+        let part = |queue| if queue == common { 1.0 / ordinary[&workload.uid].max(1.0) } else { 1.0 };
         let first = claims.len();
         claims.extend(queues.into_iter().map(|queue| Claim {
             queue,
@@ -71,11 +71,11 @@ pub fn divide(question: &Question, tenants: &[Tenant], survey: &mut Survey) -> S
     let all_busy = allot(tree, root, &claims);
     let mut leaves = Vec::new();
     let mut needs = Vec::new();
-    for (tenant, range) in tenants.iter().zip(&ranges) {
+    for (workload, range) in workloads.iter().zip(&ranges) {
         let own = &all_busy[range.clone()];
-        let aside = question.uncharged.get(&tenant.number).copied().unwrap_or(0.0);
+        let aside = question.uncharged.get(&workload.leaf).copied().unwrap_or(0.0);
         let guaranteed = (sum(own, |one| one.guaranteed) - aside).max(0.0) * BYTES_PER_KBIT;
-        let usage = &mut survey.leaves.entry(tenant.number).or_default().usage;
+        let usage = &mut survey.leaves.entry(workload.leaf).or_default().usage;
         usage.promise(question.now, guaranteed);
         let whole = sum(own, |one| one.allotted).max(1e-9);
         let entitled = match guaranteed > 0.0 {

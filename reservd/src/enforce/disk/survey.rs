@@ -1,10 +1,11 @@
 //! Reads what each cgroup does on one disk.
 
 use super::throttle::Throttle;
+use crate::backend::{LeafId, Workload};
 use crate::cgroup::hierarchy::within;
 use crate::cgroup::{Groups, Place};
-use crate::enforce::{Tenant, pressure};
-use crate::process;
+use crate::enforce::pressure;
+use crate::host::process;
 use anyhow::Result;
 use reserv_control::{DiskModel, Meter, Seconds, Traffic, Tuning, Usage};
 use std::collections::BTreeMap;
@@ -24,7 +25,7 @@ pub struct Watched {
 
 #[derive(Default)]
 pub struct Survey {
-    pub leaves: BTreeMap<u64, Watched>,
+    pub leaves: BTreeMap<LeafId, Watched>,
     /// By path.
     pub unreserved: BTreeMap<String, Watched>,
     /// The bytes of all these groups and of the feeder.
@@ -90,12 +91,12 @@ impl Survey {
     }
 
     /// It goes on after an error, and returns the last. A group that could not be read keeps its old figures.
-    pub fn take(&mut self, tenants: &[Tenant], with: &Instruments) -> Result<()> {
+    pub fn take(&mut self, workloads: &[Workload], with: &Instruments) -> Result<()> {
         let mut moved = vec![self.feeder.record(&with.groups.home.feeder(), None, with)];
-        for tenant in tenants {
-            let leaf = self.leaves.entry(tenant.number).or_default();
+        for workload in workloads {
+            let leaf = self.leaves.entry(workload.leaf).or_default();
             if !leaf.is_quiet(with.now) {
-                moved.push(leaf.record(&tenant.places[with.index].path, Some(tenant.places), with));
+                moved.push(leaf.record(&workload.places[with.index].path, Some(&workload.places), with));
             }
         }
         let mut before = std::mem::take(&mut self.unreserved);

@@ -10,8 +10,9 @@ const MB: f64 = 1e6;
 
 /// Arguments may name parts, kernels (`stock`, `6.12`) and profiles (`classic`, `modern`).
 fn main() {
-    let parts: [(&str, Part); 10] = [
+    let parts: [(&str, Part); 11] = [
         ("full", full),
+        ("patient", patient),
         ("baselines", baselines),
         ("nginx", nginx),
         ("writer", writer),
@@ -81,6 +82,11 @@ fn fill(report: &mut Report, name: &str, experiment: Experiment) {
 
 fn full(report: &mut Report, usual: Experiment) {
     fill(report, "threads against four copies", Experiment { database: 6, seeks: 3, ..usual });
+}
+
+/// Admission stops early in a burst, while leads are short. This is what the disk holds once they have grown.
+fn patient(report: &mut Report, usual: Experiment) {
+    fill(report, "the same, with the refused asking again for 40 s", Experiment { patience: 40, ..usual });
 }
 
 fn baselines(report: &mut Report, usual: Experiment) {

@@ -4,15 +4,11 @@
 //! counters show that something else has just used it.
 
 use nix::sys::statfs::{BTRFS_SUPER_MAGIC, FUSE_SUPER_MAGIC, FsType, statfs};
-use procfs::Current;
 use reserv_disk::Device;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::Duration;
 
 const ZFS_SUPER_MAGIC: FsType = FsType(0x2fc1_2fc1);
-/// Disks spin up with the machine.
-const AFTER_BOOT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 pub enum SleepingDisks {
@@ -32,15 +28,6 @@ fn requests(disk: &Device) -> Option<u64> {
     disk.counters().ok().map(|counters| counters.operations)
 }
 
-fn spins(disk: &Device) -> bool {
-    // QEMU's and other emulated SCSI disks say that they rotate.
-    let is_emulated =
-        |vendor: String| ["QEMU", "VMware", "Msft", "VBOX", "Google"].contains(&vendor.as_str());
-    disk.name.starts_with("sd")
-        && disk.attribute("queue/rotational").is_ok_and(|flag| flag == "1")
-        && !disk.attribute("device/vendor").is_ok_and(is_emulated)
-}
-
 /// An array or a pool does not say which disks a folder is on, so it may be any.
 fn possible_disks(folder: &Path) -> Vec<Device> {
     if let Ok(disk) = Device::of_path(folder) {
@@ -57,10 +44,8 @@ fn possible_disks(folder: &Path) -> Vec<Device> {
 
 impl Sleepers {
     pub fn under(folder: &Path, which: SleepingDisks) -> Self {
-        let has_just_booted =
-            procfs::Uptime::current().is_ok_and(|uptime| uptime.uptime_duration() < AFTER_BOOT);
         let may_sleep = |disk: &Device| match which {
-            SleepingDisks::Spinning => spins(disk) && !has_just_booted,
+            SleepingDisks::Spinning => disk.may_sleep(),
             SleepingDisks::All => true,
             SleepingDisks::None => false,
         };

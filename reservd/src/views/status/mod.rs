@@ -6,7 +6,7 @@ mod viewer;
 
 pub use access::Access;
 
-use crate::engine::Shared;
+use crate::engine::Engine;
 use report::Report;
 
 /// The content type and text of one of the page's files.
@@ -20,8 +20,8 @@ pub fn asset(path: &str) -> Option<(&'static str, &'static str)> {
 }
 
 /// What the user `uid` may see.
-pub fn json(engine: &Shared, uid: u32) -> String {
+pub fn json(engine: &Engine, uid: u32) -> String {
     let stats = engine.stats(uid);
-    let incidents = engine.lock().incidents(uid);
+    let incidents = engine.state().incidents(uid);
     serde_json::json!(Report::new(&stats, &incidents, uid == 0)).to_string()
 }

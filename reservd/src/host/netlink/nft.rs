@@ -1,6 +1,6 @@
 //! The part of the nftables protocol that classification needs. Numbers are from `linux/netfilter/nf_tables.h`.
 
-use crate::netlink::{self, APPEND, Attributes, CREATE, DUMP, Message, Socket};
+use crate::host::netlink::{self, APPEND, Attributes, CREATE, DUMP, Message, Socket};
 
 pub const INET: u8 = libc::NFPROTO_INET as u8;
 pub const NETDEV: u8 = libc::NFPROTO_NETDEV as u8;

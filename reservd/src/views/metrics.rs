@@ -1,14 +1,14 @@
 //! Every reservation's figures for Prometheus, in its text format 0.0.4. File names are never included.
 
-use crate::engine::{STRANGER, Shared, Tally};
+use crate::engine::{Engine, STRANGER, Tally};
 use reserv_client::protocol::{Enforcement, Stat};
 use reserv_model::units::Unit;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub fn page(engine: &Shared) -> String {
+pub fn page(engine: &Engine) -> String {
     let stats = engine.stats(STRANGER);
-    let tally = engine.lock().tally;
+    let tally = engine.state().tally;
     render(&stats, tally)
 }
 

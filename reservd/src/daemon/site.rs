@@ -1,7 +1,7 @@
 //! The places that one daemon has to itself: its socket, its state and its mount point.
 
 use crate::config::Config;
-use crate::store::Store;
+use crate::host::store::Store;
 use anyhow::{Context, Result, bail, ensure};
 use nix::mount::{MntFlags, umount2};
 use std::fs::{self, File};

@@ -1,8 +1,10 @@
 //! The daemon's settings: its configuration file, and the flags that override it.
 
-use crate::address::Address;
-use crate::broker::config as broker;
-use crate::link;
+pub mod address;
+pub mod link;
+pub mod rules;
+
+use address::Address;
 use anyhow::{Context, Result, bail, ensure};
 use reserv_model::units::{Unit, Written};
 use reserv_model::{Kind, Rate};
@@ -78,10 +80,10 @@ pub struct Config {
     pub net: Vec<link::Settings>,
     pub net_in: Vec<link::Settings>,
     pub reservation: Vec<ReservationSettings>,
-    extensions: broker::Defaults,
-    connect: Vec<broker::Connect>,
-    template: Vec<broker::Template>,
-    mark: Vec<broker::Mark>,
+    extensions: rules::Defaults,
+    connect: Vec<rules::Connect>,
+    template: Vec<rules::Template>,
+    mark: Vec<rules::Mark>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -103,7 +105,7 @@ pub struct DiskSettings {
 }
 
 /// A reservation that exists for as long as the configuration names it.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ReservationSettings {
     pub path: String,
@@ -226,8 +228,8 @@ impl Config {
         Ok(config)
     }
 
-    pub fn broker_rules(&self) -> broker::Rules {
-        broker::Rules {
+    pub fn broker_rules(&self) -> rules::Rules {
+        rules::Rules {
             extensions: self.extensions.clone(),
             connect: self.connect.clone(),
             template: self.template.clone(),

@@ -1,6 +1,8 @@
 //! Processes, as /proc describes them.
 
-use crate::sys;
+use crate::host::sys;
+use procfs::FromRead;
+use procfs::process::{Stat, Status};
 use reserv_client::protocol::Holder;
 use serde::{Deserialize, Serialize};
 use std::fs::{self, File};
@@ -75,16 +77,13 @@ pub fn read_whole(path: &str) -> Option<Vec<u8>> {
     Some(bytes)
 }
 
-/// The fields of /proc/TID/stat from the state onwards. The name before them may hold anything.
-fn stat_fields(tid: i32) -> Option<String> {
-    let bytes = read_whole(&format!("/proc/{tid}/stat"))?;
-    let name_end = bytes.iter().rposition(|&byte| byte == b')')?;
-    String::from_utf8(bytes.get(name_end + 2..)?.to_vec()).ok()
+fn stat(tid: i32) -> Option<Stat> {
+    Stat::from_read(&read_whole(&format!("/proc/{tid}/stat"))?[..]).ok()
 }
 
 /// `R` for a thread that wants a CPU, `D` for one that waits for a disk, and so on.
 pub fn state(tid: i32) -> Option<char> {
-    stat_fields(tid)?.chars().next()
+    Some(stat(tid)?.state)
 }
 
 /// The numbers that name a folder's entries, such as the pids in /proc.
@@ -93,24 +92,26 @@ pub fn numbered(folder: &str) -> Vec<i32> {
     entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
 }
 
-fn status(tid: i32, key: &str) -> Option<Vec<u32>> {
-    let bytes = fs::read(format!("/proc/{tid}/status")).ok()?;
-    let text = String::from_utf8_lossy(&bytes);
-    let numbers = text.lines().find_map(|line| line.strip_prefix(key))?;
-    numbers.split_whitespace().map(|number| number.parse().ok()).collect()
+/// The procfs crate would give up on a program whose name is not UTF-8.
+fn status(tid: i32) -> Option<Status> {
+    let bytes = read_whole(&format!("/proc/{tid}/status"))?;
+    Status::from_read(String::from_utf8_lossy(&bytes).as_bytes()).ok()
 }
 
 impl Process {
     pub fn of(pid: i32) -> Option<Self> {
-        let fields = stat_fields(pid)?;
-        let fields: Vec<&str> = fields.split(' ').collect();
+        let stat = stat(pid)?;
         // The first thread is a zombie from its own exit on, while the others may still be at work.
-        let ended = matches!(fields[0], "Z" | "X") && *fields.get(17)? == "1";
-        Some(Self { pid, start: fields.get(19)?.parse().ok()? }).filter(|_| !ended)
+        let has_ended = matches!(stat.state, 'Z' | 'X') && stat.num_threads == 1;
+        (!has_ended).then_some(Self { pid, start: stat.starttime })
     }
 
     pub fn of_thread(tid: i32) -> Option<Self> {
-        Self::of(*status(tid, "Tgid:")?.first()? as i32)
+        Self::of(status(tid)?.tgid)
+    }
+
+    pub fn parent(self) -> Option<Self> {
+        Self::of(stat(self.pid)?.ppid)
     }
 
     pub fn is_alive(self) -> bool {
@@ -119,12 +120,12 @@ impl Process {
 
     /// Its real, effective, saved and filesystem user ids.
     pub fn users(self) -> Vec<u32> {
-        status(self.pid, "Uid:").unwrap_or_default()
+        status(self.pid).map_or_else(Vec::new, |ids| vec![ids.ruid, ids.euid, ids.suid, ids.fuid])
     }
 
     /// Its real group id, and its supplementary groups.
     pub fn groups(self) -> Option<(u32, Vec<u32>)> {
-        Some((*status(self.pid, "Gid:")?.first()?, status(self.pid, "Groups:")?))
+        status(self.pid).map(|status| (status.rgid, status.groups))
     }
 
     pub fn program(self) -> String {
@@ -137,15 +138,9 @@ impl Process {
     }
 
     pub fn children(self) -> Vec<Self> {
-        let threads = numbered(&format!("/proc/{}/task", self.pid)).into_iter();
-        let lists = threads
-            .filter_map(|tid| fs::read_to_string(format!("/proc/{}/task/{tid}/children", self.pid)).ok());
-        let lists: Vec<String> = lists.collect();
-        lists
-            .iter()
-            .flat_map(|list| list.split_whitespace())
-            .filter_map(|pid| Self::of(pid.parse().ok()?))
-            .collect()
+        let threads = procfs::process::Process::new(self.pid).and_then(|process| process.tasks());
+        let lists = threads.into_iter().flatten().flatten().filter_map(|thread| thread.children().ok());
+        lists.flatten().filter_map(|pid| Self::of(pid as i32)).collect()
     }
 
     /// What its descriptor `fd` is open on.
@@ -194,7 +189,7 @@ impl Process {
 
     /// The page faults of all its threads.
     pub fn page_faults(self) -> Option<u64> {
-        let stat = procfs::process::Process::new(self.pid).ok()?.stat().ok()?;
+        let stat = stat(self.pid)?;
         Some(stat.minflt + stat.majflt)
     }
 

@@ -25,7 +25,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub(super) fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         let name = &self.interface;
         let is_allowed = |c: char| !c.is_control() && !c.is_whitespace() && c != '/' && c != ':';
         ensure!(

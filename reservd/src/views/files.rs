@@ -1,10 +1,15 @@
 //! The engine as /reserv sees it.
 
-use crate::engine::{Hold, New, Peer, Shared};
-use crate::process::{self, Process};
+use crate::engine::{Engine, Hold, New, Peer};
+use crate::host::process::{self, Process};
 use reserv_client::protocol::Holder;
-use reserv_model::{Caller, Domain, Error, ErrorKind, Id, Kind, Result, Share, Tree};
+use reserv_model::{
+    Caller, Domain, Error, ErrorKind, Id, Kind, Result, Share, Tree, acts_for, owner_of_process,
+};
 use reservfs::{Asker, Reservations, Subject};
+use std::sync::Arc;
+
+pub struct Files(pub Arc<Engine>);
 
 fn no_process() -> Error {
     ErrorKind::NotFound.because("there is no such process")
@@ -21,22 +26,21 @@ fn living(subject: Subject) -> Result<Process> {
         .ok_or_else(no_process)
 }
 
-impl Reservations for Shared {
+impl Reservations for Files {
     type Hold = Hold;
 
     fn tree<T>(&self, read: impl FnOnce(&Tree) -> T) -> T {
-        read(&self.lock().tree)
+        read(&self.0.state().tree)
     }
 
     fn caller(&self, Asker { tid, uid }: Asker) -> Caller {
         // A thread has no number here if it is outside the daemon's pid namespace, and then it has no leaf either.
-        let domain =
-            Process::of_thread(tid).map_or_else(Domain::default, |process| self.lock().rdom(process));
+        let domain = Process::of_thread(tid).map_or_else(Domain::default, |process| self.0.rdom(process));
         Caller { uid, domain }
     }
 
     fn stat(&self, uid: u32, id: Id) -> Result<String> {
-        let stat = self.lock().stat(uid, id)?;
+        let stat = self.0.stat(uid, id)?;
         let json = serde_json::to_string_pretty(&stat)
             .map_err(|error| ErrorKind::Failed.because(error.to_string()))?;
         Ok(reserv_text::inert_json(&json))
@@ -45,96 +49,92 @@ impl Reservations for Shared {
     fn create(&self, asker: Asker, parent: Id, kind: Kind) -> Result<(Id, Hold)> {
         let (caller, holder, new) =
             (self.caller(asker), holder(asker), New { kind, name: None, share: None, keep: false });
-        self.admit(&holder, |engine| engine.create(&caller, holder.clone(), parent, new))
-            .map(|hold| (hold.id, hold))
+        self.0.request(&holder, || self.0.create(&caller, &holder, parent, new)).map(|hold| (hold.id, hold))
     }
 
     fn create_kept(&self, asker: Asker, parent: Id, name: &str) -> Result<Id> {
         let (caller, holder) = (self.caller(asker), holder(asker));
         let new = New { kind: Kind::Internal, name: Some(name), share: None, keep: true };
-        let hold = self.admit(&holder, |engine| engine.create(&caller, holder.clone(), parent, new))?;
+        let hold = self.0.request(&holder, || self.0.create(&caller, &holder, parent, new))?;
         let id = hold.id;
         self.release(hold);
         Ok(id)
     }
 
     fn hold(&self, asker: Asker, id: Id) -> Result<Hold> {
-        let holder = holder(asker);
-        self.change(|engine| engine.tree.get(id).map(drop).map(|()| engine.hold(id, holder)))
+        self.0.hold(id, holder(asker))
     }
 
     fn release(&self, hold: Hold) {
-        self.change(|engine| engine.release(hold));
+        self.0.release(hold);
     }
 
     fn remove(&self, caller: &Caller, id: Id) -> Result<()> {
-        self.insist(|engine| engine.remove(caller, id))
+        self.0.retry_after_sweep(|| self.0.remove(caller, id))
     }
 
     fn set_share(&self, asker: Asker, caller: &Caller, id: Id, share: Share) -> Result<()> {
         let holder = holder(asker);
-        self.admit(&holder, |engine| engine.set_share(caller, &holder, id, share))
+        self.0.request(&holder, || self.0.set_share(caller, &holder, id, share))
     }
 
     fn wake_on_room(&self, hold: &Hold, wake: Box<dyn FnOnce() + Send>) {
-        self.lock().wake_on_room(hold, wake);
+        self.0.state().wake_on_room(hold, wake);
     }
 
     fn set_collect(&self, caller: &Caller, id: Id, collect: bool) -> Result<()> {
-        self.change(|engine| engine.set_collect(caller, id, collect))
+        self.0.set_collect(caller, id, collect)
     }
 
     fn set_owner(&self, caller: &Caller, id: Id, owner: u32) -> Result<()> {
-        self.change(|engine| engine.set_owner(caller, id, owner))
+        self.0.set_owner(caller, id, owner)
     }
 
     fn discipline(&self, id: Id) -> String {
-        self.lock().discipline(id).into()
+        self.0.state().discipline(id).into()
     }
 
     fn set_discipline(&self, caller: &Caller, id: Id, text: &str) -> Result<()> {
-        self.change(|engine| engine.set_discipline(caller, id, text))
+        self.0.set_discipline(caller, id, text)
     }
 
     fn processes(&self, uid: u32) -> Vec<i32> {
         let mut pids = process::numbered("/proc");
-        pids.retain(|&pid| self.subject(pid).is_ok_and(|subject| uid == 0 || subject.uid == uid));
+        pids.retain(|&pid| self.subject(pid).is_ok_and(|subject| acts_for(uid, subject.uid)));
         pids.sort_unstable();
         pids
     }
 
     fn subject(&self, tid: i32) -> Result<Subject> {
         let process = Process::of_thread(tid).ok_or_else(no_process)?;
-        // One that can change user is not any user's to steer.
-        let users = process.users();
-        let uid = users.first().copied().filter(|first| users.iter().all(|user| user == first)).unwrap_or(0);
-        Ok(Subject { pid: process.pid, start: process.start, uid })
+        Ok(Subject { pid: process.pid, start: process.start, uid: owner_of_process(&process.users()) })
     }
 
     fn domains(&self, subject: Subject) -> Result<(Vec<String>, Vec<String>)> {
-        let (process, engine) = (living(subject)?, self.lock());
+        let process = living(subject)?;
+        let rdom = self.0.rdom(process);
+        let crdom = self.0.crdom(process);
+        let state = self.0.state();
         let paths = |domain: Domain| {
-            engine.tree.roots().values().map(|&root| engine.full_path(domain.root(root))).collect()
+            let roots = state.tree.roots().values().map(|&root| domain.root(root));
+            roots.map(|id| state.tree.get(id).map(|_| state.full_path(id))).collect::<Result<Vec<_>>>()
         };
-        Ok((paths(engine.rdom(process)), paths(engine.crdom(process))))
+        Ok((paths(rdom)?, paths(crdom)?))
     }
 
     fn set_crdom(&self, caller: &Caller, subject: Subject, paths: &[&str]) -> Result<()> {
         let peer = Peer { process: living(subject)?, uid: subject.uid };
         // It may have become another user's since the file was opened.
-        if caller.uid != 0 && caller.uid != self.subject(subject.pid)?.uid {
-            return Err(ErrorKind::NotYours.because("the process is another user's"));
-        }
-        self.change(|engine| {
-            let entry =
-                |path: &&str| engine.find(path).map_err(|error| ErrorKind::Invalid.because(error.message));
-            let entries = paths.iter().map(entry).collect::<Result<Vec<Id>>>()?;
-            engine.set_crdom(caller.uid, peer, &entries)
-        })
+        caller.may_steer(self.subject(subject.pid)?.uid)?;
+        let entry = |path: &&str| {
+            self.0.state().find(path).map_err(|error| ErrorKind::Invalid.because(error.message))
+        };
+        let entries = paths.iter().map(entry).collect::<Result<Vec<Id>>>()?;
+        self.0.set_crdom(caller.uid, peer, &entries)
     }
 
     fn full_path(&self, id: Id) -> Result<String> {
-        let engine = self.lock();
-        engine.tree.get(id).map(|_| engine.full_path(id))
+        let state = self.0.state();
+        state.tree.get(id).map(|_| state.full_path(id))
     }
 }

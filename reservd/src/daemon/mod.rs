@@ -1,25 +1,34 @@
 //! The daemon's life: start, tick, stop.
 
+mod disks;
+mod preset;
+mod site;
+
+use crate::backend::{Backend, Host};
 use crate::broker::{Brokers, publish::publish};
 use crate::cgroup::undo::Undo;
-use crate::cgroup::{Groups, HOME_SCOPE, Hierarchy, Home, Steward};
+use crate::cgroup::{Groups, HOME_SCOPE, Hierarchy, Home, ServiceManager};
 use crate::config::{Args, Config};
-use crate::enforce::Enforcer;
-use crate::enforce::disk::Disk;
-use crate::engine::{Engine, Records, Shared, retire};
-use crate::site::Site;
-use crate::store::Store;
-use crate::{link, preset, server, sys, systemd, web};
+use crate::enforce::{CgroupPlacement, Enforcer};
+use crate::engine::{self, Engine, Records, World};
+use crate::host::store::Store;
+use crate::host::{lock, sys};
+use crate::link::{self, Links};
+use crate::views::{files::Files, web};
+use crate::{server, systemd};
 use anyhow::{Context, Result, ensure};
+use disks::{Disks, Found};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::eventfd::EventFd;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::SignalFd;
 use nix::unistd::{AccessFlags, access};
-use reserv_model::Tree;
+use reserv_model::{ResourceKind, Tree};
+use site::Site;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
@@ -39,10 +48,10 @@ pub fn run(args: Args) -> Result<()> {
         site.live.clear(if keep_records { "probe/" } else { "" });
         return Ok(());
     }
-    let (home, steward) = match systemd::delegation(&hierarchies)? {
-        Some((delegated, steward)) => {
+    let (home, manager) = match systemd::delegation(&hierarchies)? {
+        Some((delegated, manager)) => {
             ensure!(home.parent == delegated.parent, "a cgroup parent cannot be chosen for the systemd unit");
-            (delegated, Some(steward))
+            (delegated, Some(manager))
         }
         None => (home, None),
     };
@@ -51,14 +60,25 @@ pub fn run(args: Args) -> Result<()> {
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     sys::stay_responsive();
 
-    let engine = Shared::new(start(&config, &site, home, steward, hierarchies)?);
-    let outcome = serve(&config, &site, &engine, &SignalFd::new(&signals)?);
+    // What can be wrong with the disks is found before anything is changed.
+    let found = disks::find(&config, &site).inspect_err(|_| site.live.clear("probe/"))?;
+    let (parts, disks) = start(&config, &site, home, manager, hierarchies)?;
+    let outcome = serve(config, &site, &parts, (disks, found), &SignalFd::new(&signals)?);
     site.withdraw();
-    // The lock is never given back: no request may change the kernel after this.
-    let mut engine = engine.lock();
-    engine.stop();
-    std::mem::forget(engine);
+    parts.engine.stop();
     outcome
+}
+
+/// The engine and its back ends.
+#[derive(Clone)]
+struct Parts {
+    engine: Arc<Engine>,
+    enforcer: Arc<Mutex<Enforcer>>,
+    links: Arc<Mutex<Links>>,
+}
+
+fn retire(groups: Arc<Groups>) {
+    engine::retire(&groups.live.clone(), &CgroupPlacement(groups), &Host);
 }
 
 /// The hierarchies in which processes have to be moved.
@@ -85,7 +105,7 @@ fn retire_other(live: &Store, wanted: Option<(&Home, &[Hierarchy])>) -> Result<(
     if wanted.is_none_or(|(wanted, hierarchies)| *wanted != home || mounts(hierarchies) != used) {
         let mut hierarchies = Hierarchy::mounted()?;
         hierarchies.retain(|hierarchy| used.contains(&hierarchy.mount));
-        retire(&Groups::open(hierarchies, home, None, live.clone())?);
+        retire(Groups::open(hierarchies, home, None, live.clone())?.into());
     }
     Ok(())
 }
@@ -95,7 +115,7 @@ fn clean_up(site: &Site, home: Home, mut hierarchies: Vec<Hierarchy>) -> Result<
     retire_other(&site.live, None)?;
     // Groups can outlive the record of them.
     hierarchies.retain(|hierarchy| hierarchy.dir(&home.base).exists());
-    retire(&Groups::open(hierarchies, home, None, site.live.clone())?);
+    retire(Groups::open(hierarchies, home, None, site.live.clone())?.into());
     link::cleanup(&site.live)
 }
 
@@ -104,76 +124,90 @@ fn start(
     config: &Config,
     site: &Site,
     home: Home,
-    steward: Option<Box<dyn Steward>>,
+    manager: Option<Box<dyn ServiceManager>>,
     hierarchies: Vec<Hierarchy>,
-) -> Result<Engine> {
-    let mut disks: Vec<Disk> = Vec::new();
-    for settings in &config.disk {
-        let disk = Disk::prepare(settings, &config.state_dir, &site.live)
-            .inspect_err(|_| site.live.clear("probe/"))?;
-        ensure!(
-            disks.iter().all(|other| other.device != disk.device),
-            "the disk {} is named twice",
-            disk.device.name
-        );
-        disks.push(disk);
-    }
+) -> Result<(Parts, Disks)> {
     retire_other(&site.live, Some((&home, &hierarchies)))?;
     Undo::restore_all_but(&site.live, |scope| scope == HOME_SCOPE);
     site.live.put("hierarchies", &mounts(&hierarchies))?;
 
     let mut tree = Tree::new(config.model_limits());
-    let mut enforcer = Enforcer::new(Groups::open(hierarchies, home, steward, site.live.clone())?)?;
-    let shaper = enforcer
-        .start(&mut tree, disks, config.lead_memory)
-        .and_then(|()| link::start(&config.net, &config.net_in, &mut tree, site.live.clone()));
-    let shaper = shaper.inspect_err(|_| {
+    let groups = Groups::open(hierarchies, home, manager, site.live.clone())?;
+    let (mut enforcer, disk_site) =
+        Enforcer::start(groups, &mut tree, config.disk.len(), config.lead_memory)?;
+    let groups = enforcer.groups.clone();
+    let links = link::start(&config.net, &config.net_in, &mut tree, site.live.clone(), groups.unified());
+    let links = links.inspect_err(|_| {
         enforcer.stop();
-        retire(&enforcer.groups);
+        retire(groups.clone());
     })?;
-    Ok(Engine::new(
-        tree,
-        enforcer,
-        shaper,
-        Records::new(site.state.clone(), site.live.clone()),
-        site.mount.clone(),
-    ))
+    let enforcer = Arc::new(Mutex::new(enforcer));
+    let links = Arc::new(Mutex::new(links));
+    let world = World {
+        // One who waits for netlink must not hold up the cgroups meanwhile.
+        backends: vec![links.clone(), enforcer.clone()],
+        placement: Arc::new(CgroupPlacement(groups)),
+        processes: Arc::new(Host),
+        clock: Arc::new(Host),
+    };
+    let records = Records::new(site.state.clone(), site.live.clone());
+    let engine = Arc::new(Engine::new(tree, records, site.mount.clone(), world));
+    let disks = Disks::new(config, site, disk_site, engine.clone(), enforcer.clone());
+    Ok((Parts { engine, enforcer, links }, disks))
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    std::thread::Builder::new().name(name.into()).spawn(work)?;
+    Ok(())
 }
 
 /// Answers until a signal comes or the filesystem is unmounted.
-fn serve(config: &Config, site: &Site, engine: &Shared, signals: &SignalFd) -> Result<()> {
-    engine.change(Engine::recover)?;
+fn serve(
+    config: Config,
+    site: &Site,
+    parts: &Parts,
+    (mut disks, found): (Disks, Vec<Found>),
+    signals: &SignalFd,
+) -> Result<()> {
+    let Parts { engine, enforcer, links } = parts;
+    disks.start(found)?;
+    engine.recover()?;
     engine.sweep();
-    engine.change(|engine| preset::apply(engine, &config.reservation))?;
-    engine.change(Engine::tick);
+    let waiting = preset::apply(engine, config.reservation.clone(), disks.are_all_there())?;
+    engine.tick(ResourceKind::Disk);
+    engine.tick(ResourceKind::LinkOut);
     let stores = [site.state.clone(), site.live.clone()];
-    std::thread::Builder::new().name("stores".into()).spawn(move || {
+    spawn("stores", move || {
         loop {
             std::thread::sleep(Duration::from_secs(1));
-            stores.iter().for_each(|store| store.maintain().unwrap_or_else(|error| warn!("{error:#}")));
+            for error in stores.iter().filter_map(|store| store.maintain().err()) {
+                warn!("{error:#}");
+            }
         }
     })?;
+    if !config.disk.is_empty() {
+        spawn("disks", move || disks.follow(waiting))?;
+    }
     let rules = config.broker_rules();
     publish(&config.socket, &rules, !config.net.is_empty() || !config.net_in.is_empty())?;
-    let brokers = Brokers::new(engine.clone(), rules);
+    let brokers = Brokers::new(engine.clone(), enforcer.clone(), links.clone(), rules);
     server::serve(server::listen(&config.socket)?, brokers.clone(), config.limits)?;
-    config.metrics.map_or(Ok(()), |address| web::serve(address, config, engine.clone()))?;
-    let mount = reservfs::mount(engine.clone(), &site.mount);
+    spawn("upkeep", move || keep_up(&brokers))?;
+    if let Some(address) = config.metrics {
+        web::serve(address, &config, engine.clone())?;
+    }
+    let mount = reservfs::mount(Files(engine.clone()), &site.mount);
     let mount = mount.with_context(|| format!("cannot mount {}", site.mount.display()))?;
     info!("ready: {} is mounted, and clients connect to {}", site.mount.display(), config.socket.display());
     systemd::notify("READY=1");
 
-    let attention = engine.lock().enforcer.attention.clone();
+    let attention = lock(enforcer).attention.clone();
     for count in 1u64.. {
         if !rest(signals, &attention, engine) || mount.is_finished() {
             break;
         }
-        if count % IDLE_TICKS == 0 || !engine.lock().is_idle() {
-            brokers.tick();
-            if count % 2 == 0 {
-                engine.sweep();
-            }
-            engine.change(Engine::tick);
+        if is_due(count, engine) {
+            engine.tick(ResourceKind::Disk);
         }
     }
     info!("stopping");
@@ -182,8 +216,26 @@ fn serve(config: &Config, site: &Site, engine: &Shared, signals: &SignalFd) -> R
     Ok(())
 }
 
+fn is_due(tick: u64, engine: &Engine) -> bool {
+    tick.is_multiple_of(IDLE_TICKS) || !engine.state().is_idle()
+}
+
+/// The periodic work that moves processes or talks to netlink. The disks' ticks never wait for it.
+fn keep_up(brokers: &Brokers) {
+    for count in 1u64.. {
+        std::thread::sleep(TICK);
+        if is_due(count, &brokers.engine) {
+            brokers.tick();
+            brokers.engine.tick(ResourceKind::LinkOut);
+            if count % 2 == 0 {
+                brokers.engine.sweep();
+            }
+        }
+    }
+}
+
 /// Waits out a tick, and meanwhile makes way for streams that start or jump. Returns false if a signal has come.
-fn rest(signals: &SignalFd, attention: &EventFd, engine: &Shared) -> bool {
+fn rest(signals: &SignalFd, attention: &EventFd, engine: &Engine) -> bool {
     let start = Instant::now();
     while let Some(left) = TICK.checked_sub(start.elapsed()) {
         let mut watched = [signals.as_fd(), attention.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
@@ -192,7 +244,7 @@ fn rest(signals: &SignalFd, attention: &EventFd, engine: &Shared) -> bool {
             return false;
         }
         if watched[1].any() == Some(true) && attention.read().is_ok() {
-            engine.lock().restrain();
+            engine.enforce(ResourceKind::Disk);
         }
     }
     true

@@ -1,10 +1,10 @@
 //! The read-only HTTP server for the metrics and the status page.
 
-use crate::address::Address;
 use crate::config::Config;
-use crate::engine::{STRANGER, Shared};
-use crate::metrics;
-use crate::status::{self, Access};
+use crate::config::address::Address;
+use crate::engine::{Engine, STRANGER};
+use crate::views::metrics;
+use crate::views::status::{self, Access};
 use anyhow::{Context, Result};
 use std::borrow::Cow;
 use std::io::{self, Read, Write};
@@ -29,7 +29,7 @@ const SAFETY_HEADERS: &str = "Cache-Control: no-store\r\n\
     img-src data:; base-uri 'none'; form-action 'none'";
 
 struct Server {
-    engine: Shared,
+    engine: Arc<Engine>,
     access: Access,
     last_reading: Mutex<Instant>,
 }
@@ -50,7 +50,7 @@ impl Response {
     }
 }
 
-pub fn serve(Address(address): Address, config: &Config, engine: Shared) -> Result<()> {
+pub fn serve(Address(address): Address, config: &Config, engine: Arc<Engine>) -> Result<()> {
     let access = Access::new(&config.state_dir, &config.status_hosts)?;
     let listener =
         TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"))?;
@@ -149,7 +149,7 @@ impl Server {
         Response::ok("application/json", self.read_engine(|engine| status::json(engine, viewer)))
     }
 
-    fn read_engine(&self, read: impl FnOnce(&Shared) -> String) -> String {
+    fn read_engine(&self, read: impl FnOnce(&Engine) -> String) -> String {
         let mut last_reading = self.last_reading.lock().unwrap_or_else(PoisonError::into_inner);
         std::thread::sleep(PAUSE.saturating_sub(last_reading.elapsed()));
         let text = read(&self.engine);
