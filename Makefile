@@ -43,7 +43,7 @@ bench: test-packages ## Run every benchmark, or those in BENCH='NAME...'
 	cargo build --profile $(PROFILE) --workspace --lib --bins --examples
 	@failed=; for name in $(BENCH); do \
 	    tests/scripts/as-root $(BUILT)/bench-$$name || failed="$$failed $$name"; \
-	done; [ -z "$$failed" ] || { echo "could not finish:$$failed" >&2; exit 1; }
+	done; [ -z "$$failed" ] || { echo "missed a target or could not finish:$$failed" >&2; exit 1; }
 
 vm-packages:
 	@tests/scripts/install-packages tests/packages/base.txt tests/packages/disk.txt

@@ -64,7 +64,8 @@ impl Labeller {
 #[test]
 fn only_the_flow_that_overruns_the_reservation_is_labelled_so() {
     use crate::{Dscp, Ecn};
-    let (mut labeller, spec) = (Labeller::default(), Spec::default());
+    let mut labeller = Labeller::default();
+    let spec = Spec::default();
     let mut labels = [Label::default(); 3];
     for tick in 0..1000 {
         // 100, 1800 and 800 kbit/s.

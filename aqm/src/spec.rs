@@ -308,7 +308,8 @@ impl FromStr for Spec {
         for word in words {
             let (key, value) = word.split_once('=').unwrap_or((word, ""));
             let Some(key) = kind.keys().iter().copied().find(|known| key.eq_ignore_ascii_case(known)) else {
-                let (name, known) = (kind.name(), kind.keys().join(", "));
+                let name = kind.name();
+                let known = kind.keys().join(", ");
                 return Err(SpecError(format!("{name} has no parameter `{}`; it takes {known}", inert(key))));
             };
             if written.iter().any(|(earlier, _)| *earlier == key) {

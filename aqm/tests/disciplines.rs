@@ -106,7 +106,8 @@ fn rio_drops_packets_out_of_profile_first() {
 #[test]
 fn spred_pushes_out_the_oldest_less_assured_packets_and_no_more_than_it_must() {
     let mut bench = Bench::new("spred limit=3000B");
-    let (hr, la) = (Dscp::AF11, Dscp::AF21);
+    let hr = Dscp::AF11;
+    let la = Dscp::AF21;
     for (size, dscp) in [(1000, hr), (500, la), (500, la), (500, hr), (500, la), (900, hr), (1000, hr)] {
         bench.offer_marked(size, dscp);
     }
@@ -212,9 +213,12 @@ proptest! {
     ) {
         let text = format!("{} {}", kind.name(), if kind == Kind::Swift { "buffers=2KB,3KB,6KB" } else { limit });
         let limit = text.parse::<Spec>().unwrap().limit();
-        let (mut bench, mut released, mut bytes) = (Bench::new(&text), Vec::new(), 0);
+        let mut bench = Bench::new(&text);
+        let mut released = Vec::new();
+        let mut bytes = 0;
         for (size, dscp, load, millis, serve) in steps {
-            let (label, before) = (Label { load, hops: 2, remaining: Time::from_millis(millis) }, bench.dropped.len());
+            let label = Label { load, hops: 2, remaining: Time::from_millis(millis) };
+            let before = bench.dropped.len();
             bench.now = bench.now + Time::from_millis(millis);
             bench.offer(size, Dscp(dscp), Ecn::Capable, label);
             bytes = bytes + size - bench.dropped[before..].iter().map(|(packet, _)| packet.size).sum::<u32>();

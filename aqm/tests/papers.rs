@@ -27,7 +27,8 @@ fn every_scenario_runs_under_every_discipline_and_repeats_exactly() {
         let [first, again, other] = [5, 5, 6].map(|seed| {
             run(name, seed, |scenario| {
                 under(kind.name())(scenario);
-                (scenario.warmup, scenario.duration) = (Time::ZERO, Time::from_millis(3000));
+                scenario.warmup = Time::ZERO;
+                scenario.duration = Time::from_millis(3000);
             })
         });
         assert!(first == again && first.classes != other.classes, "{name} under {kind:?}");

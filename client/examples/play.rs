@@ -5,7 +5,8 @@ use std::{error::Error, fs::File, io};
 
 fn main() -> Result<(), Box<dyn Error>> {
     let path = std::env::args_os().nth(1).ok_or("usage: play FILM")?;
-    let (film, mut client) = (File::open(&path)?, Client::connect()?);
+    let film = File::open(&path)?;
+    let mut client = Client::connect()?;
 
     let rate = match requirement::get_open(&film)? {
         Some(rate) => rate,

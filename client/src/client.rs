@@ -151,7 +151,9 @@ impl Client {
     /// Makes a queue of the file's requirement and binds the descriptor to it, until its last copy is closed.
     /// Returns the queue's path. With `wait`, stands in line for room.
     pub fn queue_create_and_set(&mut self, file: impl AsFd, wait: bool) -> Result<String> {
-        let (fd, program, extension) = (file.as_fd().as_raw_fd(), String::new(), String::new());
+        let fd = file.as_fd().as_raw_fd();
+        let program = String::new();
+        let extension = String::new();
         self.path_from(&Request::Open { fd, wait, program, extension }, &[file.as_fd()])
     }
 

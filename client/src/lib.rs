@@ -14,6 +14,7 @@
 
 mod client;
 pub mod nfs;
+#[allow(unsafe_code)]
 pub mod packet;
 pub mod protocol;
 pub mod rate_cache;

@@ -1,5 +1,4 @@
 //! Finds the disk behind a path, and measures what it delivers. The daemon and `reserv calibrate` share this.
-#![deny(unsafe_code)]
 
 #[allow(unsafe_code)]
 mod btrfs;

@@ -44,7 +44,8 @@ impl Pattern {
         // So that no layer can compress the writes away.
         let page: Vec<u8> = (0..PAGE / 8).flat_map(|word| scatter.hash_one(word).to_ne_bytes()).collect();
         let noise = page.repeat((self.size / PAGE + 1) as usize);
-        let (issued, start) = (AtomicU64::new(0), Instant::now());
+        let issued = AtomicU64::new(0);
+        let start = Instant::now();
         let work = || -> std::io::Result<Vec<Duration>> {
             let mut memory = noise.clone();
             let aligned = memory.as_ptr().align_offset(PAGE as usize);

@@ -35,7 +35,8 @@ fn descend(tree: &Tree, id: Id, amount: f64, claims: &[Claim], below: &[usize], 
     if tree[id].children.is_empty() {
         let parts: f64 = below.iter().map(|&index| claims[index].part).sum();
         let wants: Vec<_> = below.iter().map(|&index| (claims[index].part, claims[index].demand)).collect();
-        let (guaranteed, entitled) = (guarantee(tree, id), tree.entitlement(id));
+        let guaranteed = guarantee(tree, id);
+        let entitled = tree.entitlement(id);
         for (&index, allotted) in below.iter().zip(divide(amount, &wants)) {
             let part = claims[index].part / parts;
             out[index] = Allotment { guaranteed: guaranteed * part, entitled: entitled * part, allotted };
@@ -72,7 +73,8 @@ pub fn divide(total: f64, wants: &[(f64, f64)]) -> Vec<f64> {
     let weight = |index: usize| wants[index].0.max(1e-6);
     let mut order: Vec<usize> = (0..wants.len()).collect();
     order.sort_by(|&a, &b| (wants[a].1 / weight(a)).total_cmp(&(wants[b].1 / weight(b))));
-    let (mut left, mut weights) = (total, order.iter().map(|&index| weight(index)).sum::<f64>());
+    let mut left = total;
+    let mut weights = order.iter().map(|&index| weight(index)).sum::<f64>();
     let mut amounts = vec![0.0; wants.len()];
     for index in order {
         amounts[index] = wants[index].1.min(left * weight(index) / weights.max(weight(index)));

@@ -59,7 +59,8 @@ pub fn entitle(total: f64, shares: &[(f64, f64)]) -> Vec<f64> {
     // As λ grows, shares leave their floors in the order of minimum over weight.
     let mut order = shares.to_vec();
     order.sort_unstable_by(|a, b| (a.0 / a.1).total_cmp(&(b.0 / b.1)));
-    let (mut lambda, mut weights) = (f64::INFINITY, 0.0);
+    let mut lambda = f64::INFINITY;
+    let mut weights = 0.0;
     for (min, weight) in order {
         if lambda * weight <= min {
             break;

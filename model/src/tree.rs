@@ -207,7 +207,8 @@ impl Tree {
 
     /// The most that the children of `id` may be promised in all.
     pub fn admissible(&self, id: Id) -> u64 {
-        let (reservation, resource) = (&self[id], self.resource(id));
+        let reservation = &self[id];
+        let resource = self.resource(id);
         match reservation.parent {
             None => {
                 (resource.capacity * (100 - self.limits.headroom) / 100).saturating_sub(resource.overhead)
@@ -328,7 +329,8 @@ impl Tree {
     /// Stores a share without admission: to put back what [`Tree::set_share`] returned.
     pub fn write_share(&mut self, id: Id, share: Option<Share>) {
         let Reservation { parent: Some(parent), root, owner, .. } = self[id] else { return };
-        let (old, new) = (self[id].min(), share.map_or(0, |share| share.min));
+        let old = self[id].min();
+        let new = share.map_or(0, |share| share.min);
         self.entry(id).written = share;
         self.entry(parent).promised = self[parent].promised - old + new;
         if parent == root {
@@ -435,7 +437,8 @@ impl Tree {
     }
 
     fn admit(&self, uid: u32, id: Id, mut share: Share) -> Result<Share> {
-        let (reservation, resource) = (&self[id], self.resource(id));
+        let reservation = &self[id];
+        let resource = self.resource(id);
         let parent = reservation.parent.unwrap_or(id);
         let show = |amount| resource.kind.unit().show(amount);
         if share.min.max(share.weight) > crate::units::MAX_QUANTITY {
@@ -451,7 +454,8 @@ impl Tree {
             share.min = share.min.max(resource.grain);
         }
         if share.min < reservation.promised {
-            let (path, promised) = (self.path(id), show(reservation.promised));
+            let path = self.path(id);
+            let promised = show(reservation.promised);
             return Err(ErrorKind::NoRoom.because(format!("the children of {path} hold {promised}")));
         }
         let more = share.min.saturating_sub(reservation.min());

@@ -67,7 +67,8 @@ impl Args {
 
 /// Serves until SIGTERM or SIGINT. The daemon frees the reservations when this process ends.
 pub fn run(args: Args) -> Result<()> {
-    let (listen, backend) = (args.listen, args.backend);
+    let listen = args.listen;
+    let backend = args.backend;
     let same_host = listen.ip() == backend.ip() || listen.ip().is_unspecified();
     ensure!(!same_host || listen.port() != backend.port(), "--listen and --backend need different ports");
     let backend = Backend::new(backend, args.mount_port);
@@ -80,7 +81,8 @@ pub fn run(args: Args) -> Result<()> {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(128).build()?;
     let served = tokio::task::LocalSet::new().block_on(&runtime, async {
-        let (mut term, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let mut term = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
         let shim = Shim::new(catalogue, args.idle, args.in_flight.into())?;
         tokio::select! {
             served = shim.serve(listen, locks.clone()) => served,

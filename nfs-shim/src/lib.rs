@@ -3,7 +3,6 @@
 //! A call is read by `wire`, judged by `access`, given its descriptor by `reserve`, ordered by `schedule`
 //! and carried by `proxy`. All of that runs on one thread, because payloads move through pipes and are not
 //! copied. Whatever may wait for a disk or for the daemon runs on other threads.
-#![deny(unsafe_code)]
 
 mod access;
 mod command;

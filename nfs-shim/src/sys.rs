@@ -79,7 +79,8 @@ struct Mapping(*mut libc::c_void, usize);
 
 impl Mapping {
     fn new(file: &File, pages: Range<u64>, protection: i32) -> io::Result<Self> {
-        let (offset, length) = ((pages.start * *PAGE) as libc::off_t, (pages.end - pages.start) * *PAGE);
+        let offset = (pages.start * *PAGE) as libc::off_t;
+        let length = (pages.end - pages.start) * *PAGE;
         // SAFETY: the kernel chooses the place, so nothing else is there.
         let start = unsafe {
             libc::mmap(
@@ -150,7 +151,8 @@ pub fn tcp_info(socket: &impl AsRawFd) -> io::Result<libc::tcp_info> {
 /// Starts writing these bytes of `file` to its disk, and with `wait` returns when they are there.
 pub fn write_back(file: &File, bytes: Range<u64>, wait: bool) -> io::Result<()> {
     let flags = libc::SYNC_FILE_RANGE_WRITE | if wait { libc::SYNC_FILE_RANGE_WAIT_AFTER } else { 0 };
-    let (offset, length) = (bytes.start as _, (bytes.end - bytes.start) as _);
+    let offset = bytes.start as _;
+    let length = (bytes.end - bytes.start) as _;
     // SAFETY: the call takes no pointers.
     Errno::result(unsafe { libc::sync_file_range(file.as_raw_fd(), offset, length, flags) })?;
     Ok(())

@@ -59,7 +59,8 @@ proptest! {
         step in 1..500usize,
     ) {
         let record = fragmented(&content, &lengths);
-        let (stream, mut deframer) = ([&record[..], b"the next record"].concat(), Deframer::default());
+        let stream = [&record[..], b"the next record"].concat();
+        let mut deframer = Deframer::default();
         let used: usize = stream.chunks(step).map(|piece| deframer.feed(piece).unwrap()).sum();
         prop_assert!(deframer.is_complete());
         prop_assert_eq!((used, deframer.size_bound()), (record.len(), record.len()));

@@ -32,7 +32,8 @@ const ROUNDING: f64 = 1.0 + 1e-12;
 
 fn admit(problem: &Problem, transfer_ms: f64, buffer_bytes: f64, buffer: Option<u64>) -> Admitted {
     let round_ms = problem.round.as_secs_f64() * 1e3;
-    let (mut fits, mut overruns) = (0u64, 1 << 40);
+    let mut fits = 0u64;
+    let mut overruns = 1 << 40;
     while overruns - fits > 1 {
         let middle = fits.midpoint(overruns);
         let in_time = service_ms(problem.disk, middle, transfer_ms) <= round_ms * ROUNDING;

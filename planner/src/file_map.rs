@@ -73,7 +73,10 @@ impl FileMap {
         let first = self.0.first().map_or(0, |packet| packet.0).min(file_bytes);
         let mut ends: Vec<u64> = (1..=first / mean).map(|piece| piece * mean).collect();
 
-        let (mut packets, mut passed, mut due, mut end) = (self.0.iter().peekable(), 0, 0, first);
+        let mut packets = self.0.iter().peekable();
+        let mut passed = 0;
+        let mut due = 0;
+        let mut end = first;
         for block in blocks {
             due += block;
             while let Some((position, bytes)) = packets.next_if(|(_, bytes)| passed + bytes <= due) {

@@ -71,7 +71,8 @@ pub fn measure_with(
     // An access is a seek plus a wait that is uniform over one rotation. So the spread of the times
     // gives the rotation, and their median less half a rotation gives the seek.
     let mut random = fastrand::Rng::with_seed(bytes);
-    let (mut medians, mut spreads) = (Vec::new(), Vec::new());
+    let mut medians = Vec::new();
+    let mut spreads = Vec::new();
     for &distance in effort.distances {
         let mut times = access_times_ms(device, distance, effort.seeks_per_distance, &mut random)?;
         medians.push(quantile(&mut times, 0.5));

@@ -82,7 +82,8 @@ impl Trace {
                 let until = end.min((now / round + 1) * round);
                 let part = (left as u128 * (until - now) as u128 / (end - now) as u128) as u64;
                 blocks[(now / round) as usize] += part;
-                (now, left) = (until, left - part);
+                now = until;
+                left = left - part;
             }
         }
         Ok(blocks)

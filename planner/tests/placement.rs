@@ -128,7 +128,8 @@ proptest! {
     #[test]
     fn best_matches_brute_force(case in cases(3, 3, 3, 2)) {
         let problem = case.problem();
-        let (best, optimum) = (Scheme::Best.plan(&problem).ok(), brute_force(&problem));
+        let best = Scheme::Best.plan(&problem).ok();
+        let optimum = brute_force(&problem);
         prop_assert_eq!(best.is_some(), optimum.is_some());
         if let Some((best, optimum)) = best.zip(optimum) {
             assert_sound(&problem, &best);

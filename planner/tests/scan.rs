@@ -32,7 +32,8 @@ impl<'a> Drive<'a> {
     fn request(&self, mut offset: u64, bytes: u64) -> Request {
         let zones = self.disk.zones();
         let ms = |zone: usize, bytes: u64| 1e3 * bytes as f64 / zones[zone].bytes_per_second as f64;
-        let (mut zone, mut from_edge_ms) = (0, 0.0);
+        let mut zone = 0;
+        let mut from_edge_ms = 0.0;
         while offset >= zones[zone].bytes {
             from_edge_ms += ms(zone, zones[zone].bytes);
             offset -= zones[zone].bytes;
@@ -87,7 +88,8 @@ fn missed_rounds(problem: &Problem, plan: &Plan, viewers: &[Viewer]) -> usize {
         }
     }
 
-    let (round_ms, mut missed) = (problem.round.as_secs_f64() * 1e3, 0);
+    let round_ms = problem.round.as_secs_f64() * 1e3;
+    let mut missed = 0;
     for round in 0..ROUNDS {
         let wanted = viewers.iter().map(|viewer| stored[viewer.title][(viewer.block + round) % ROUNDS]);
         for (disk, drive) in drives.iter_mut().enumerate() {
@@ -214,7 +216,8 @@ impl Device for Measured<'_> {
     }
 
     fn read(&mut self, offset: u64, bytes: u64) -> std::io::Result<Duration> {
-        let (start_ms, request) = (self.drive.now_ms, self.drive.request(offset, bytes));
+        let start_ms = self.drive.now_ms;
+        let request = self.drive.request(offset, bytes);
         match std::mem::replace(&mut self.next, offset + bytes) == offset {
             true => self.drive.now_ms += request.transfer_ms,
             false => self.drive.serve(request),

@@ -29,7 +29,8 @@ pub fn reading(
     if descriptors::in_use() {
         pacing::give_way(fd);
         if let Some(stream) = descriptors::stream(fd) {
-            let (turn, buffer) = (Turn::begin(stream, fd), buffer());
+            let turn = Turn::begin(stream, fd);
+            let buffer = buffer();
             return after_stream_read(turn, fd, buffer, Cursor::follow(stream.cursor(), offset, call));
         } else if follows_transfers() {
             transfers::note_read(fd, buffer(), 0);

@@ -3,7 +3,7 @@
 //! A hook can run in a signal handler, after `vfork`, inside an allocator or before this library's
 //! constructor. So nothing here allocates, locks or prints, and no descriptor outlives the hook that made it.
 //! The daemon decides and watches for closes; what the broker remembers is only a hint.
-
+#![allow(unsafe_code)]
 // Without the standard library there is less to map and relocate in every process.
 #![cfg_attr(panic = "abort", no_std)]
 

@@ -71,7 +71,8 @@ pub unsafe fn send(
         let _errno = KeptErrno::new();
         is_udp(fd).then_some(())?;
         for (mark, (level, name)) in control.0.iter_mut().zip([(SOL_IP, IP_TOS), (SOL_IPV6, IPV6_TCLASS)]) {
-            (mark.0.cmsg_level, mark.0.cmsg_type) = (level, name);
+            mark.0.cmsg_level = level;
+            mark.0.cmsg_type = name;
             mark.0.cmsg_len = (size_of::<cmsghdr>() + size_of::<c_int>()) as _;
             // The low two bits are the program's ECN.
             mark.1 = code_point << 2 | option(fd, level, name).unwrap_or(0) & 3;

@@ -84,7 +84,9 @@ impl Turn {
     /// Takes the call's result, and returns it.
     #[inline(never)]
     pub fn finish(self, result: isize) -> isize {
-        let (pace, now, bytes) = (&self.stream.pace, sys::now(), result.max(0));
+        let pace = &self.stream.pace;
+        let now = sys::now();
+        let bytes = result.max(0);
         let earned = (bytes as u64).saturating_mul(8 * MILLISECOND) / pace.rate().max(1);
         let due = pace.due.load(Relaxed).max(now.saturating_sub(ARREARS)).saturating_add(earned);
         pace.due.store(due.min(now.saturating_add(earned).saturating_add(ADVANCE)), Relaxed);

@@ -123,7 +123,8 @@ fn snapshot() -> Option<&'static Snapshot> {
 fn lines<'a>(text: &'a [u8], program: &'a [u8]) -> impl Iterator<Item = (Kinds, &'a [u8])> {
     text.split(|&byte| byte == b'\n').filter_map(move |line| {
         let mut fields = line.splitn(3, |&byte| byte == b'\t');
-        let (name, whose) = (fields.next()?, fields.next()?);
+        let name = fields.next()?;
+        let whose = fields.next()?;
         let (_, kind) = NAMES.iter().find(|(known, _)| *known == name)?;
         (whose == b"*" || whose == program).then(|| (*kind, fields.next().unwrap_or_default()))
     })
@@ -173,7 +174,8 @@ fn after_destination(rule: &[u8], to: SocketAddr) -> Option<&[u8]> {
     };
     let mut fields = rule.splitn(5, |&byte| byte == b'\t');
     let mut next = || u128::from_str_radix(str::from_utf8(fields.next()?).ok()?, 16).ok();
-    let (hosts, ports) = (next()?..=next()?, next()?..=next()?);
+    let hosts = next()?..=next()?;
+    let ports = next()?..=next()?;
     (hosts.contains(&host.to_bits()) && ports.contains(&to.port().into()))
         .then(|| fields.next().unwrap_or_default())
 }

@@ -48,8 +48,10 @@ unsafe fn send_buffer_marked(
     // SAFETY: all zeros is a message, and the rest is the caller's promise.
     unsafe {
         let mut message: msghdr = core::mem::zeroed();
-        (message.msg_name, message.msg_namelen) = (to.0.cast_mut().cast(), to.1);
-        (message.msg_iov, message.msg_iovlen) = (&raw mut part, 1);
+        message.msg_name = to.0.cast_mut().cast();
+        message.msg_namelen = to.1;
+        message.msg_iov = &raw mut part;
+        message.msg_iovlen = 1;
         send_marked(fd, &message, flags)
     }
 }

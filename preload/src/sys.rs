@@ -320,12 +320,15 @@ impl Connection {
         // SAFETY: all zeros is valid for both structures, and what they point to outlives the call.
         unsafe {
             let (mut message, mut rights): (libc::msghdr, Rights) = mem::zeroed();
-            (message.msg_iov, message.msg_iovlen) = (&raw mut part, 1);
+            message.msg_iov = &raw mut part;
+            message.msg_iovlen = 1;
             if !descriptors.is_empty() {
                 rights.1[..descriptors.len()].copy_from_slice(descriptors);
-                (rights.0.cmsg_level, rights.0.cmsg_type) = (libc::SOL_SOCKET, libc::SCM_RIGHTS);
+                rights.0.cmsg_level = libc::SOL_SOCKET;
+                rights.0.cmsg_type = libc::SCM_RIGHTS;
                 rights.0.cmsg_len = libc::CMSG_LEN(size_of_val(descriptors) as _) as _;
-                (message.msg_control, message.msg_controllen) = ((&raw mut rights).cast(), rights.0.cmsg_len);
+                message.msg_control = (&raw mut rights).cast();
+                message.msg_controllen = rights.0.cmsg_len;
             }
             syscall!(SYS_sendmsg, self.0, &raw const message, libc::MSG_NOSIGNAL).map(drop)
         }

@@ -87,7 +87,8 @@ pub fn note_read(source: c_int, buffer: usize, length: usize) {
 /// `parts` are the addresses and lengths of what is about to be written. An error is for the program.
 #[inline(always)]
 pub fn before_write(sink: c_int, parts: impl Iterator<Item = (usize, usize)>) -> Result<(), Errno> {
-    let (mut total, mut by_address) = (0usize, None);
+    let mut total = 0usize;
+    let mut by_address = None;
     for (address, length) in parts {
         total = total.saturating_add(length);
         by_address = Note::take(address, length).or(by_address);
@@ -138,7 +139,8 @@ fn carry(file: c_int, stream: &Entry, fd: c_int, direction: &str) -> Result<(), 
     let Some(socket) = descriptors::identify(fd).filter(|entry| entry.is(Role::Socket)) else {
         return Ok(());
     };
-    let (End { carried, carried_since, .. }, now) = (&socket.transfer, sys::roughly_now());
+    let End { carried, carried_since, .. } = &socket.transfer;
+    let now = sys::roughly_now();
     // Of several streams, the daemon keeps those that it goes on hearing of.
     let is_due = carried[1].load(Relaxed) != 0 && now > carried_since.load(Relaxed) + QUIET;
     if is_due || socket.transfer.is_quiet(now) {

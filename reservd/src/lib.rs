@@ -1,7 +1,6 @@
 //! The daemon: owns the one model, watches holders, persists, and makes the kernel match.
 //!
 //! A module uses only those that are listed after it, so a request goes down and never back.
-#![deny(unsafe_code)]
 
 // Start, ticks and stop.
 pub mod daemon;

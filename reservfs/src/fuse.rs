@@ -75,7 +75,8 @@ impl<E: Reservations> Files<E> {
     }
 
     fn attributes(&self, node: Node) -> Result<FileAttr> {
-        let ((uid, perm), time) = (node.ownership(&self.engine)?, self.mounted);
+        let (uid, perm) = node.ownership(&self.engine)?;
+        let time = self.mounted;
         Ok(FileAttr {
             ino: INodeNo(node.inode()),
             size: 0,

@@ -121,7 +121,9 @@ impl<E: Reservations> Handle<E> {
         if !(self.written && text.trim().is_empty()) {
             self.set(engine, text.trim())?;
         }
-        (self.written, self.text, self.base) = (true, None, offset + bytes.len() as u64);
+        self.written = true;
+        self.text = None;
+        self.base = offset + bytes.len() as u64;
         Ok(())
     }
 
@@ -159,6 +161,8 @@ impl<E: Reservations> Handle<E> {
     }
 
     pub fn close(self, engine: &E) {
-        self.hold.into_iter().for_each(|hold| engine.release(hold));
+        if let Some(hold) = self.hold {
+            engine.release(hold);
+        }
     }
 }

@@ -171,7 +171,8 @@ impl Node {
 }
 
 fn files(tree: &Tree, id: Id) -> impl Iterator<Item = (File, &'static str)> {
-    let (reservation, is_link) = (&tree[id], tree.resource(id).kind.is_link());
+    let reservation = &tree[id];
+    let is_link = tree.resource(id).kind.is_link();
     FILES.into_iter().filter(move |(file, _)| match file {
         File::Share | File::Stat => true,
         File::Collect => reservation.parent.is_some() && reservation.kind != Kind::DefaultQueue,

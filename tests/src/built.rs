@@ -14,7 +14,8 @@ static PROGRAMS: LazyLock<PathBuf> = LazyLock::new(|| {
     let copy = crate::undo::home().join("bin");
     fs::create_dir(&copy).unwrap();
     for entry in fs::read_dir(&built).unwrap().flatten() {
-        let (from, to) = (entry.path(), copy.join(entry.file_name()));
+        let from = entry.path();
+        let to = copy.join(entry.file_name());
         if from.is_file() && mode(&from) & 0o100 != 0 && fs::hard_link(&from, &to).is_err() {
             // In another process: a child forked meanwhile would keep our copy open, and busy.
             crate::Run::succeeds(std::process::Command::new("cp").arg(from).arg(to));

@@ -88,7 +88,8 @@ pub fn play(daemon: &Daemon, film: &Path) -> Load {
 /// The player starts on a disk that the hogs have saturated already.
 pub fn player_against(linux: Linux, hogs: Hogs, control: Control, seconds: u32) -> Outcome {
     Machine::with(linux).run(|guest| {
-        let (film, root) = (film(guest), Cgroup::root());
+        let film = film(guest);
+        let root = Cgroup::root();
         let daemon = (control == Control::Reserv).then(|| daemon(guest));
         if control == Control::Bfq {
             guest.scheduler("bfq");
@@ -129,8 +130,10 @@ pub fn device_bytes(name: &str) -> DeviceBytes {
 /// What the eight readers get from one second after the player pauses, for `seconds`.
 pub fn hogs_after_a_pause(seconds: u32) -> f64 {
     vm::run(|guest| {
-        let (film, daemon) = (film(guest), daemon(guest));
-        let (hogs, player) = (Hogs::Readers.start(guest), play(&daemon, &film));
+        let film = film(guest);
+        let daemon = daemon(guest);
+        let hogs = Hogs::Readers.start(guest);
+        let player = play(&daemon, &film);
         measure([&player], 2);
         player.pause();
         std::thread::sleep(Duration::from_secs(1));
@@ -204,7 +207,8 @@ pub fn recorder_against(linux: Linux, recorder: Recorder, hogs: Hogs, control: C
 /// Two players fill the disk among the hogs, and a third is refused. Returns what the slower of the two gets.
 pub fn admitted_beside_a_refused_stream(seconds: u32) -> Outcome {
     vm::run(|guest| {
-        let (film, daemon) = (film(guest), daemon(guest));
+        let film = film(guest);
+        let daemon = daemon(guest);
         let _hogs = Hogs::Readers.start(guest);
         let players = [play(&daemon, &film), play(&daemon, &film)];
         let mut strict = daemon.brokered("head");
@@ -232,10 +236,12 @@ pub struct Correction {
 /// The daemon is told that the disk is twice as fast as it is.
 pub fn with_an_overstated_rate(seconds: u32) -> Correction {
     vm::run(|guest| {
-        let (film, daemon) = (film(guest), Daemon::options().disk(guest.disk(), "16MB/s").start());
+        let film = film(guest);
+        let daemon = Daemon::options().disk(guest.disk(), "16MB/s").start();
         let hogs = Hogs::Readers.start(guest);
         measure(&hogs, 2);
-        let (player, queue) = (play(&daemon, &film), format!("{}/q1", Guest::DISK));
+        let player = play(&daemon, &film);
+        let queue = format!("{}/q1", Guest::DISK);
         let (per_second, shown) = std::thread::scope(|scope| {
             let watching = scope.spawn(|| measure([&player], seconds).remove(0).per_second);
             let mut shown = false;
@@ -254,8 +260,8 @@ pub fn with_an_overstated_rate(seconds: u32) -> Correction {
 /// What `reserv calibrate` finds for the slow disk: bytes a second and random operations, read and written.
 pub fn calibration() -> [(f64, f64); 2] {
     vm::run(|guest| {
-        let (film, mut daemon) =
-            (film(guest), Daemon::options().args(["--disk".as_ref(), guest.disk()]).prepare());
+        let film = film(guest);
+        let mut daemon = Daemon::options().args(["--disk".as_ref(), guest.disk()]).prepare();
         let checksum = || {
             guest.unthrottled(|| {
                 crate::sh(format!("ls {0}; head -c 4M {1} | cksum", guest.disk().display(), film.display()))

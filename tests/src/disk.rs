@@ -35,7 +35,8 @@ impl LoopDisk {
         let mount = scratch.join("disk");
         File::create(&image).and_then(|file| file.set_len(mebibytes << 20)).expect("cannot make an image");
         Command::new("mkfs.ext4").args(["-q", "-b4096", "-m0"]).args(options).arg(&image).succeeds();
-        let (i, m) = (quoted(&image), quoted(&mount));
+        let i = quoted(&image);
+        let m = quoted(&mount);
         // Found by its image, because the device's number may by then be another test's.
         let undo = Undo::new(format!("umount -l {m}; losetup -nO NAME -j {i} | xargs -r losetup -d"));
         let device = PathBuf::from(sh(format!("losetup --find --show --direct-io=on {i}")).trim());

@@ -74,7 +74,8 @@ fn work(guest: &Guest, resource: &str, block: u32, command: &mut Command) -> Loa
 /// Divides `cpu` or [`Guest::DISK`] among the [`WORKERS`], who read `block` bytes at a time.
 pub fn three_levels(resource: &str, block: u32, seconds: u32) -> Division {
     vm::run(|guest| {
-        let (_, daemon) = (guest.file("data", 12), contention::daemon(guest));
+        let _ = guest.file("data", 12);
+        let daemon = contention::daemon(guest);
         reserve(&daemon, resource, &TREE);
         let places =
             WORKERS.map(|path| Vec::from_iter((path != "unreserved").then(|| format!("{resource}/{path}"))));
@@ -92,7 +93,8 @@ pub fn three_levels(resource: &str, block: u32, seconds: u32) -> Division {
 /// depth two and one. Returns the percent of each that the first gets.
 pub fn differently_shaped_trees(seconds: u32) -> [f64; 2] {
     vm::run(|guest| {
-        let (_, daemon) = (guest.file("data", 12), contention::daemon(guest));
+        let _ = guest.file("data", 12);
+        let daemon = contention::daemon(guest);
         reserve(&daemon, "cpu", &[("first", 50), ("group", 20), ("group/second", 20)]);
         reserve(&daemon, Guest::DISK, &[("a", 30), ("a/b", 30), ("a/b/first", 30), ("second", 50)]);
         let domains = [["cpu/first", "vda/a/b/first"].as_slice(), &["cpu/group/second", "vda/second"], &[]];
@@ -102,7 +104,8 @@ pub fn differently_shaped_trees(seconds: u32) -> [f64; 2] {
         };
         let loads = start_together(domains.into_iter().map(start));
         let cpu_time = || loads.iter().map(|load| ticks(load.pid())).collect::<Vec<f64>>();
-        let (before, disk) = (cpu_time(), percentages(&loads, seconds));
+        let before = cpu_time();
+        let disk = percentages(&loads, seconds);
         let used: Vec<f64> = cpu_time().iter().zip(before).map(|(after, before)| after - before).collect();
         [100.0 * used[0] / used.iter().sum::<f64>(), disk[0]]
     })
@@ -124,7 +127,8 @@ pub fn ticks(pid: u32) -> f64 {
 /// The percent of a 48 MiB working set that is still in memory after a hog has taken all that it could.
 pub fn resident_under_a_memory_hog(reserved: bool) -> f64 {
     vm::run(|guest| {
-        let (file, daemon) = (guest.file("working-set", 48), Daemon::options().start());
+        let file = guest.file("working-set", 48);
+        let daemon = Daemon::options().start();
         let domain = reserved.then(|| daemon.tool("newreserv").args(["mem", "--share", "80MiB"]).succeeds());
         let mut owner = daemon.tool("reserv");
         owner.arg("run").args(domain.iter().map(|path| format!("--in={}", path.trim())));

@@ -2,7 +2,6 @@
 //!
 //! A fixture panics, naming the cause, when it cannot be set up. It removes what it made when dropped,
 //! and also when the test is killed: see [`Undo`].
-#![deny(unsafe_code)]
 
 mod built;
 mod cgroup;
@@ -39,7 +38,7 @@ pub use load::Load;
 pub use netns::Netns;
 pub use process::{NOBODY, Process, Run, sh};
 pub use puppet::{Puppet, compile};
-pub use report::{Report, Target, run_parts};
+pub use report::{Report, Target, run_benchmark, run_parts};
 pub use scratch::Scratch;
 pub use sys::map_file;
 pub use undo::{Undo, quoted};

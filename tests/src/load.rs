@@ -215,7 +215,8 @@ pub fn measure(loads: impl IntoIterator<Item = impl AsRef<Gauge>>, seconds: u32)
         samples.iter_mut().for_each(|(load, seen)| seen.push(load.progress()));
     }
     let summary = |seen: &[Progress]| {
-        let (first, last) = (seen[0], seen[seen.len() - 1]);
+        let first = seen[0];
+        let last = seen[seen.len() - 1];
         Measured {
             rate: last.rate_since(&first),
             per_second: seen.windows(2).map(|pair| pair[1].rate_since(&pair[0])).collect(),

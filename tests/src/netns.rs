@@ -31,7 +31,8 @@ impl Netns {
     /// Joins this namespace to `other` by a veth pair called `interface` at both ends. The addresses
     /// carry their prefix length, as in `10.0.0.1/24`.
     pub fn link(&self, interface: &str, address: &str, other: &Netns, other_address: &str) {
-        let (here, there) = (&self.name, &other.name);
+        let here = &self.name;
+        let there = &other.name;
         sh(format!("ip -n {here} link add {interface} type veth peer name {interface} netns {there}"));
         for (end, address) in [(here, address), (there, other_address)] {
             let at_once = if address.contains(':') { "nodad" } else { "" };

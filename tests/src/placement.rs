@@ -24,14 +24,15 @@ pub fn share_in_place(plan: &Value, start: u64) -> f64 {
     for zone in list(&plan["zones"]) {
         edges.push(edges[edges.len() - 1] + zone["bytes"].as_u64().unwrap());
     }
-    let (mut placed, mut total) = (0, 0);
+    let mut placed = 0;
+    let mut total = 0;
     for title in list(&plan["titles"]) {
         let name = title["name"].as_str().unwrap();
         let extents = extents(&[name]);
         let mut offset = 0;
         for block in list(&title["blocks"]) {
-            let (end, zone) =
-                (offset + block["bytes"].as_u64().unwrap(), block["zone"].as_u64().unwrap() as usize);
+            let end = offset + block["bytes"].as_u64().unwrap();
+            let zone = block["zone"].as_u64().unwrap() as usize;
             for &(logical, physical, bytes) in &extents {
                 let on_disk = |at: u64| start + physical + (at.clamp(logical, logical + bytes) - logical);
                 placed += on_disk(end).min(edges[zone + 1]).saturating_sub(on_disk(offset).max(edges[zone]));

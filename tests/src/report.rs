@@ -1,6 +1,11 @@
 //! Prints a benchmark's figures beside their targets.
 
 use std::fmt::Display;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// The misses of this process that `known-misses.txt` does not list.
+static NEW_MISSES: AtomicUsize = AtomicUsize::new(0);
 
 /// What a figure should be.
 #[derive(Clone, Copy)]
@@ -28,8 +33,11 @@ impl Target {
     }
 }
 
-/// A table that prints each row as it is measured. A miss is reported and is not an error.
+/// A table that prints each row as it is measured. A miss that is not known makes [`run_benchmark`] fail.
 pub struct Report {
+    title: String,
+    /// The last row that was not indented, to which the indented ones belong.
+    heading: String,
     met: usize,
     missed: usize,
 }
@@ -38,7 +46,7 @@ impl Report {
     pub fn new(title: &str) -> Self {
         println!("\n{title}");
         row("figure", "measured", "target", "");
-        Self { met: 0, missed: 0 }
+        Self { title: title.into(), heading: String::new(), met: 0, missed: 0 }
     }
 
     /// A figure that has a target.
@@ -49,7 +57,22 @@ impl Report {
     /// A result that is not one number.
     pub fn check(&mut self, name: &str, measured: impl Display, target: &str, met: bool) {
         *(if met { &mut self.met } else { &mut self.missed }) += 1;
-        row(name, &measured.to_string(), target, if met { "met" } else { "MISSED" });
+        if !name.starts_with(' ') {
+            self.heading.clear();
+        }
+        let whole_name = format!("{}: {}{name}", self.title, self.heading);
+        let verdict = if met {
+            "met"
+        } else if is_listed(include_str!("../known-misses.txt"), &whole_name) {
+            "missed, as is known"
+        } else {
+            NEW_MISSES.fetch_add(1, Relaxed);
+            "MISSED"
+        };
+        row(name, &measured.to_string(), target, verdict);
+        if self.heading.is_empty() {
+            self.heading = name.into();
+        }
     }
 
     /// A result for comparison that is not one number.
@@ -67,6 +90,24 @@ impl Drop for Report {
     fn drop(&mut self) {
         if self.met + self.missed > 0 {
             println!("  targets: {} met, {} missed", self.met, self.missed);
+        }
+    }
+}
+
+/// Each line of the list has texts between bars, and matches a name that contains them all.
+fn is_listed(list: &str, name: &str) -> bool {
+    let mut lines = list.lines().filter(|line| !line.trim().is_empty() && !line.starts_with('#'));
+    lines.any(|line| line.split('|').all(|text| name.contains(text.trim())))
+}
+
+/// A benchmark's `main`.
+pub fn run_benchmark(measure: impl FnOnce()) -> ExitCode {
+    measure();
+    match NEW_MISSES.load(Relaxed) {
+        0 => ExitCode::SUCCESS,
+        count => {
+            eprintln!("{count} figures missed their targets, and tests/known-misses.txt does not list them");
+            ExitCode::FAILURE
         }
     }
 }
@@ -91,4 +132,13 @@ pub fn run_parts(parts: &[(&str, fn())]) {
         .iter()
         .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|one| one == name))
         .for_each(|part| part.1());
+}
+
+#[test]
+fn a_benchmark_fails_for_a_miss_unless_that_is_listed() {
+    assert!(is_listed("# Slow\n\nModern | first data\n", "Modern disk: nginx  first data"));
+    assert!(!is_listed("# Slow\n\nModern | first data\n", "Classic disk: nginx  first data"));
+    let run =
+        |value| run_benchmark(|| Report::new("A test").figure("unlisted", value, "", Target::AtMost(1.0)));
+    assert_eq!([run(1.0), run(2.0)], [ExitCode::SUCCESS, ExitCode::FAILURE]);
 }

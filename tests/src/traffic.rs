@@ -58,7 +58,8 @@ impl Transfer {
         transfer.sender = Some(sender.as_fd().try_clone_to_owned().unwrap());
         let progress = transfer.progress.clone();
         transfer.threads.push(thread::spawn(move || {
-            let (start, mut sent) = (Instant::now(), 0);
+            let start = Instant::now();
+            let mut sent = 0;
             while !progress.is_over.load(Relaxed) {
                 if sent as f64 > start.elapsed().as_secs_f64() * kbit as f64 * 125.0 {
                     thread::sleep(Duration::from_millis(1));
@@ -74,8 +75,10 @@ impl Transfer {
 
     /// Counts what arrives on a socket.
     pub fn counting(receiver: impl Into<OwnedFd>) -> Self {
-        let (receiver, progress) = (receiver.into(), Arc::<Progress>::default());
-        let (mut source, counted) = (std::fs::File::from(receiver.try_clone().unwrap()), progress.clone());
+        let receiver = receiver.into();
+        let progress = Arc::<Progress>::default();
+        let mut source = std::fs::File::from(receiver.try_clone().unwrap());
+        let counted = progress.clone();
         let count = move || {
             let mut block = vec![0; 256 << 10];
             while let (Ok(length @ 1..), false) = (source.read(&mut block), counted.is_over.load(Relaxed)) {

@@ -77,7 +77,8 @@ fn bad_parameters_change_nothing() {
 
 #[test]
 fn an_incoming_queue_refuses_a_discipline() {
-    let (near, far) = (Netns::new(), Netns::new());
+    let near = Netns::new();
+    let far = Netns::new();
     near.link("wire", "10.7.0.1/24", &far, "10.7.0.2/24");
     let daemon = Daemon::options().netns(&near).args(["--net-in", "wire=2000"]).start();
     let refusal = fs::write(daemon.path("wire.in/q0/discipline"), "red").unwrap_err();
@@ -88,7 +89,8 @@ fn an_incoming_queue_refuses_a_discipline() {
 fn dared_marks_packets_that_still_arrive_whole() {
     let wire = Wire::new(2000, "");
     for address in [FAR_V4, FAR_V6] {
-        let (queue, tap) = (wire.queue(500, "dared limit=200 w=0.2"), Tap::new(&wire.far, address));
+        let queue = wire.queue(500, "dared limit=200 w=0.2");
+        let tap = Tap::new(&wire.far, address);
         wire.stream(Some(&queue), &tap).send(150, 1400, 20_000, &[AF11 | CAPABLE]);
         let got = tap.take();
         assert!(got.iter().map(Datagram::number).eq(0..150) && got.iter().all(|got| got.bytes.len() == 1358));
@@ -100,8 +102,8 @@ fn dared_marks_packets_that_still_arrive_whole() {
 #[test]
 fn diffred_drops_minus_packets_in_place_of_plus() {
     let wire = Wire::new(2000, "");
-    let (queue, tap) =
-        (wire.queue(1000, "diffred limit=100 min=50 max=99 spare=50"), Tap::new(&wire.far, FAR_V4));
+    let queue = wire.queue(1000, "diffred limit=100 min=50 max=99 spare=50");
+    let tap = Tap::new(&wire.far, FAR_V4);
     wire.stream(Some(&queue), &tap).send(1500, 500, 2800, &[AF11, AF13]);
     let got = tap.take();
     let [plus, minus] = [AF11, AF13].map(|class| 750 - with_class(&got, class));
@@ -111,8 +113,8 @@ fn diffred_drops_minus_packets_in_place_of_plus() {
 #[test]
 fn swift_carries_reserved_packets_past_a_best_effort_backlog() {
     let wire = Wire::new(2000, "");
-    let (queue, tap) =
-        (wire.queue(1000, "swift t1=0.4 t2=0.9 buffers=64KB,72KB weights=5,1"), Tap::new(&wire.far, FAR_V4));
+    let queue = wire.queue(1000, "swift t1=0.4 t2=0.9 buffers=64KB,72KB weights=5,1");
+    let tap = Tap::new(&wire.far, FAR_V4);
     let marks = [&[EF][..], &[PLAIN; 9]].concat();
     wire.stream(Some(&queue), &tap).send(1000, 500, 4000, &marks);
     let got = tap.take();
@@ -145,7 +147,8 @@ fn a_disciplined_queue_borrows_keeps_its_minimum_and_holds_no_other_queues_packe
 #[test]
 fn tcp_fills_the_link_through_a_discipline() {
     let wire = Wire::new(20_000, "");
-    let (queue, transfer) = (wire.queue(5000, "ared ecn"), Transfer::tcp(&wire.near, (&wire.far, FAR_V6)));
+    let queue = wire.queue(5000, "ared ecn");
+    let transfer = Transfer::tcp(&wire.near, (&wire.far, FAR_V6));
     wire.bind(transfer.sending(), &queue);
     eventually("the link is full", || traffic::rates([&transfer], Duration::from_secs(1))[0] > 16_000.0);
     assert!(wire.count(&queue, "la", "released") > 1000);
@@ -154,7 +157,8 @@ fn tcp_fills_the_link_through_a_discipline() {
 #[test]
 fn changing_or_removing_a_discipline_loses_and_reorders_nothing() {
     let wire = Wire::new(1000, "");
-    let (queue, tap) = (wire.queue(500, "fifo limit=100"), Tap::new(&wire.far, FAR_V4));
+    let queue = wire.queue(500, "fifo limit=100");
+    let tap = Tap::new(&wire.far, FAR_V4);
     let mut stream = wire.stream(Some(&queue), &tap);
     for next in ["spred limit=100", "fifo", "fifo limit=100"] {
         stream.send(25, 800, 100_000, &[AF11]);
@@ -168,7 +172,8 @@ fn changing_or_removing_a_discipline_loses_and_reorders_nothing() {
 #[test]
 fn traffic_flows_on_when_the_daemon_dies_and_is_disciplined_again_when_it_returns() {
     let mut wire = Wire::new(2000, "");
-    let (queue, tap) = (wire.queue(1000, "spred limit=128"), Tap::new(&wire.far, FAR_V4));
+    let queue = wire.queue(1000, "spred limit=128");
+    let tap = Tap::new(&wire.far, FAR_V4);
     let mut stream = wire.stream(Some(&queue), &tap);
     assert!(wire.near.sh("nft list tables").contains("disciplines"));
     wire.daemon.kill();

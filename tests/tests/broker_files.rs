@@ -67,7 +67,8 @@ impl Stage {
 #[test]
 fn every_way_to_open_makes_exactly_one_reservation() {
     let stage = Stage::new();
-    let (film, mut puppet) = (stage.file("film", 1000), stage.puppet());
+    let film = stage.file("film", 1000);
+    let mut puppet = stage.puppet();
     let plain = "open open64 openat openat64 __open_2 __open64_2 __openat_2 __openat64_2 creat creat64";
     for call in plain.split(' ').chain(["fopen", "fopen64", "freopen", "freopen64"]) {
         assert_eq!(puppet.does(format!("{call} {film}")), 3, "{call} gives the lowest free number");
@@ -80,7 +81,8 @@ fn every_way_to_open_makes_exactly_one_reservation() {
 #[test]
 fn what_is_not_a_stream_is_opened_as_ever_and_reserves_nothing() {
     let stage = Stage::new();
-    let (film, folder) = (stage.file("film", 1000), stage.disk.path().join("folder"));
+    let film = stage.file("film", 1000);
+    let folder = stage.disk.path().join("folder");
     fs::create_dir(&folder).unwrap();
     tag(&folder, 1000);
     let garbled = stage.file("garbled", 0);
@@ -126,7 +128,8 @@ fn the_environment_turns_the_broker_on_and_off() {
 #[test]
 fn reserv_run_reserves_for_a_go_program() {
     let stage = Stage::new();
-    let (film, key) = (stage.disk.file("film", 1), stage.disk.path().join("key"));
+    let film = stage.disk.file("film", 1);
+    let key = stage.disk.path().join("key");
     tag(&film, 1000);
     Command::new("age-keygen").arg("-o").arg(&key).succeeds();
     // Nobody reads its output, so it stops with the film open.
@@ -166,7 +169,8 @@ fn a_queue_lives_as_long_as_any_copy_mapping_or_child_holds_its_file() {
 #[test]
 fn every_way_to_close_frees_the_room_for_the_very_next_open() {
     let stage = Stage::new();
-    let (film, plain) = (stage.file("film", 6000), stage.file("plain", 0));
+    let film = stage.file("film", 6000);
+    let plain = stage.file("plain", 0);
     let mut puppet = stage.on_refusal("fail");
     for close in ["close 3", "close_range", "close-all", "dup2 0 3"] {
         for _ in 0..20 {
@@ -190,7 +194,8 @@ fn every_way_to_close_frees_the_room_for_the_very_next_open() {
 #[test]
 fn a_hundred_execs_leak_nothing() {
     let stage = Stage::new();
-    let (film, mut puppet) = (stage.file("film", 6000), stage.on_refusal("fail"));
+    let film = stage.file("film", 6000);
+    let mut puppet = stage.on_refusal("fail");
     let descriptors = |pid: u32| fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count();
     puppet.does(format!("use {film}"));
     let before = [puppet.process.pid(), stage.daemon.pid()].map(descriptors);
@@ -203,9 +208,11 @@ fn a_hundred_execs_leak_nothing() {
 #[test]
 fn it_works_from_constructors_handlers_and_threads_beside_any_allocator() {
     let stage = Stage::new();
-    let (early_film, film) = (stage.file("early", 500), stage.file("film", 10));
+    let early_film = stage.file("early", 500);
+    let film = stage.file("film", 10);
     let early = compile("early", "libearly.so", &["-shared", "-fPIC"]);
-    let (broker, jemalloc) = (preload(), Path::new("libjemalloc.so.2"));
+    let broker = preload();
+    let jemalloc = Path::new("libjemalloc.so.2");
     for libraries in [[&*early, jemalloc, &*broker], [&*broker, jemalloc, &*early]] {
         let list = std::env::join_paths(libraries).unwrap();
         let mut puppet =
@@ -226,11 +233,13 @@ fn it_works_from_constructors_handlers_and_threads_beside_any_allocator() {
 #[test]
 fn an_absent_stopped_or_restarted_daemon_costs_a_bounded_wait() {
     let mut stage = Stage::new();
-    let (film, plain) = (stage.file("film", 1000), stage.file("plain", 0));
+    let film = stage.file("film", 1000);
+    let plain = stage.file("plain", 0);
     let mut absent = Puppet::start(stage.command().env("RESERV_SOCKET", stage.disk.path().join("nothing")));
     absent.does(format!("use {film}"));
 
-    let (mut stalled, mut survivor) = (stage.on_refusal("wait"), stage.puppet());
+    let mut stalled = stage.on_refusal("wait");
+    let mut survivor = stage.puppet();
     stalled.does(format!("use {film}"));
     survivor.does(format!("use {film}"));
     let daemon = Pid::from_raw(stage.daemon.pid() as i32);
@@ -254,7 +263,8 @@ fn an_absent_stopped_or_restarted_daemon_costs_a_bounded_wait() {
 #[test]
 fn an_untagged_open_says_nothing_to_the_daemon() {
     let stage = Stage::with_config("[extensions]\nmkv = '1Mbit'");
-    let (plain, trace) = (stage.file("plain.txt", 0), stage.disk.path().join("trace"));
+    let plain = stage.file("plain.txt", 0);
+    let trace = stage.disk.path().join("trace");
     let mut strace = stage.daemon.command("strace");
     strace.arg("-o").arg(&trace).arg(format!("-ELD_PRELOAD={}", preload().display()));
     let mut puppet = Puppet::start(strace.arg(Puppet::program()));
@@ -271,7 +281,8 @@ fn an_untagged_open_says_nothing_to_the_daemon() {
 #[test]
 fn a_refused_open_carries_on_or_fails_as_asked() {
     let stage = Stage::new();
-    let (film, mut holder) = (stage.file("film", 6000), stage.puppet());
+    let film = stage.file("film", 6000);
+    let mut holder = stage.puppet();
     holder.does(format!("open {film}"));
     stage.on_refusal("best-effort").does(format!("use {film}"));
     let mut strict = stage.on_refusal("fail");
@@ -345,7 +356,8 @@ fn a_program_survives_its_own_seccomp_filter_and_reserves_if_that_allows() {
 #[test]
 fn waiting_is_first_come_first_served_and_can_be_interrupted() {
     let stage = Stage::new();
-    let (film, mut holder) = (stage.file("film", 6000), stage.puppet());
+    let film = stage.file("film", 6000);
+    let mut holder = stage.puppet();
     holder.does(format!("open {film}"));
     let [mut impatient, mut first, mut second] = [6000, 7000, 5000].map(|rate| {
         let mut puppet = stage.on_refusal("wait");
@@ -407,7 +419,8 @@ fn templates_are_admitted_with_the_disk_queue_or_not_at_all() {
 #[test]
 fn reserv_run_reserves_for_a_static_program_from_the_daemons_side() {
     let stage = Stage::with_config("[extensions]\nmkv = 300\n[[template]]\nprogram = 'static'\ncpu = '3%'");
-    let (film, program) = (stage.file("film", 1000), compile("puppet", "static", &["-static"]));
+    let film = stage.file("film", 1000);
+    let program = compile("puppet", "static", &["-static"]);
     let mut watched = Puppet::start(stage.daemon.tool("reserv").args(["run", "--"]).arg(&program));
     let mut unwatched = Puppet::start(&mut stage.daemon.command(&program));
     watched.does(format!("open {film}"));
@@ -424,7 +437,8 @@ fn reserv_run_reserves_for_a_static_program_from_the_daemons_side() {
 fn a_static_program_fails_or_waits_when_there_is_no_room() {
     let stage =
         Stage::with_config("[extensions]\nmkv = 5000\n[[template]]\nprogram = 'busybox'\ncpu = '9999cores'");
-    let (film, program) = (stage.file("film", 4000), compile("puppet", "gated", &["-static"]));
+    let film = stage.file("film", 4000);
+    let program = compile("puppet", "gated", &["-static"]);
     let run = |choice: &str| {
         let mut run = stage.daemon.tool("reserv");
         run.current_dir(stage.disk.path()).args(["run", "--on-refusal", choice, "--"]);
@@ -440,7 +454,8 @@ fn a_static_program_fails_or_waits_when_there_is_no_room() {
     sleep(A_WHILE);
     assert_eq!(stage.queues(), [4000]);
 
-    let (other, mut holder) = (stage.file("untagged.mkv", 0), stage.puppet());
+    let other = stage.file("untagged.mkv", 0);
+    let mut holder = stage.puppet();
     holder.does(format!("open {film}"));
     assert_eq!(Puppet::start(run("fail").arg(&program)).tries(format!("creat {other}")), -libc::ENOSPC);
     assert_eq!(fs::metadata(&other).unwrap().len(), 4096);
@@ -524,7 +539,8 @@ fn a_preloaded_program_whose_opens_are_held_up_reserves_once() {
 
 #[test]
 fn reserv_run_says_when_the_library_is_absent_and_still_reserves() {
-    let (stage, alone) = (Stage::new(), Scratch::new());
+    let stage = Stage::new();
+    let alone = Scratch::new();
     Command::new("cp").arg(binary("reserv")).arg(&*alone).succeeds();
     let mut run = stage.daemon.command(alone.join("reserv"));
     // The program is a child of the command.

@@ -27,7 +27,9 @@ struct Stage {
 
 impl Stage {
     fn new(config: &str) -> Self {
-        let (disk, here, there) = (LoopDisk::new(32), Netns::new(), Netns::new());
+        let disk = LoopDisk::new(32);
+        let here = Netns::new();
+        let there = Netns::new();
         here.link("wire", "10.0.0.1/24", &there, "10.0.0.2/24");
         here.sh("ip address add fd00::1/64 dev wire nodad");
         there.sh("ip address add fd00::2/64 dev wire nodad");
@@ -80,7 +82,8 @@ impl Stage {
     }
 
     fn nginx(&self, settings: &str) -> Process {
-        let (home, root) = (self.scratch.display(), self.root());
+        let home = self.scratch.display();
+        let root = self.root();
         let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path {home};"));
         let config = format!(
@@ -175,7 +178,8 @@ fn a_connect_rule_gives_a_socket_queues_in_and_out() {
          [[connect]]\nport = 81\nprogram = 'other'\nrate = '2Mbit'\n\
          [[connect]]\nport = 82\nrate-out = '1Mbit'\nrate-in = '1Gbit'",
     );
-    let (_listeners, mut puppet) = ([80, 81, 82].map(|port| stage.listen(port)), stage.puppet());
+    let _listeners = [80, 81, 82].map(|port| stage.listen(port));
+    let mut puppet = stage.puppet();
     puppet.does(format!("tcp {THERE} 81"));
     assert_eq!(puppet.tries(format!("tcp {THERE} 82")), -libc::ENOSPC);
     stage.settles_at(&[], &[], &[]);
@@ -190,9 +194,10 @@ fn a_connect_rule_gives_a_socket_queues_in_and_out() {
 #[test]
 fn a_socket_stays_in_its_queue_after_ip_tos() {
     let stage = Stage::new("[[connect]]\nport = 80\nrate-out = '4Mbit'");
-    let (listener, mut puppet) = (stage.listen(80), stage.puppet());
-    let (socket, file) =
-        (puppet.does(format!("tcp {THERE} 80")), puppet.does(format!("open {}/plain", stage.root())));
+    let listener = stage.listen(80);
+    let mut puppet = stage.puppet();
+    let socket = puppet.does(format!("tcp {THERE} 80"));
+    let file = puppet.does(format!("open {}/plain", stage.root()));
     puppet.does(format!("tos {socket}"));
     puppet.does(format!("copy {file} {socket} 30000"));
     drain(&mut listener.accept().unwrap().0, 30000);
@@ -205,9 +210,12 @@ fn a_socket_stays_in_its_queue_after_ip_tos() {
 #[test]
 fn every_way_to_move_a_tagged_file_finds_its_socket() {
     let stage = Stage::new("");
-    let (listener, mut puppet, root) = (stage.listen(80), stage.puppet(), stage.root());
+    let listener = stage.listen(80);
+    let mut puppet = stage.puppet();
+    let root = stage.root();
     for way in ["sendfile", "splice", "copy", "transform"] {
-        let (socket, mut far) = (puppet.does(format!("tcp {THERE} 80")), listener.accept().unwrap().0);
+        let socket = puppet.does(format!("tcp {THERE} 80"));
+        let mut far = listener.accept().unwrap().0;
         let [plain, film, clip] = ["open plain", "open film", "open-new clip"]
             .map(|command| puppet.does(command.replace(' ', &format!(" {root}/"))));
         puppet.does(format!("{way} {plain} {socket} 4096"));
@@ -233,8 +241,8 @@ fn a_transfer_gets_its_disk_and_its_link_together_or_not_at_all() {
     tag(&stage.disk.path().join("film"), 250_000);
     let listener = stage.listen(80);
     let mut puppet = Puppet::start(&mut stage.daemon.brokered(Puppet::program()));
-    let (socket, film) =
-        (puppet.does(format!("tcp {THERE} 80")), puppet.does(format!("open {}/film", stage.root())));
+    let socket = puppet.does(format!("tcp {THERE} 80"));
+    let film = puppet.does(format!("open {}/film", stage.root()));
     stage.settles_at(&[250_000], &[], &[]);
     puppet.does(format!("sendfile {film} {socket} 4096"));
     drain(&mut listener.accept().unwrap().0, 4096);
@@ -292,10 +300,11 @@ fn a_signal_never_leaves_a_waiting_connect_unstarted() {
 #[test]
 fn a_queue_outlives_its_socket_until_the_last_byte_has_left() {
     let stage = Stage::new("");
-    let (listener, mut puppet) = (stage.listen(80), stage.puppet());
+    let listener = stage.listen(80);
+    let mut puppet = stage.puppet();
     socket::setsockopt(&listener, sockopt::RcvBuf, &2048).unwrap();
-    let (socket, film) =
-        (puppet.does(format!("tcp {THERE} 80")), puppet.does(format!("open {}/film", stage.root())));
+    let socket = puppet.does(format!("tcp {THERE} 80"));
+    let film = puppet.does(format!("open {}/film", stage.root()));
     puppet.does(format!("copy {film} {socket} 20000"));
     puppet.does("close-all");
     stage.daemon.settles_at(stage.disk.name(), &[]);
@@ -386,7 +395,8 @@ fn pyftpdlib_gets_queues_to_retrieve_and_to_store() {
 #[test]
 fn vsftpd_gets_queues_from_inside_its_chroot() {
     let stage = Stage::new("");
-    let (root, home) = (stage.root(), stage.scratch.display());
+    let root = stage.root();
+    let home = stage.scratch.display();
     // The daemon's socket must be at the same path inside the jail.
     let sockets = stage.daemon.socket().parent().unwrap().display().to_string();
     sh(format!("chmod 755 {root}; mkdir -p {root}{sockets}; mkdir -m 555 {home}/empty"));

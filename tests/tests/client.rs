@@ -8,8 +8,10 @@ use reserv_tests::{Daemon, LoopDisk, Run, Scratch, binary, eventually, workspace
 
 /// The example gets its first rate, has to wait for its second, and leaves nothing behind.
 fn plays(program: &Path) {
-    let (disk, scratch) = (LoopDisk::new(16), Scratch::new());
-    let (film, output) = (disk.file("film", 1), scratch.join("output"));
+    let disk = LoopDisk::new(16);
+    let scratch = Scratch::new();
+    let film = disk.file("film", 1);
+    let output = scratch.join("output");
     let daemon = Daemon::options().disk(disk.path(), "10Mbit").start();
     let rival = daemon.tool("newreserv").args([disk.name(), "--share", "7Mbit"]).succeeds();
 
@@ -38,8 +40,11 @@ fn the_rust_example_uses_every_command() {
 
 #[test]
 fn the_c_example_uses_every_command() {
-    let (scratch, library, source) = (Scratch::new(), binary("libreserv.so"), workspace().join("client/c"));
-    let (folder, program) = (library.parent().unwrap().display(), scratch.join("play"));
+    let scratch = Scratch::new();
+    let library = binary("libreserv.so");
+    let source = workspace().join("client/c");
+    let folder = library.parent().unwrap().display();
+    let program = scratch.join("play");
     Command::new("cc")
         .args(["-Wall", "-Wextra", "-Werror", "-I"])
         .args([source.join("include"), source.join("examples/play.c")])

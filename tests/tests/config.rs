@@ -16,7 +16,8 @@ fn settings(disk: &LoopDisk, pool: &str, film: &str) -> String {
 #[test]
 fn it_reads_the_same_however_it_is_saved() {
     let disk = LoopDisk::new(16);
-    let (mut daemon, text) = (Daemon::options().prepare(), settings(&disk, "5M", "2M 9"));
+    let mut daemon = Daemon::options().prepare();
+    let text = settings(&disk, "5M", "2M 9");
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     let utf16 = |bytes: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
     for bytes in [

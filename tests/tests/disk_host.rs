@@ -8,7 +8,8 @@ const MB: f64 = 1e6;
 #[test]
 fn hogs_are_held_to_the_unreserved_part_only_while_the_player_is_busy() {
     let disk = LoopDisk::new(96);
-    let (film, backup) = (disk.file("film", 32), disk.file("backup", 32));
+    let film = disk.file("film", 32);
+    let backup = disk.file("backup", 32);
     let daemon = Daemon::options().disk(disk.path(), "20MB/s").start();
     daemon.tool("chrreq").arg("12MB/s").arg(&film).succeeds();
     let hog = |group| Load::reader(load::command().in_cgroup(&daemon.cgroup_parent().child(group)), &backup);
@@ -32,7 +33,8 @@ fn a_queue_lasts_from_open_to_exit_and_the_process_goes_back_when_the_daemon_sto
     let play =
         || Load::player(daemon.tool("reserv").args(["run", "--"]).arg(binary("reserv-load")), &film, 100_000);
 
-    let (first, second) = (play(), play());
+    let first = play();
+    let second = play();
     assert_eq!(daemon.children(disk.name()), ["q1", "q2"]);
     let stat = daemon.stat(format!("{}/q1", disk.name()));
     assert_eq!((&stat["min"], &stat["holders"][0]["pid"]), (&3000.into(), &first.pid().into()));

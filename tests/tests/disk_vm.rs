@@ -124,7 +124,8 @@ fn calibration_finds_the_disks_limits_and_leaves_its_files_alone() {
 #[test]
 fn work_in_the_root_cgroup_is_reported_and_stopping_restores_everything() {
     vm::run(|guest| {
-        let (root, film) = (Cgroup::root(), contention::film(guest));
+        let root = Cgroup::root();
+        let film = contention::film(guest);
         let mut daemon = contention::daemon(guest);
         let player = contention::play(&daemon, &film);
         eventually("enforcement is full", || daemon.stat(Guest::DISK)["enforcement"] == "full");

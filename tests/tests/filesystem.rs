@@ -20,7 +20,8 @@ fn with_a_pool() -> Daemon {
 
 #[test]
 fn sixty_four_writers_racing_for_the_last_capacity_cannot_overbook() {
-    let (daemon, start) = (with_a_pool(), Barrier::new(64));
+    let daemon = with_a_pool();
+    let start = Barrier::new(64);
     let queues: Vec<File> = (0..64).map(|_| new_queue(&daemon, "cpu/pool")).collect();
     let outcomes: Vec<_> = std::thread::scope(|scope| {
         let race = |mut queue: &File| {
@@ -37,14 +38,16 @@ fn sixty_four_writers_racing_for_the_last_capacity_cannot_overbook() {
 #[test]
 fn poll_on_a_refused_share_returns_when_the_write_could_succeed() {
     let daemon = with_a_pool();
-    let (mut first, mut second) = (new_queue(&daemon, "cpu/pool"), new_queue(&daemon, "cpu/pool"));
+    let mut first = new_queue(&daemon, "cpu/pool");
+    let mut second = new_queue(&daemon, "cpu/pool");
     first.write_all(b"400").unwrap();
     assert_eq!(second.write(b"300").unwrap_err().raw_os_error(), Some(libc::ENOSPC));
     let ready = |millis: u16| poll(&mut [PollFd::new(second.as_fd(), PollFlags::POLLOUT)], millis) == Ok(1);
     first.write_all(b"250").unwrap();
     assert!(!ready(100), "250 and 300 do not fit in 500");
     std::thread::scope(|scope| {
-        let (start, waiting) = (std::time::Instant::now(), scope.spawn(|| ready(30_000)));
+        let start = std::time::Instant::now();
+        let waiting = scope.spawn(|| ready(30_000));
         std::thread::sleep(std::time::Duration::from_millis(200));
         drop(first);
         assert!(

@@ -20,8 +20,10 @@ fn a_player_keeps_its_pace_and_stops_while_paused() {
 
 #[test]
 fn every_hog_makes_progress_in_the_group_it_was_given() {
-    let (disk, parent) = (LoopDisk::new(32), Cgroup::new());
-    let (file, hogs) = (disk.file("data", 2), parent.child("hogs"));
+    let disk = LoopDisk::new(32);
+    let parent = Cgroup::new();
+    let file = disk.file("data", 2);
+    let hogs = parent.child("hogs");
     let loads = [
         Load::reader(load::command().in_cgroup(&hogs), &file),
         Load::random_reader(load::command().in_cgroup(&hogs), &file, 2),
@@ -39,7 +41,8 @@ fn every_hog_makes_progress_in_the_group_it_was_given() {
 
 #[test]
 fn linked_namespaces_reach_each_other() {
-    let (server, client) = (Netns::new(), Netns::new());
+    let server = Netns::new();
+    let client = Netns::new();
     server.link("eth0", "10.0.0.1/24", &client, "10.0.0.2/24");
     let listener = server.enter(|| TcpListener::bind("10.0.0.1:80").unwrap());
     let _stream = client.enter(|| TcpStream::connect("10.0.0.1:80").unwrap());
@@ -49,9 +52,12 @@ fn linked_namespaces_reach_each_other() {
 #[test]
 fn a_killed_test_leaves_nothing_behind() {
     if std::env::var_os("VICTIM").is_some() {
-        let (disk, group, namespace) = (LoopDisk::new(16), Cgroup::new(), Netns::new());
+        let disk = LoopDisk::new(16);
+        let group = Cgroup::new();
+        let namespace = Netns::new();
         let sleeper = Command::new("sleep").arg("600").in_cgroup(&group.child("inner")).start();
-        let (mount, dir) = (disk.path().display(), group.dir("cpu"));
+        let mount = disk.path().display();
+        let dir = group.dir("cpu");
         println!(
             "\nmade {mount} {} /run/netns/{} /proc/{}/cwd",
             dir.display(),

@@ -44,7 +44,8 @@ fn a_reserved_working_set_stays_resident_under_a_hog_that_otherwise_evicts_it() 
 #[test]
 fn a_reservation_is_no_way_out_of_a_limit() {
     vm::run(|guest| {
-        let (root, daemon) = (Cgroup::root(), Daemon::options().start());
+        let root = Cgroup::root();
+        let daemon = Daemon::options().start();
         root.enable(&["io", "pids", "cpuset"]);
         let jail = root.child("jail");
         let io = format!("{} rbps=1000000 wbps=max riops=max wiops=max", guest.disk_number());

@@ -61,7 +61,9 @@ fn without_the_library_reserv_run_says_so_and_the_daemon_brokers() {
 
 #[test]
 fn every_setting_in_the_example_configuration_works() {
-    let (disk, here, there) = (LoopDisk::new(32), Netns::new(), Netns::new());
+    let disk = LoopDisk::new(32);
+    let here = Netns::new();
+    let there = Netns::new();
     here.link("eth0", "10.0.0.1/24", &there, "10.0.0.2/24");
     let example = fs::read_to_string(workspace().join("packaging/reservd.toml")).unwrap();
     let settings =

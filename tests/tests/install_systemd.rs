@@ -83,7 +83,8 @@ struct Holder {
 impl Holder {
     /// `launch` is a command that starts it in the background, in which HOLD stands for the shell.
     fn start(guest: &Guest, launch: &str) -> Self {
-        let (home, file) = (Scratch::new(), guest.disk().join("small"));
+        let home = Scratch::new();
+        let file = guest.disk().join("small");
         fs::write(&file, "x").unwrap();
         tag(&file, 100);
         let script = format!(
@@ -170,7 +171,8 @@ fn the_shims_unit_reserves_for_a_client(guest: &Guest) {
 fn ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest: &Guest, package: &str) -> Playback {
     let film = guest.disk().join("film.y4m");
     guest.unthrottled(|| ffmpeg::clip(&film, 20));
-    let (backup, load) = (quoted(guest.file("backup", 32)), quoted(binary("reserv-load")));
+    let backup = quoted(guest.file("backup", 32));
+    let load = quoted(binary("reserv-load"));
     let hogs = format!("sh -c \"for i in 1 2 3 4; do {load} read {backup} >/dev/null & done; wait\"");
     let playback = Playback::of(&film);
     let words: Vec<_> = playback.words().iter().map(quoted).collect();
@@ -194,11 +196,13 @@ fn ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest: &Guest, package: &s
         }),
     ];
     for (name, event) in events {
-        let (before, at_first) = (Instant::now(), playback.position());
+        let before = Instant::now();
+        let at_first = playback.position();
         event();
         assert!(is_moved(player), "the player is in its leaf after the {name}");
         ffmpeg::uncache(&film);
-        let (start, from) = (Instant::now(), playback.position());
+        let start = Instant::now();
+        let from = playback.position();
         // Unprotected, it would get a twelfth of its rate.
         let speed = || (playback.position() - from) / start.elapsed().as_secs_f64();
         let kept = within(Duration::from_secs(30), || start.elapsed().as_secs() >= 4 && speed() > 0.8);

@@ -17,7 +17,8 @@ const CONFIG: &str = "
 #[test]
 fn default_queues_are_fair_and_an_administrators_qdiscs_come_back() {
     vm::run(|_| {
-        let (here, there) = (Netns::new(), Netns::new());
+        let here = Netns::new();
+        let there = Netns::new();
         here.link("eth0", "10.0.0.1/24", &there, "10.0.0.2/24");
         here.sh("tc qdisc add dev eth0 root handle 1: prio
                  tc qdisc add dev eth0 parent 1:1 handle 10: fq_codel target 3ms

@@ -12,9 +12,11 @@ use reserv_tests::{LoopDisk, eventually, quoted, sh, tag};
 #[test]
 fn a_descriptor_holds_a_disk_queue_and_a_network_queue_until_its_client_falls_silent() {
     let site = ManagedSite::new("3");
-    let (film, mut session) = (site.film("film", 1500), site.session());
+    let film = site.film("film", 1500);
+    let mut session = site.session();
     site.film("plain", 0);
-    let (file, plain) = (session.open(site.disk.path(), "film"), session.open(site.disk.path(), "plain"));
+    let file = session.open(site.disk.path(), "film");
+    let plain = session.open(site.disk.path(), "plain");
     session.read(&plain, 0, 512).unwrap();
     assert!(site.is_as_it_was(), "a lookup or an untagged file reserved something");
 
@@ -79,7 +81,8 @@ fn the_requirement_is_found_after_a_rename_a_restart_of_either_program_and_a_new
 #[test]
 fn a_refused_client_is_served_as_best_effort_and_admitted_once_there_is_room() {
     let site = ManagedSite::new("60");
-    let (first, mut session) = (site.film("first", 250_000), site.session());
+    let first = site.film("first", 250_000);
+    let mut session = site.session();
     site.film("second", 200_000);
     let files = ["first", "second"].map(|name| session.open(site.disk.path(), name));
     site.read_until(&mut session, &files[0], &[250_000]);
@@ -138,7 +141,8 @@ fn a_reserved_reader_holds_on_a_crowded_link() {
 #[test]
 fn writes_that_are_already_in_line_follow_a_change_of_the_reservations() {
     let site = ManagedSite::on(LoopDisk::new(128), "40M", "60", "1000M");
-    let (recording, _) = (site.film("recording", 34_000), site.disk.file("copy", 0));
+    let recording = site.film("recording", 34_000);
+    let _ = site.disk.file("copy", 0);
     let mut session = site.session();
     let [reserved, file] = ["recording", "copy"].map(|name| session.open(site.disk.path(), name));
     ManagedSite::begin_pacing(&mut session, [&reserved, &file]);
@@ -156,7 +160,8 @@ fn a_file_that_is_not_cached_is_read_whole_alone_and_beside_a_reservation() {
     let site = ManagedSite::new("60");
     let mut data = vec![0; (21 << 20) + 4097];
     fastrand::Rng::with_seed(2).fill(&mut data);
-    let (path, mut session) = (site.disk.path().join("cold"), site.session());
+    let path = site.disk.path().join("cold");
+    let mut session = site.session();
     fs::write(&path, &data).unwrap();
     site.film("other", 1000);
     let [cold, other] = ["cold", "other"].map(|name| session.open(site.disk.path(), name));

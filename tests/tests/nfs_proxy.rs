@@ -34,7 +34,8 @@ struct Site {
 impl Site {
     /// The shim exports `open` and `strict`, to the clients in `allow`.
     fn new(allow: &[&str]) -> Self {
-        let (scratch, net) = (Scratch::new(), Netns::new());
+        let scratch = Scratch::new();
+        let net = Netns::new();
         net.sh(format!("ip address add {REMOTE}/32 dev lo"));
         let [open, private, strict] = ["open", "private", "strict"].map(|name| scratch.join(name));
         for folder in [&open, &private, &strict] {
@@ -90,8 +91,9 @@ fn files_copied_in_and_out_with_libnfs_are_unchanged_and_hard_links_are_listed_o
     let site = Site::new(&[]);
     sh(format!("cd {}; mkdir -p a/b many", quoted(&site.open)));
     for (name, length) in [("one", 1), ("a/odd", 70_001), ("a/b/large", 9 << 20 | 3)] {
-        let (local, back, remote) =
-            (site.scratch.join("in"), site.scratch.join(length.to_string()), site.open.join(name));
+        let local = site.scratch.join("in");
+        let back = site.scratch.join(length.to_string());
+        let remote = site.open.join(name);
         fs::write(&local, noise(length)).unwrap();
         site.libnfs("nfs-cp").arg(&local).arg(url(&remote, SHIM_PORT)).succeeds();
         site.libnfs("nfs-cp").arg(url(&remote, SHIM_PORT)).arg(&back).succeeds();
@@ -116,7 +118,8 @@ fn files_copied_in_and_out_with_libnfs_are_unchanged_and_hard_links_are_listed_o
 fn fragmented_calls_and_supplementary_groups_pass_and_replies_are_the_backends_own() {
     let site = Site::new(&[]);
     site.file("shared", &noise(300_000), 0o660, (1, 77));
-    let (mut shimmed, mut direct) = (site.session(LOOPBACK), Session::new(&site.net, LOOPBACK, BACKEND_PORT));
+    let mut shimmed = site.session(LOOPBACK);
+    let mut direct = Session::new(&site.net, LOOPBACK, BACKEND_PORT);
     let file = shimmed.open(&site.open, "shared");
     assert_eq!(Session::new(&site.net, LOOPBACK, MOUNT_PORT).mount(&site.open), shimmed.mount(&site.open));
 
@@ -148,9 +151,11 @@ fn fragmented_calls_and_supplementary_groups_pass_and_replies_are_the_backends_o
 
 #[test]
 fn a_large_read_gets_what_the_backend_would_give_at_every_offset_and_to_every_user() {
-    let (site, data) = (Site::new(&[]), noise(3 << 20));
+    let site = Site::new(&[]);
+    let data = noise(3 << 20);
     site.file("film", &data, 0o600, (1, 1));
-    let (mut session, end) = (site.session(LOOPBACK), data.len());
+    let mut session = site.session(LOOPBACK);
+    let end = data.len();
     let file = session.open(&site.open, "film");
     for offset in [0, 1, 4096, end - (1 << 20) - 1, end - (1 << 20), end - 65_536, end - 1, end] {
         for count in [32_768, 65_537, 1 << 20] {
@@ -167,7 +172,8 @@ fn a_large_read_gets_what_the_backend_would_give_at_every_offset_and_to_every_us
 
 #[test]
 fn a_change_of_mode_user_or_size_applies_to_the_very_next_large_read() {
-    let (site, data) = (Site::new(&[]), noise(3 << 20));
+    let site = Site::new(&[]);
+    let data = noise(3 << 20);
     let paths = ["mode", "user", "size"].map(|name| site.file(name, &data, 0o640, (1, 77)));
     // Only for a file that has lain unchanged does the backend's answer cover the READs that follow.
     std::thread::sleep(Duration::from_millis(3100));
@@ -180,7 +186,8 @@ fn a_change_of_mode_user_or_size_applies_to_the_very_next_large_read() {
         session.read(&file, 0, 1 << 20).map(|bytes| bytes.len())
     };
     let chmod = |session: &mut Session| {
-        let (file, reader) = (session.open(&site.open, "mode"), session.caller.user.clone());
+        let file = session.open(&site.open, "mode");
+        let reader = session.caller.user.clone();
         session.caller.user = user(1, &[]);
         let mode_alone = Writer::new().opaque(&file).words(&[1, 0o600, 0, 0, 0, 0, 0, 0]);
         session.call(Program::NFS, SETATTR, &mode_alone).unwrap();
@@ -222,8 +229,10 @@ fn by_default_only_loopback_is_admitted_and_only_to_the_shims_exports() {
 fn a_rule_makes_an_export_read_only_squashes_root_and_wants_a_privileged_port() {
     let site = Site::new(&["10.9.0.0/24", "127.0.0.1(rw,no_root_squash,insecure)"]);
     site.file("root's", b"secret", 0o640, (0, 0));
-    let (mut remote, mut local) = (site.session(REMOTE), site.session(LOOPBACK));
-    let (file, secret) = (remote.open(&site.open, "file"), remote.open(&site.open, "root's"));
+    let mut remote = site.session(REMOTE);
+    let mut local = site.session(LOOPBACK);
+    let file = remote.open(&site.open, "file");
+    let secret = remote.open(&site.open, "root's");
     assert_eq!(remote.read(&file, 0, 9).unwrap(), b"data\n");
 
     for procedure in [SETATTR, WRITE, CREATE, MKDIR, SYMLINK, MKNOD, REMOVE, RMDIR, RENAME, LINK, COMMIT] {
@@ -376,8 +385,12 @@ fn requirements_are_got_and_set_under_the_files_own_permissions() {
         handle: handle.clone(),
         read_only: false,
     };
-    let (shim, patience, rate) = (at(LOOPBACK, SHIM_PORT), Duration::from_secs(30), Some(Rate(1500)));
-    let (owner, member, stranger) = (user(5, &[]), user(6, &[77]), user(7, &[]));
+    let shim = at(LOOPBACK, SHIM_PORT);
+    let patience = Duration::from_secs(30);
+    let rate = Some(Rate(1500));
+    let owner = user(5, &[]);
+    let member = user(6, &[77]);
+    let stranger = user(7, &[]);
     let errno = |error: std::io::Error| error.raw_os_error();
     site.net.enter(|| {
         assert_eq!(shim.get(&owner, patience).unwrap(), None);
@@ -405,7 +418,8 @@ fn a_copy_with_libnfs_survives_the_death_of_the_shim_and_of_the_backend() {
     let path = site.file("large", &content, 0o644, (0, 0));
     let mut reader =
         site.libnfs("nfs-cat").arg(url(&path, SHIM_PORT)).stdout(std::process::Stdio::piped()).start();
-    let (mut output, mut copy) = (reader.child.stdout.take().unwrap(), vec![0; content.len()]);
+    let mut output = reader.child.stdout.take().unwrap();
+    let mut copy = vec![0; content.len()];
     output.read_exact(&mut copy[..8 << 20]).unwrap();
     site.shim.restart();
     output.read_exact(&mut copy[8 << 20..16 << 20]).unwrap();

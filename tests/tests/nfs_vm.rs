@@ -50,8 +50,8 @@ fn a_tree_and_a_large_folder_pass_unchanged_and_chrreq_works_on_the_mount() {
     vm::run(|guest| {
         let site = Site::start(guest, &["--idle=1"]);
         guest.throttle(Throttle::NONE);
-        let (mount, plain) =
-            (Mount::new(guest.disk(), 1, SHIM_PORT), Mount::new(guest.disk(), 2, BACKEND_PORT));
+        let mount = Mount::new(guest.disk(), 1, SHIM_PORT);
+        let plain = Mount::new(guest.disk(), 2, BACKEND_PORT);
         sh(format!(
             "cd $(mktemp -d); mkdir -p tree/a/b; for size in 0 1 4097 3000001; do head -c $size /bin/busybox >tree/a/$size; done
              ln -s ../1 tree/a/b/link; cp -a tree {0}; echo 1 >/proc/sys/vm/drop_caches; cp -a {0}/tree back; diff -r tree back",
@@ -280,7 +280,8 @@ fn a_lock_fails_at_once_if_the_backend_has_no_lock_manager() {
 fn the_broker_on_a_client_reserves_its_link_and_the_files_data_uses_that_queue() {
     vm::run(|guest| {
         tag(&guest.file("film", 8), 1600);
-        let (client, parent) = (LinkedClient::new(), Cgroup::root());
+        let client = LinkedClient::new();
+        let parent = Cgroup::root();
         let daemon =
             Daemon::options().cgroup_parent(&parent).netns(&client.net).args(["--net-in=wire=20M"]).start();
         let _site = Site::around(Daemon::options().prepare(), guest.disk(), &[]);

@@ -136,7 +136,8 @@ fn a_media_file_and_its_trace_get_the_same_plan_and_the_same_tag() {
 
 #[test]
 fn measuring_leaves_a_device_unchanged_and_writes_a_profile_that_plans() {
-    let (folder, disk) = (library(), LoopDisk::new(32));
+    let folder = library();
+    let disk = LoopDisk::new(32);
     let device = quoted(disk.device());
     let before = sh(format!("umount {device}; cksum < {device}"));
     plan(&folder, "measure --zones 4 -o measured.toml").arg(disk.device()).succeeds();

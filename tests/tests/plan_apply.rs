@@ -42,7 +42,8 @@ fn applied(titles: &Path, args: &[&str]) -> Value {
 
 /// Mounts the disk anew, so that the checksums are of what it stores and not of the page cache.
 fn assert_intact(disk: &LoopDisk, sums: &str) {
-    let (device, mount) = (quoted(disk.device()), quoted(disk.path()));
+    let device = quoted(disk.device());
+    let mount = quoted(disk.path());
     sh(format!("umount {mount}; e2fsck -fn {device}; mount {device} {mount}"));
     assert_eq!(checksums(disk.path()), sums);
 }
@@ -55,7 +56,8 @@ fn tag(file: &Path) -> Option<String> {
 fn applied_files_sit_in_their_zones_intact_and_tagged() {
     for options in [&[][..], &["-b1024", "-m5"]] {
         let disk = LoopDisk::with_mkfs_options(128, options);
-        let (sums, file) = (stock(disk.path(), 1), disk.path().join("0a.mkv"));
+        let sums = stock(disk.path(), 1);
+        let file = disk.path().join("0a.mkv");
         let modified = file.metadata().unwrap().modified().unwrap();
         assert!(share_in_place(&applied(disk.path(), &[]), 0) >= 0.99);
         assert_intact(&disk, &sums);
@@ -84,7 +86,8 @@ fn a_nearly_full_disk_is_rearranged_from_one_scheme_to_another() {
 #[test]
 fn a_partition_is_laid_out_by_its_place_on_the_disk() {
     let folder = Scratch::new();
-    let (image, mount) = (quoted(folder.join("image")), folder.join("disk"));
+    let image = quoted(folder.join("image"));
+    let mount = folder.join("disk");
     let m = quoted(&mount);
     let _detach = Undo::new(format!("umount -l {m}; losetup -nO NAME -j {image} | xargs -r losetup -d"));
     sh(format!(

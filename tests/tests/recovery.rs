@@ -66,8 +66,10 @@ fn churn(
     random: &mut fastrand::Rng,
 ) -> std::io::Result<()> {
     File::create(root.join("newqueue"))?.write_all(b"50")?;
-    let (name, min) = (format!("kept{}", random.u8(..20)), random.u32(10..1000));
-    let (folder, possible) = (root.join(&name), kept.entry(name).or_insert(vec![None]));
+    let name = format!("kept{}", random.u8(..20));
+    let min = random.u32(10..1000);
+    let folder = root.join(&name);
+    let possible = kept.entry(name).or_insert(vec![None]);
     let (after, outcome) = match possible[0] {
         None => (Some("0 0\n".into()), fs::create_dir(folder)),
         Some(_) if min < 200 => (None, fs::remove_dir(folder)),
@@ -80,7 +82,8 @@ fn churn(
 #[test]
 fn a_player_keeps_its_rate_through_a_kill_and_its_queue_through_any_restart() {
     let disk = LoopDisk::new(64);
-    let (film, backup) = (disk.file("film", 16), disk.file("backup", 16));
+    let film = disk.file("film", 16);
+    let backup = disk.file("backup", 16);
     tag(&film, 96_000);
     let mut daemon = Daemon::options().disk(disk.path(), "20MB/s").start();
     let hog = Load::reader(load::command().in_cgroup(&daemon.cgroup_parent().child("hog")), &backup);
@@ -160,7 +163,8 @@ fn a_state_file_of_version_1_opens_whole() {
 
 #[test]
 fn a_second_daemon_refuses_to_start_and_disturbs_nothing() {
-    let (daemon, other) = (Daemon::options().start(), Daemon::options().prepare());
+    let daemon = Daemon::options().start();
+    let other = Daemon::options().prepare();
     let places = |daemon: &Daemon| {
         [daemon.socket(), daemon.mount(), daemon.state_dir(), daemon.cgroup_parent().path().into()]
     };

@@ -71,8 +71,10 @@ impl Reference {
         }
         let at =
             |path: &str, lambda: f64| (self.min(path) as f64).max(lambda * self.share(path).1.max(1) as f64);
-        let (whole, siblings, mut low, mut high) =
-            (self.entitlement(parent(path)), self.children(parent(path)), 0.0, 1e4);
+        let whole = self.entitlement(parent(path));
+        let siblings = self.children(parent(path));
+        let mut low = 0.0;
+        let mut high = 1e4;
         for _ in 0..40 {
             let middle = (low + high) / 2.0;
             if siblings.iter().map(|one| at(one, middle)).sum::<f64>() > whole {
@@ -149,7 +151,8 @@ fn errno<T>(result: io::Result<T>) -> Result<T, i32> {
 
 impl Pair<'_> {
     fn apply(&mut self, user: u32, operation: &Operation) -> Option<()> {
-        let (root, reference) = (self.root, &mut self.reference);
+        let root = self.root;
+        let reference = &mut self.reference;
         let removable = |path: &str, _: &Node| !path.is_empty() && !path.ends_with("/q0");
         let (real, expected) = match *operation {
             Operation::Mkdir(index, name) => {
@@ -180,10 +183,8 @@ impl Pair<'_> {
             }
             Operation::New(index, internal) => {
                 let above = reference.pick(index, |_, node| node.internal)?;
-                let (expected, name) = (
-                    reference.check_add(user, &above, internal),
-                    if internal { "newreserv" } else { "newqueue" },
-                );
+                let expected = reference.check_add(user, &above, internal);
+                let name = if internal { "newreserv" } else { "newqueue" };
                 let real = errno(
                     File::options().read(true).write(true).open(format!("{root}{above}/{name}")),
                 )
@@ -276,7 +277,8 @@ fn clear(folder: &Path) {
 
 #[test]
 fn the_filesystem_agrees_with_the_reference_and_is_never_overbooked() {
-    let (disk, index) = (LoopDisk::new(16), any::<Index>);
+    let disk = LoopDisk::new(16);
+    let index = any::<Index>;
     let daemon =
         Daemon::options().disk(disk.path(), "1000").config(format!("[limits]\ndepth = {DEPTH}")).start();
     let root = daemon.path(disk.name());

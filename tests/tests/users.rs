@@ -112,7 +112,8 @@ fn errno(socket: &OwnedFd, request: &[u8]) -> i32 {
 fn garbage_and_a_client_that_never_reads_harm_nobody() {
     let daemon = Daemon::options().config("[limits]\nmessage-size = 2048").start();
     let descriptors = || fs::read_dir(format!("/proc/{}/fd", daemon.pid())).unwrap().count();
-    let (before, socket) = (descriptors(), connect(&daemon));
+    let before = descriptors();
+    let socket = connect(&daemon);
     let mut random = fastrand::Rng::with_seed(3);
     for length in 1..200 {
         assert_eq!(errno(&socket, &(0..length).map(|_| random.u8(..)).collect::<Vec<_>>()), libc::EINVAL);

@@ -16,7 +16,9 @@ fn hold(daemon: &Daemon, disk: &LoopDisk, name: &str, kbit: u64) -> Process {
 
 #[test]
 fn doctor_tells_an_ordinary_user_what_the_daemon_will_report() {
-    let (disk, here, there) = (LoopDisk::new(32), Netns::new(), Netns::new());
+    let disk = LoopDisk::new(32);
+    let here = Netns::new();
+    let there = Netns::new();
     here.link("wire", "10.0.0.1/24", &there, "10.0.0.2/24");
     let mut doctor = Command::new(binary("reserv"));
     doctor.args(["doctor", "--json"]).arg(disk.path()).arg("/proc").as_user(NOBODY);
@@ -35,7 +37,8 @@ fn doctor_tells_an_ordinary_user_what_the_daemon_will_report() {
         ("network in", "wire.in"),
     ] {
         // Between full and partial the daemon also goes by the load of the moment.
-        let (foretold, found) = (about(subject), daemon.stat(resource));
+        let foretold = about(subject);
+        let found = daemon.stat(resource);
         assert_eq!(foretold["enforcement"] == "none", found["enforcement"] == "none", "{foretold} {found}");
     }
     assert!(Command::new(binary("reserv")).args(["doctor", "/no/such"]).fails_with(1).contains("/no/such"));
@@ -43,7 +46,8 @@ fn doctor_tells_an_ordinary_user_what_the_daemon_will_report() {
 
 #[test]
 fn top_shows_streams_and_refusals_in_a_real_terminal_and_outlasts_the_daemon() {
-    let (disk, scratch) = (LoopDisk::new(32), Scratch::new());
+    let disk = LoopDisk::new(32);
+    let scratch = Scratch::new();
     let mut daemon = Daemon::options().disk(disk.path(), "8MB/s").start();
     let _admitted = hold(&daemon, &disk, "film\x1b[2J.ts", 24_000);
     let _refused = hold(&daemon, &disk, "huge.ts", 900_000);
@@ -70,13 +74,15 @@ fn top_shows_streams_and_refusals_in_a_real_terminal_and_outlasts_the_daemon() {
 
 #[test]
 fn metrics_are_on_loopback_only_and_name_no_file() {
-    let (disk, here) = (LoopDisk::new(32), Netns::new());
+    let disk = LoopDisk::new(32);
+    let here = Netns::new();
     let daemon =
         Daemon::options().netns(&here).disk(disk.path(), "8MB/s").args(["--metrics", "9610"]).start();
     assert!(here.sh("ss -Hltn").contains(" 127.0.0.1:9610 "));
     let connect = || here.enter(|| TcpStream::connect("127.0.0.1:9610")).unwrap();
     let get = |path: &str| {
-        let (mut connection, mut reply) = (connect(), String::new());
+        let mut connection = connect();
+        let mut reply = String::new();
         write!(connection, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
         connection.read_to_string(&mut reply).unwrap();
         reply
@@ -88,7 +94,8 @@ fn metrics_are_on_loopback_only_and_name_no_file() {
 
     let _silent = connect();
     let page = get("/metrics");
-    let (name, queue) = (disk.name(), &daemon.children(disk.name())[0]);
+    let name = disk.name();
+    let queue = &daemon.children(disk.name())[0];
     let labels = format!(r#"resource="{name}",reservation="{name}/{queue}""#);
     assert!(page.contains(&format!("\nreserv_minimum_bytes_per_second{{{labels}}} 3000000\n")), "{page}");
     assert!(page.contains(&format!("\nreserv_holder_info{{{labels},program=\"tail\"}} 1\n")), "{page}");

@@ -35,7 +35,8 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let device = Device::of_path(&args.path)?;
-    let (disk, bytes) = (device.open_for_reading()?, device.bytes()?);
+    let disk = device.open_for_reading()?;
+    let bytes = device.bytes()?;
     check_undisturbed(&device)?;
     let mut progress = Progress { step: 0, steps: 5 };
     let scratch = match args.read_only {
@@ -64,7 +65,8 @@ pub fn run(args: Args) -> Result<()> {
     });
     let profile = profile.transpose()?;
     zones::store(profile.as_ref(), &args.state_dir, &device)?;
-    let (stored, mut out) = (model.store(&args.state_dir, &device)?, std::io::stdout());
+    let stored = model.store(&args.state_dir, &device)?;
+    let mut out = std::io::stdout();
     if args.json {
         return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&model)?)?);
     }
@@ -90,7 +92,8 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn check_undisturbed(device: &Device) -> Result<()> {
-    let (name, qos) = (&device.name, fs::read_to_string("/sys/fs/cgroup/io.cost.qos").unwrap_or_default());
+    let name = &device.name;
+    let qos = fs::read_to_string("/sys/fs/cgroup/io.cost.qos").unwrap_or_default();
     let is_held = qos.lines().any(|line| line.starts_with(&format!("{} enable=1", device.number)));
     ensure!(!is_held, "iocost is holding {name} to a model already; stop reservd first");
     let mut busy = 0.0;

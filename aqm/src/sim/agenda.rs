@@ -62,7 +62,8 @@ impl Agenda {
         if let Some((kind, index)) = self.spent {
             self.kinds[kind].set(index, NEVER);
         }
-        let (mut time, mut kind) = (NEVER, 0);
+        let mut time = NEVER;
+        let mut kind = 0;
         for (other, tournament) in self.kinds.iter().enumerate() {
             kind = select_unpredictable(tournament.nodes[1].0 < time, other, kind);
             time = time.min(tournament.nodes[1].0);

@@ -62,7 +62,8 @@ impl<'a> Flow<'a> {
     #[inline]
     pub fn pack(&mut self, flow: usize, segment: Segment, now: Time) -> Packet<Tag> {
         let class = self.class;
-        let (mut dscp, mut label) = (Dscp::DEFAULT, Label::default());
+        let mut dscp = Dscp::DEFAULT;
+        let mut label = Label::default();
         if class.reserved.0 > 0.0 {
             let hops = class.hops.unwrap_or(self.path.len() as u8);
             label =

@@ -126,7 +126,8 @@ impl<'a> Network<'a> {
     fn send(&mut self, index: usize, segments: &mut Vec<Segment>, now: Time) {
         for segment in segments.drain(..) {
             let flow = &mut self.flows[index];
-            let (packet, first) = (flow.pack(index, segment, now), flow.path.start);
+            let packet = flow.pack(index, segment, now);
+            let first = flow.path.start;
             self.tally.packets += 1;
             self.offer(first, packet, now);
         }

@@ -153,7 +153,8 @@ impl Scenario {
         }
         let flows: u64 = self.classes.iter().map(|class| u64::from(class.flows)).sum();
         require(flows <= MOST_FLOWS, format!("{flows} flows; the limit is {MOST_FLOWS}"))?;
-        let (mut steps, mut in_flight) = (0.0, 0.0);
+        let mut steps = 0.0;
+        let mut in_flight = 0.0;
         for class in &self.classes {
             let path = self.path(class);
             let checked = match self.links.get(path) {

@@ -16,7 +16,8 @@ struct Mean {
 
 impl Mean {
     fn add(&mut self, value: f64) {
-        (self.sum, self.count) = (self.sum + value, self.count + 1);
+        self.sum = self.sum + value;
+        self.count = self.count + 1;
     }
 
     fn value(self) -> Option<f64> {
@@ -104,7 +105,8 @@ impl Tally {
 
     #[inline]
     pub fn delivered(&mut self, row: usize, packet: &Packet<Tag>, arrival: Time) {
-        let (sent, arrived) = (self.slice(packet.tag.sent), self.slice(arrival));
+        let sent = self.slice(packet.tag.sent);
+        let arrived = self.slice(arrival);
         let row = &mut self.rows[row];
         if let Some(slice) = sent {
             let delay = arrival - packet.tag.sent;

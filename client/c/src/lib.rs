@@ -1,6 +1,7 @@
 //! The functions of `include/reserv.h`, which documents them. Each call makes a connection of its own.
 //!
 //! A pointer is either null, which is refused, or valid for what the header says of it.
+#![allow(unsafe_code)]
 #![allow(clippy::missing_safety_doc, reason = "the header states what each pointer must be")]
 
 use reserv_client::{Client, Rate, requirement};
@@ -81,7 +82,8 @@ pub unsafe extern "C" fn reserv_queue_get(fd: c_int, path: *mut c_char, size: us
 pub unsafe extern "C" fn reserv_queue_set(fd: c_int, queue: *const c_char) -> c_int {
     report(|| {
         // SAFETY: passed on from the caller.
-        let (file, queue) = (file(fd)?, unsafe { text(queue) }?);
+        let file = file(fd)?;
+        let queue = unsafe { text(queue) }?;
         Ok(Client::connect()?.queue_set(&*file, queue)?)
     })
 }

@@ -2,6 +2,7 @@
 //!
 //! docs/nfs.md specifies the program.
 
+#[allow(unsafe_code)]
 mod mounted;
 pub mod rpc;
 pub mod xdr;

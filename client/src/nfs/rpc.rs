@@ -190,7 +190,8 @@ impl Caller {
         loop {
             let mut mark = [0; 4];
             self.fill(&mut mark, deadline)?;
-            let (mark, start) = (u32::from_be_bytes(mark), reply.len());
+            let mark = u32::from_be_bytes(mark);
+            let start = reply.len();
             let end = start + (mark & !LAST_FRAGMENT) as usize;
             if end > MAX_REPLY {
                 return Err(Malformed.into());

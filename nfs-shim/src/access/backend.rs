@@ -98,7 +98,8 @@ impl Backend {
 
 fn exported(mount: &mut Caller) -> io::Result<Vec<PathBuf>> {
     let reply = mount.call(Program::MOUNT, EXPORT, &Writer::new())?;
-    let (mut reader, mut folders) = (Reader::new(&reply), Vec::new());
+    let mut reader = Reader::new(&reply);
+    let mut folders = Vec::new();
     while reader.word()? != 0 {
         folders.push(Path::new(OsStr::from_bytes(reader.opaque(1024)?)).into());
         while reader.word()? != 0 {

@@ -175,7 +175,8 @@ impl Catalogue {
             None => {}
         }
         let began = Instant::now();
-        let (backend, folders) = (self.backend, self.folders());
+        let backend = self.backend;
+        let folders = self.folders();
         let roots = blocking(move || backend.roots(&folders)).await;
         let roots =
             roots.map_err(|error| io::Error::other(format!("cannot list the backend's exports: {error}")))?;

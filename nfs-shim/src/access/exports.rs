@@ -204,7 +204,8 @@ fn parse_id(text: &str) -> Option<u32> {
 }
 
 pub fn parse_exports(text: &str) -> Result<Vec<Export>> {
-    let (mut exports, mut entry) = (Vec::new(), Vec::new());
+    let mut exports = Vec::new();
+    let mut entry = Vec::new();
     for (index, line) in text.lines().chain([""]).enumerate() {
         let mut add = || {
             let continued = split(line, &mut entry)?;
@@ -220,7 +221,9 @@ pub fn parse_exports(text: &str) -> Result<Vec<Export>> {
 
 /// Adds the line's words to `words`, and returns whether the entry goes on in the next line.
 fn split(line: &str, words: &mut Vec<String>) -> Result<bool> {
-    let (mut quoted, mut bracketed, mut word) = (false, false, String::new());
+    let mut quoted = false;
+    let mut bracketed = false;
+    let mut word = String::new();
     let (line, mut continued) = line.trim_end().strip_suffix('\\').map_or((line, false), |line| (line, true));
     for c in line.chars().chain([' ']) {
         match c {
@@ -245,7 +248,8 @@ fn split(line: &str, words: &mut Vec<String>) -> Result<bool> {
 fn export(words: &[String]) -> Result<Export> {
     let path = unescape(&words[0]);
     ensure!(path.is_absolute(), "{:?} is not an absolute path", words[0]);
-    let (mut rules, mut defaults) = (Vec::new(), String::new());
+    let mut rules = Vec::new();
+    let mut defaults = String::new();
     for word in &words[1..] {
         match word.strip_prefix('-') {
             Some(options) => defaults += &format!(",{options}"),

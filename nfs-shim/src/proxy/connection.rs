@@ -82,7 +82,8 @@ pub async fn serve(shim: Rc<Shim>, socket: TcpStream, peer: SocketAddr) -> io::R
         complaints: RefCell::default(),
     });
 
-    let (calls, mut receivers) = (RefCell::new(JoinSet::new()), JoinSet::new());
+    let calls = RefCell::new(JoinSet::new());
+    let mut receivers = JoinSet::new();
     let mut reading = std::pin::pin!(connection.read_calls(&calls));
     let mut relaxing = std::pin::pin!(connection.presence.relax());
     let mut more = true;
@@ -118,14 +119,15 @@ impl Connection {
         let other_replies = Budget::new(&self.shim.pool, OTHER_REPLY_BYTES);
         while let Some(mut start) = inlet.start().await? {
             let verdict = self.verdict(start.deframer.head()).await?;
-            let (size, patches) =
-                (start.deframer.size_bound(), verdict.iter().flat_map(|(_, pass)| &pass.patches));
+            let size = start.deframer.size_bound();
+            let patches = verdict.iter().flat_map(|(_, pass)| &pass.patches);
             patches.for_each(|&(offset, word)| wire::patch(&mut start.wire, offset, word));
             let (call, pass) = match verdict {
                 Ok(passed) => passed,
                 Err(Denial { reply, .. }) => {
                     inlet.discard(start.deframer).await?;
-                    let (lease, connection) = (self.calls.lease(CALL_OVERHEAD).await, self.clone());
+                    let lease = self.calls.lease(CALL_OVERHEAD).await;
+                    let connection = self.clone();
                     spawn(tasks, lease, async move { connection.answer(&reply).await });
                     continue;
                 }
@@ -267,7 +269,8 @@ impl Connection {
         let size = start.deframer.size_bound();
         let _turn = self.outlet.enter(flow, size as u64, None).await;
         let cork = Cork::for_record(&self.socket, size);
-        let (mut piece, mut last) = (Piece::Bytes(start.wire), start.deframer.is_complete());
+        let mut piece = Piece::Bytes(start.wire);
+        let mut last = start.deframer.is_complete();
         loop {
             transport::write(&self.socket, piece, !last).await?;
             if last {

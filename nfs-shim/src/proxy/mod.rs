@@ -109,7 +109,8 @@ impl Shim {
     }
 
     fn complain(&self, about: SocketAddr, what: impl Display) {
-        let (now, second) = (Instant::now(), Duration::from_secs(1));
+        let now = Instant::now();
+        let second = Duration::from_secs(1);
         if self.log_due.get() < now + second * LOG_BURST {
             self.log_due.update(|due| due.max(now) + second);
             warn!("{about}: {what}");

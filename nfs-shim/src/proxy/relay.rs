@@ -103,7 +103,8 @@ impl<'a> Transfer<'a> {
     }
 
     async fn read(self, record: Vec<Piece>, count_at: usize) -> io::Result<()> {
-        let (connection, gate) = (self.connection, &self.connection.shim.gates[self.export.index]);
+        let connection = self.connection;
+        let gate = &self.connection.shim.gates[self.export.index];
         let opened = self.descriptor.file().and_then(|file| Some((file, file.metadata().ok()?)));
         if let Some((disk, (_, about))) = connection.shim.descriptors.disk(self.export).zip(opened.as_ref()) {
             disk.fetch(&self.descriptor, self.bytes.clone(), about.len()).await;

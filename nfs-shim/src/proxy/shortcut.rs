@@ -86,7 +86,9 @@ impl Shortcut {
             if recalled.is_some() {
                 return Ok(recalled);
             }
-            let (mut question, asked, settled) = (whole.clone(), Instant::now(), is_settled(about));
+            let mut question = whole.clone();
+            let asked = Instant::now();
+            let settled = is_settled(about);
             wire::patch(&mut question, count_at, 1);
             let answer = ask(vec![Piece::Bytes(question)]).await?;
             let preamble = preamble_of(answer.start.deframer.head(), about).map(<[u8]>::to_vec);
@@ -121,7 +123,9 @@ fn preamble_of<'a>(answer: &'a [u8], about: &Metadata) -> Option<&'a [u8]> {
     let (0, 1) = (results.word().ok()?, results.word().ok()?) else { return None };
     let attributes = results.take(84).ok()?;
     let field = |at: usize| attributes[at..].first_chunk().copied().map(u64::from_be_bytes);
-    let (size, file_id, end) = (field(20)?, field(52)?, results.position());
+    let size = field(20)?;
+    let file_id = field(52)?;
+    let end = results.position();
     (file_id == about.ino() && size >= about.len() && results.word().ok()? == 1).then(|| &answer[4..end])
 }
 
@@ -131,7 +135,8 @@ fn reply(xid: u32, preamble: &[u8], data: Vec<Piece>) -> Option<Reply> {
     let wire = Writer::new().words(&[mark, xid]).bytes(preamble).words(&[length, 0, length]).0;
     let mut deframer = Deframer::default();
     deframer.feed(&wire).ok()?;
-    let ((forward, rest), count) = (tokio::sync::mpsc::unbounded_channel(), data.len());
+    let (forward, rest) = tokio::sync::mpsc::unbounded_channel();
+    let count = data.len();
     for (number, piece) in (1..).zip(data) {
         forward.send((piece, number == count)).ok()?;
     }

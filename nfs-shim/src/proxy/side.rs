@@ -61,7 +61,9 @@ fn permitted(mut results: Reader, needed: u32) -> Result<Result<u64, u32>, Malfo
         (status::OK, _) => return Ok(Err(status::IO)),
         (refused, _) => return Ok(Err(refused)),
     }
-    let (_before, inode, _times) = (results.take(52)?, results.hyper()?, results.take(24)?);
+    let _before = results.take(52)?;
+    let inode = results.hyper()?;
+    let _times = results.take(24)?;
     Ok(if results.word()? & needed == 0 { Err(status::ACCES) } else { Ok(inode) })
 }
 

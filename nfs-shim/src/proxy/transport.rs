@@ -89,7 +89,8 @@ impl Piece {
 
     /// All of these bytes of a file, or `None` if it is shorter or pipes are scarce. This may wait for the disk.
     pub fn of_file(file: &File, bytes: Range<u64>) -> Option<Vec<Self>> {
-        let (mut offset, mut pieces) = (bytes.start as libc::loff_t, Vec::new());
+        let mut offset = bytes.start as libc::loff_t;
+        let mut pieces = Vec::new();
         while let left @ 1.. = (bytes.end - offset as u64) as usize {
             let mut pipe = Pipe::take()?;
             let moved = splice(file, Some(&mut offset), &pipe.ends().1, None, left, SpliceFFlags::empty());
@@ -206,7 +207,8 @@ impl Inlet {
 /// Sets a socket up for records. On loopback there is no path to probe, and the timers with which BBR paces
 /// each packet would halve the throughput.
 pub fn prepare(socket: &TcpStream) -> io::Result<()> {
-    let (local, peer) = (socket.local_addr()?.ip().to_canonical(), socket.peer_addr()?.ip().to_canonical());
+    let local = socket.local_addr()?.ip().to_canonical();
+    let peer = socket.peer_addr()?.ip().to_canonical();
     if local == peer || peer.is_loopback() {
         let _ = SockRef::from(socket).set_tcp_congestion(b"reno");
     }

@@ -42,10 +42,13 @@ impl ReadAhead {
         let length = bytes.end - bytes.start;
         // A client's own read-ahead sends calls slightly out of order.
         if bytes.start.abs_diff(self.next) > 4 * length {
-            (self.next, self.streak, self.asked) = (bytes.end, 0, 0..0);
+            self.next = bytes.end;
+            self.streak = 0;
+            self.asked = 0..0;
             return 0..0;
         }
-        (self.next, self.streak) = (self.next.max(bytes.end), self.streak + length);
+        self.next = self.next.max(bytes.end);
+        self.streak = self.streak + length;
         if self.pending.len() >= MAX_PENDING {
             return 0..0;
         }
@@ -53,7 +56,8 @@ impl ReadAhead {
         if self.asked.end < self.next {
             self.asked = self.next..self.next;
         }
-        let (start, step) = (self.asked.end, chunk.min(window.next_power_of_two()));
+        let start = self.asked.end;
+        let step = chunk.min(window.next_power_of_two());
         self.asked.end = start.max((self.next + window).next_multiple_of(step));
         start..self.asked.end
     }

@@ -92,14 +92,16 @@ impl Disk {
             return;
         }
         let minimum = descriptor.grant.get().map_or(0, |rate| rate.bytes_per_second());
-        let (chunk, reserved) = (chunk_beside(&self.view.borrow(), minimum), minimum * AHEAD_SECONDS);
+        let chunk = chunk_beside(&self.view.borrow(), minimum);
+        let reserved = minimum * AHEAD_SECONDS;
         let least = if reserved > 0 { 4 * chunk } else { 2 * chunk };
         let most = reserved.max((self.view.borrow().capacity * CHUNK_SECONDS) as u64).clamp(least, MAX_AHEAD);
         let covered = descriptor.read_ahead.borrow_mut().covers(&bytes);
         let ahead = descriptor.read_ahead.borrow_mut().advance(&bytes, chunk, most);
 
         // These end with the call, so a client that hangs up leaves no backlog.
-        let (mut own, wanted) = (JoinSet::new(), pages(&bytes));
+        let mut own = JoinSet::new();
+        let wanted = pages(&bytes);
         for run in missing(descriptor, if covered { 0..0 } else { wanted.clone() }, chunk) {
             own.spawn_local(self.load(descriptor, run));
         }
@@ -127,7 +129,8 @@ impl Disk {
         descriptor.read_ahead.borrow_mut().pending.push((pages.clone(), pending));
         let bytes = pages.start * *PAGE..pages.end * *PAGE;
         let turn = self.line.enter(descriptor.flow(), bytes.end - bytes.start, None);
-        let (disk, descriptor) = (self.clone(), descriptor.clone());
+        let disk = self.clone();
+        let descriptor = descriptor.clone();
         async move {
             let _held = (turn.await, done);
             disk.traffic().unreserved_reads |= descriptor.grant.get().is_none();
@@ -164,8 +167,9 @@ impl Write {
     /// a minimum, the turn lasts until the data is there.
     pub fn finish(self, flushes: &Rc<Flushes>, handle: &[u8]) {
         let Self { turn, file, bytes } = self;
-        let (held, flushes, handle) =
-            (Some(turn).filter(|turn| !turn.guaranteed), flushes.clone(), handle.into());
+        let held = Some(turn).filter(|turn| !turn.guaranteed);
+        let flushes = flushes.clone();
+        let handle = handle.into();
         tokio::task::spawn_local(async move {
             flushes.flush(handle, file, bytes, held.is_some()).await;
             drop(held);
@@ -213,7 +217,8 @@ fn missing(descriptor: &Descriptor, pages: Range<u64>, chunk: u64) -> Vec<Range<
 fn read_into_cache(file: &File, bytes: Range<u64>) -> io::Result<()> {
     static NOWHERE: LazyLock<io::Result<File>> =
         LazyLock::new(|| File::options().write(true).open("/dev/null"));
-    let (first, end) = (bytes.start / *PAGE, bytes.end / *PAGE);
+    let first = bytes.start / *PAGE;
+    let end = bytes.end / *PAGE;
     if bytes.end - bytes.start == HUGE_PAGE
         && sys::read_huge_page(file, first).is_ok()
         && sys::cached(file, end - 1..end)? == [true]
@@ -221,7 +226,8 @@ fn read_into_cache(file: &File, bytes: Range<u64>) -> io::Result<()> {
         return Ok(());
     }
     let nowhere = NOWHERE.as_ref().map_err(io::Error::kind)?;
-    let (mut offset, end) = (bytes.start as libc::off_t, bytes.end as libc::off_t);
+    let mut offset = bytes.start as libc::off_t;
+    let end = bytes.end as libc::off_t;
     posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM)?;
     posix_fadvise(file, offset, end - offset, PosixFadviseAdvice::POSIX_FADV_WILLNEED)?;
     loop {

@@ -158,7 +158,8 @@ impl Ledger {
         }
         self.survey.reset(&mut daemon)?;
         info!("connected to reservd");
-        (self.daemon, self.missed) = (Some(daemon), false);
+        self.daemon = Some(daemon);
+        self.missed = false;
         self.bookings.keys().copied().collect::<Vec<_>>().into_iter().try_for_each(|id| self.book(id))
     }
 

@@ -27,7 +27,8 @@ impl Loans {
             return Ok(());
         }
         let outcome = daemon.request(&Request::Lend { to: self.backend, paths: queues.clone() }, &[]);
-        (self.asked, self.granted) = (queues, outcome.is_ok());
+        self.asked = queues;
+        self.granted = outcome.is_ok();
         match outcome {
             // On cgroup v1 the shim's flushes are its own I/O, and nothing needs lending.
             Ok(_) | Err(Error::Denied { errno: libc::EOPNOTSUPP, .. }) => self.refusal = None,

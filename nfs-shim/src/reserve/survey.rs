@@ -133,9 +133,11 @@ impl Managed {
 
     fn look(&mut self, daemon: &mut Client, name: &Arc<str>) -> Result<View> {
         self.forget_old();
-        let (root, rest) = (daemon.stat(name)?, daemon.stat(&format!("{name}/q0"))?);
+        let root = daemon.stat(name)?;
+        let rest = daemon.stat(&format!("{name}/q0"))?;
         let bytes = |kbit| Rate(kbit).bytes_per_second() as f64;
-        let (capacity, unreserved) = (bytes(root.min), bytes(rest.weight.min(root.min)));
+        let capacity = bytes(root.min);
+        let unreserved = bytes(rest.weight.min(root.min));
         let written =
             self.traffic.iter().map(|(_, traffic)| traffic.written).sum::<f64>() / RECENT.as_secs_f64();
         // The daemon counts what the backend writes as unreserved local work, unless it has queues.

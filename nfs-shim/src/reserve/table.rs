@@ -76,7 +76,8 @@ impl Descriptors {
     }
 
     pub fn attach(&self, socket: &TcpStream, client: IpAddr) -> io::Result<Attachment> {
-        let (id, interface) = (self.new_id(), interface_of(socket.local_addr()?.ip().to_canonical(), client));
+        let id = self.new_id();
+        let interface = interface_of(socket.local_addr()?.ip().to_canonical(), client);
         if let Some(interface) = interface.clone() {
             self.tell(Message::Connected(
                 id,

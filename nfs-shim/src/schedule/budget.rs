@@ -77,7 +77,8 @@ impl Drop for Lease {
 #[test]
 fn a_connection_that_drains_the_pool_leaves_others_room_for_a_record() {
     let pool = Pool::new(4 << 20);
-    let (greedy, other) = (Budget::new(&pool, 32 << 20), Budget::new(&pool, 32 << 20));
+    let greedy = Budget::new(&pool, 32 << 20);
+    let other = Budget::new(&pool, 32 << 20);
     let held: Vec<_> = std::iter::from_fn(|| greedy.has_room(4096).then(|| greedy.take(4096))).collect();
     assert_eq!(held.len() * 4096, OWN + (4 << 20));
     assert!(other.has_room(MAX_RECORD) && !other.has_room(2 << 20));

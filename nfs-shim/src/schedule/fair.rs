@@ -84,7 +84,8 @@ impl<T> Node<T> {
         let clock = self.clock;
         let start = |child: &Self| child.tag.max(clock - CREDIT / child.weight);
         let child = self.first(ready, |_, child| Some(start(child)))?;
-        let (start, (cost, item)) = (start(child), child.pop_by_weight(now, ready)?);
+        let start = start(child);
+        let (cost, item) = child.pop_by_weight(now, ready)?;
         child.tag = start + cost / child.weight;
         self.clock = clock.max(start);
         Some((cost, item))
@@ -206,7 +207,8 @@ mod tests {
     fn shares(mut queue: FairQueue<usize>, flows: &[Flow], expected: &[f64]) {
         let size = |index: usize| f64::from(65536 << (index % 4));
         flows.iter().enumerate().for_each(|(index, &flow)| queue.push(0.0, flow, 0, size(index), index));
-        let (mut now, mut got) = (0.0, vec![0.0; flows.len()]);
+        let mut now = 0.0;
+        let mut got = vec![0.0; flows.len()];
         while now < 200.0 {
             let Some(Picked { item, cost, .. }) = queue.pop(now, |_| true) else {
                 now += 0.01;

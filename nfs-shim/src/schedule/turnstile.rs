@@ -68,7 +68,8 @@ impl Turnstile {
 
     pub fn set_limits(&self, limits: Limits) {
         let mut queue = self.queue.borrow_mut();
-        (queue.unreserved_weight, queue.spare) = (limits.unreserved_weight, limits.spare);
+        queue.unreserved_weight = limits.unreserved_weight;
+        queue.spare = limits.spare;
         self.limits.set(limits);
     }
 
@@ -107,7 +108,8 @@ impl Turnstile {
     pub fn admit(self: &Rc<Self>) {
         // A turn that is dropped below comes back here.
         let Ok(mut queue) = self.queue.try_borrow_mut() else { return };
-        let (now, limits) = (self.now(), self.limits.get());
+        let now = self.now();
+        let limits = self.limits.get();
         if now > self.pruned.get() + PRUNE_INTERVAL {
             self.pruned.set(now);
             queue.prune(now, |waiter| !waiter.wake.is_closed());

@@ -90,7 +90,9 @@ impl Call {
         };
         let program = Program { number: reader.word()?, version: reader.word()? };
         let procedure = reader.word()?;
-        let (flavour, start, credentials) = (reader.word()?, reader.position() + 4, reader.opaque(400)?);
+        let flavour = reader.word()?;
+        let start = reader.position() + 4;
+        let credentials = reader.opaque(400)?;
         let verifier = (reader.word()?, reader.opaque(400)?.len());
 
         let reject = |rejection, why| Err(Unusable::Rejected { xid, rejection, why });
@@ -151,8 +153,10 @@ impl Call {
                 Operation::Read { offset: reader.hyper()?, at: reader.position(), count: reader.word()? }
             }
             (Program::NFS, WRITE) => {
-                let (offset, count, _stable, length) =
-                    (reader.hyper()?, reader.word()?, reader.word()?, reader.word()?);
+                let offset = reader.hyper()?;
+                let count = reader.word()?;
+                let _stable = reader.word()?;
+                let length = reader.word()?;
                 // Servers differ in which of the two they believe.
                 Operation::Write { offset, count: count.max(length).min(MAX_TRANSFER) }
             }
@@ -197,9 +201,12 @@ pub fn lock_refusal(call: &Call, cookie: Option<&[u8]>) -> Writer {
 /// Nothing may follow the groups: servers disagree on where the arguments would then begin.
 fn identity(credentials: &[u8], start: usize) -> Result<Identity, Malformed> {
     let mut reader = Reader::new(credentials);
-    let (_stamp, _machine) = (reader.word()?, reader.opaque(255)?);
+    let _stamp = reader.word()?;
+    let _machine = reader.opaque(255)?;
     let offset = start + reader.position();
-    let (uid, gid, count) = (reader.word()?, reader.word()?, reader.word()? as usize);
+    let uid = reader.word()?;
+    let gid = reader.word()?;
+    let count = reader.word()? as usize;
     if count > MAX_GROUPS || reader.rest().len() != 4 * count {
         return Err(Malformed);
     }

@@ -15,7 +15,8 @@ pub use record::{Deframer, HEAD, MAX_RECORD, Unframed, patch};
 /// The property tests and the fuzz target share it.
 #[doc(hidden)]
 pub fn exercise(stream: &[u8], step: usize) {
-    let (mut deframer, mut record) = (Deframer::default(), Vec::new());
+    let mut deframer = Deframer::default();
+    let mut record = Vec::new();
     for mut piece in stream.chunks(step.max(1)) {
         while !piece.is_empty() {
             let Ok(used) = deframer.feed(piece) else { return };

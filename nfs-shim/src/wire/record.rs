@@ -54,7 +54,8 @@ impl Deframer {
         if self.mark_bytes != 0 {
             return Ok(());
         }
-        (self.last, self.left) = (self.mark & LAST_FRAGMENT != 0, (self.mark & !LAST_FRAGMENT) as usize);
+        self.last = self.mark & LAST_FRAGMENT != 0;
+        self.left = (self.mark & !LAST_FRAGMENT) as usize;
         self.size += 4 + self.left;
         self.empty_fragments += usize::from(self.left == 0);
         if self.size + if self.last { 0 } else { 4 } > MAX_RECORD {

@@ -14,7 +14,8 @@ const COLOURS: [u32; 12] = [
 const FREE: u32 = 0xeeeeee;
 
 pub fn draw(area: &Area, problem: &Problem, plan: &Plan) -> Result<(), Error> {
-    let (disk, zones) = (problem.disk, problem.disk.zones());
+    let disk = problem.disk;
+    let zones = problem.disk.zones();
     let disks = if problem.disks > 1 { format!("{} × ", problem.disks) } else { String::new() };
     let heading = format!("Zone map: {} on {disks}{}", plan.scheme.name(), label(&disk.name, 60));
     let note = disk.note.as_ref().map(|note| format!("; {}", label(note, 110))).unwrap_or_default();

@@ -19,7 +19,8 @@ pub fn parse(text: &str) -> Option<Number> {
         return Some(Number::Plain(float(text).or_else(|| ungroup(text, &SPACERS))?, None));
     };
     let other = if last == '.' { ',' } else { '.' };
-    let (whole, decimals) = (&text[..at], &text[at + 1..]);
+    let whole = &text[..at];
+    let decimals = &text[at + 1..];
     let fraction = match last {
         '.' => float(text),
         _ => float(&text.replace(',', ".")),

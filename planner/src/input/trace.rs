@@ -47,7 +47,8 @@ pub fn parse(text: &str) -> Result<Parsed, Error> {
         None => (0, Columns { time: 0, bytes: 1, count: 2 }),
     };
 
-    let (mut packets, mut untimed_lines) = (Vec::<Packet>::new(), Vec::new());
+    let mut packets = Vec::<Packet>::new();
+    let mut untimed_lines = Vec::new();
     let mut before_any_time = 0u64;
     let rows = table.rows().filter(|row| row.line > header_line && !row.is_comment());
     for row in rows.skip_while(|row| header_line == 0 && row.is_words()) {

@@ -43,7 +43,8 @@ fn cut(played: &[u64], speeds: &Speeds, room: &Room) -> Vec<Stock> {
     let read_times =
         speeds.zones.iter().zip(&speeds.rates).map(|(&zone, rate)| room.free(zone) as f64 / rate);
     let whole: f64 = read_times.clone().sum();
-    let (mut so_far, mut dealt) = (0.0, 0);
+    let mut so_far = 0.0;
+    let mut dealt = 0;
     let mut counts = Vec::new();
     for time in read_times {
         so_far += time;
@@ -85,24 +86,28 @@ fn match_by_size(played: &[u64], stock: &[Stock]) -> Vec<usize> {
 impl Sequence {
     fn new(ranks: Vec<usize>, played: &[u64], stock: &[Stock]) -> Self {
         let mut left: u64 = played.iter().sum();
-        let (mut sizes, mut read_by) = (Vec::new(), Vec::new());
+        let mut sizes = Vec::new();
+        let mut read_by = Vec::new();
         let mut read = 0;
         for &rank in &ranks {
             let bytes = stock[rank].bytes.min(left);
-            (left, read) = (left - bytes, read + bytes);
+            left = left - bytes;
+            read = read + bytes;
             sizes.push(bytes);
             read_by.push(read);
         }
         let read_by = |round: usize| read_by.get(round).copied().unwrap_or(read);
 
-        let (mut startup_rounds, mut due) = (0, 0);
+        let mut startup_rounds = 0;
+        let mut due = 0;
         for (round, bytes) in played.iter().enumerate() {
             due += bytes;
             while read_by(round + startup_rounds) < due {
                 startup_rounds += 1;
             }
         }
-        let (mut buffer_bytes, mut sent) = (0, 0);
+        let mut buffer_bytes = 0;
+        let mut sent = 0;
         for (round, bytes) in played.iter().enumerate() {
             buffer_bytes = buffer_bytes.max(read_by(round + startup_rounds + 1) - sent);
             sent += bytes;

@@ -33,7 +33,8 @@ impl Scheme {
     }
 
     pub fn plan(self, problem: &Problem) -> Result<Plan, DoesNotFit> {
-        let (bytes, room) = (problem.bytes(), problem.room_bytes());
+        let bytes = problem.bytes();
+        let room = problem.room_bytes();
         if bytes > room {
             return Err(DoesNotFit::TooLarge { bytes, room });
         }

@@ -18,7 +18,8 @@ pub struct Header {
 impl Header {
     /// `None` for anything else, such as the RTCP, STUN or DTLS that may share a port.
     pub fn read(byte: &impl Bytes) -> Option<Self> {
-        let (first, payload_type) = (byte(0)?, byte(1)? & 0x7f);
+        let first = byte(0)?;
+        let payload_type = byte(1)? & 0x7f;
         if first >> 6 != 2 || (64..96).contains(&payload_type) {
             return None;
         }

@@ -56,7 +56,8 @@ impl Flow {
             SocketAddr::V4(_) => (libc::AF_INET, 0),
             SocketAddr::V6(peer) => (libc::AF_INET6, peer.scope_id()),
         };
-        let (any_state, any_cookie) = ([0xff; 4], [0xff; 8]);
+        let any_state = [0xff; 4];
+        let any_cookie = [0xff; 8];
         let request = [
             &[family as u8, libc::IPPROTO_TCP as u8, 1 << (INET_DIAG_INFO - 1), 0][..],
             &any_state,

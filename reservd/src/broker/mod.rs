@@ -88,7 +88,8 @@ impl Brokers {
         request: Request,
         descriptors: Vec<OwnedFd>,
     ) -> Result<Reply> {
-        let (peer, mut descriptors) = (client.peer, descriptors.into_iter());
+        let peer = client.peer;
+        let mut descriptors = descriptors.into_iter();
         let mut passed = |fd| Passed::new(fd, descriptors.next());
         let asker = |program, wait: bool| Asker {
             peer,
@@ -113,8 +114,8 @@ impl Brokers {
             }
             Request::Watch => self.watch(peer).map(done),
             Request::Expect { thread, wait, extension } => {
-                let (peer, file) =
-                    (self.watched.member(*thread, peer.uid)?, passed(thread.saturating_neg())?);
+                let peer = self.watched.member(*thread, peer.uid)?;
+                let file = passed(thread.saturating_neg())?;
                 self.open(&Asker { peer, ..asker(&peer.process.program(), *wait) }, &file, extension)
                     .map(drop)
                     .map(done)

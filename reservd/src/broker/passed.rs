@@ -30,8 +30,8 @@ impl Passed {
         let file = File::from(
             descriptor.ok_or_else(|| ErrorKind::Invalid.because("the request lacks its descriptor"))?,
         );
-        let (id, kind) =
-            (FileId::of(file.as_fd()).map_err(unusable)?, file.metadata().map_err(unusable)?.file_type());
+        let id = FileId::of(file.as_fd()).map_err(unusable)?;
+        let kind = file.metadata().map_err(unusable)?.file_type();
         let name = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).unwrap_or_default();
         Ok(Self {
             file,

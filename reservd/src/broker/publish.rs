@@ -16,7 +16,8 @@ pub fn path_beside(socket: &Path) -> PathBuf {
 }
 
 pub fn publish(socket: &Path, rules: &Rules, has_links: bool) -> Result<()> {
-    let (path, text) = (path_beside(socket), render(rules, has_links));
+    let path = path_beside(socket);
+    let text = render(rules, has_links);
     ensure!(
         text.len() <= LONGEST,
         "the brokers' rules take {} bytes, over the limit of {LONGEST}",

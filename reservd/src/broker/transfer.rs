@@ -80,7 +80,8 @@ impl Transfer {
 
     /// Returns whether any file was dropped.
     fn drop_finished_files(&mut self) -> bool {
-        let (before, mut is_newest) = (self.files.len(), true);
+        let before = self.files.len();
+        let mut is_newest = true;
         self.files.retain(|file| {
             let is_wanted = std::mem::take(&mut is_newest) || file.asked.elapsed() < IDLE;
             is_wanted && self.peer.process.file(file.fd) == Some(file.id)
@@ -211,7 +212,8 @@ impl Brokers {
             *diagnostics = flow::diagnostics().ok();
         }
         transfers.retain(|_, transfer| {
-            let (process, (fd, socket)) = (transfer.peer.process, transfer.socket);
+            let process = transfer.peer.process;
+            let (fd, socket) = transfer.socket;
             if !chosen(process) {
                 return true;
             }

@@ -86,7 +86,8 @@ impl Brokers {
                 let opening = EventFFlags::O_RDONLY | EventFFlags::O_CLOEXEC | EventFFlags::O_NONBLOCK;
                 let reports =
                     Arc::new(Fanotify::init(InitFlags::FAN_CLOEXEC | InitFlags::FAN_NONBLOCK, opening)?);
-                let (brokers, theirs) = (self.clone(), reports.clone());
+                let brokers = self.clone();
+                let theirs = reports.clone();
                 std::thread::Builder::new().name("opens".into()).spawn(move || brokers.follow(&theirs))?;
                 state.reports.insert(reports).clone()
             }
@@ -113,7 +114,8 @@ impl Brokers {
     }
 
     fn follow(&self, reports: &Fanotify) {
-        let (mut opens, mut checked) = (HashMap::new(), Instant::now());
+        let mut opens = HashMap::new();
+        let mut checked = Instant::now();
         loop {
             let patience: u16 = if opens.is_empty() { 500 } else { 10 };
             let _ = poll(&mut [PollFd::new(reports.as_fd(), PollFlags::POLLIN)], patience);
@@ -150,7 +152,8 @@ impl Brokers {
 
     /// Reserves for each of the process's descriptors of `file` that has no queue. Returns whether it found one.
     fn reserve_all(&self, peer: Peer, file: FileId) -> bool {
-        let (program, mut found) = (peer.process.program(), false);
+        let program = peer.process.program();
+        let mut found = false;
         for (fd, _) in peer.process.files().into_iter().filter(|&(_, open)| open == file) {
             if self.engine.bindings_of(peer.process, fd, file).is_empty()
                 && let Ok(passed) = Passed::new(fd, peer.process.borrow(fd, file))

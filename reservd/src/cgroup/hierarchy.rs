@@ -98,7 +98,8 @@ impl Hierarchy {
 
     /// The group at `path` and all below it, parents first.
     pub fn walk(&self, path: &str) -> Vec<String> {
-        let (mut groups, mut next) = (vec![path.to_owned()], 0);
+        let mut groups = vec![path.to_owned()];
+        let mut next = 0;
         while next < groups.len() {
             groups.extend(self.children(&groups[next]));
             next += 1;

@@ -40,9 +40,12 @@ pub fn run(args: Args) -> Result<()> {
     // Before any thread starts, so that none of them takes the signal.
     let signals: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP].into_iter().collect();
     signals.thread_block()?;
-    let (cleanup, keep_records, config) = (args.cleanup, args.keep_records, Config::load(args)?);
+    let cleanup = args.cleanup;
+    let keep_records = args.keep_records;
+    let config = Config::load(args)?;
     let site = Site::claim(&config)?;
-    let (home, hierarchies) = (Home::under(&config.cgroup_parent), hierarchies(&config)?);
+    let home = Home::under(&config.cgroup_parent);
+    let hierarchies = hierarchies(&config)?;
     if cleanup {
         clean_up(&site, home, hierarchies)?;
         site.live.clear(if keep_records { "probe/" } else { "" });

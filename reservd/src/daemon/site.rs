@@ -54,7 +54,8 @@ fn is_mounted(at: &Path) -> Result<bool> {
 fn clear(at: &Path) -> Result<()> {
     while is_mounted(at)? {
         // A stopped daemon never answers, so ask from a thread that can be left behind.
-        let ((sender, receiver), path) = (std::sync::mpsc::channel(), at.to_owned());
+        let (sender, receiver) = std::sync::mpsc::channel();
+        let path = at.to_owned();
         std::thread::spawn(move || sender.send(nix::sys::statfs::statfs(&path).err()));
         if !matches!(
             receiver.recv_timeout(DYING * 5),

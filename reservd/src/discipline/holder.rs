@@ -103,7 +103,8 @@ impl Holder {
     /// Whether a packet was waiting.
     fn admit(&mut self, now: Time) -> bool {
         let Some(arrival) = self.kernel.receive() else { return false };
-        let (size, (dscp, mut ecn)) = (arrival.length, header::marks(arrival.bytes));
+        let size = arrival.length;
+        let (dscp, mut ecn) = header::marks(arrival.bytes);
         let mut tag = Held { id: arrival.id, copy: None };
         if ecn == Ecn::Capable && self.spec.marks() && arrival.bytes.len() == size as usize {
             tag.copy = Some(arrival.bytes.to_vec());

@@ -43,8 +43,8 @@ pub struct NfQueue {
 impl NfQueue {
     /// Takes the first free queue number.
     pub fn open() -> nix::Result<Self> {
-        let (flags, protocol) =
-            (SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK, SockProtocol::NetlinkNetFilter);
+        let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+        let protocol = SockProtocol::NetlinkNetFilter;
         let fd = socket::socket(AddressFamily::Netlink, SockType::Raw, flags, protocol)?;
         setsockopt(&fd, sockopt::RcvBufForce, &RECEIVE_BUFFER)
             .or_else(|_| setsockopt(&fd, sockopt::RcvBuf, &RECEIVE_BUFFER))?;
@@ -91,7 +91,9 @@ impl NfQueue {
                 Err(_) => return None,
             }
         };
-        let (mut id, mut whole, mut bytes) = (None, None, &[][..]);
+        let mut id = None;
+        let mut whole = None;
+        let mut bytes = &[][..];
         for (kind, value) in netlink::attributes(self.buffer.get(PREFIX..length)?) {
             match i32::from(kind) {
                 libc::NFQA_PACKET_HDR => id = field(value, 0).map(u32::from_be_bytes),

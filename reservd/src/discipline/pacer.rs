@@ -42,14 +42,16 @@ impl Pacer {
     }
 
     pub fn observe(&mut self, now: Time, leaf: Reading, entitlement: Bitrate) {
-        let (span, sent) = (now - self.period_start.0, leaf.sent.checked_sub(self.period_start.1));
+        let span = now - self.period_start.0;
+        let sent = leaf.sent.checked_sub(self.period_start.1);
         if span >= PERIOD && sent.is_none_or(|sent| sent >= FEW_PACKETS) {
             // The first reading has nothing before it, and a counter restarts with its class.
             if let Some(sent) = sent.filter(|_| self.period_start.0 > Time::ZERO) {
                 let rate = sent as f64 * 8.0 / span.secs();
                 self.measured = if self.starved { self.measured.max(rate) } else { rate };
             }
-            (self.period_start, self.starved) = ((now, leaf.sent), false);
+            self.period_start = (now, leaf.sent);
+            self.starved = false;
         }
         let rate = self.rate(entitlement);
         let wanted = rate.bytes_in(AHEAD).ceil() as u32;

@@ -35,9 +35,11 @@ impl Shared {
 
 impl Worker {
     pub fn start(holder: Holder) -> io::Result<Self> {
-        let (number, packets) = (holder.kernel.number, holder.kernel.as_fd().try_clone_to_owned()?);
+        let number = holder.kernel.number;
+        let packets = holder.kernel.as_fd().try_clone_to_owned()?;
         let shared = Arc::new(Shared { holder: Mutex::new(holder), turnstile: Mutex::new(()) });
-        let ((ended, end), theirs) = (io::pipe()?, Arc::clone(&shared));
+        let (ended, end) = io::pipe()?;
+        let theirs = Arc::clone(&shared);
         let builder = thread::Builder::new().name("discipline".into());
         let thread = builder.spawn(move || serve(&theirs, packets.as_fd(), ended.as_fd()))?;
         Ok(Self { number, shared, thread: Some((end, thread)) })

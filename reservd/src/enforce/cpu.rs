@@ -78,7 +78,8 @@ impl Mechanism for Cpu {
     }
 
     fn survey(&mut self, groups: &Groups, now: Seconds, watches: &Watches) {
-        let (accounts, parent) = (self.accounts, &groups.home.parent);
+        let accounts = self.accounts;
+        let parent = &groups.home.parent;
         self.machine.record(now, usage(groups, accounts, "/").unwrap_or(0.0));
         self.parent.record(now, usage(groups, accounts, parent).unwrap_or(0.0));
         if watches.is_empty() {

@@ -82,12 +82,16 @@ impl WeightWriter {
         let hierarchy = &groups.hierarchies[self.index];
         let children = hierarchy.children(&groups.home.parent);
         self.rivals.retain(|path, _| children.contains(path));
-        let (mut active, mut unknown, mut joint) = (Vec::new(), 0.0, 0.0);
+        let mut active = Vec::new();
+        let mut unknown = 0.0;
+        let mut joint = 0.0;
         for path in children {
-            let (weight, count) =
-                (|| self.weight_file.read(hierarchy, &path).unwrap_or(DEFAULT_WEIGHT), counter(&path));
+            let weight = || self.weight_file.read(hierarchy, &path).unwrap_or(DEFAULT_WEIGHT);
+            let count = counter(&path);
             let meter = self.rivals.entry(path.clone()).or_default();
-            count.into_iter().for_each(|count| meter.record(now, count));
+            if let Some(count) = count {
+                meter.record(now, count);
+            }
             joint += meter.over(survey.window);
             if path == groups.home.top {
                 continue;
@@ -117,7 +121,8 @@ impl WeightWriter {
         let mut wanted = weights.below;
         wanted.push((groups.home.top.clone(), top.ceil().clamp(1.0, MAX_WEIGHT) as u64));
 
-        let (before, mut outcome) = (std::mem::take(&mut self.written), Ok(()));
+        let before = std::mem::take(&mut self.written);
+        let mut outcome = Ok(());
         for (path, weight) in wanted {
             let close_enough = before.get(&path).filter(|&&old| old.abs_diff(weight) * 100 <= weight);
             let written = match (close_enough, &groups.manager, &self.weight_file) {
@@ -141,7 +146,8 @@ impl WeightWriter {
 
     /// Makes the next [`WeightWriter::apply`] write every weight that someone else has changed.
     pub fn verify(&mut self, groups: &Groups) {
-        let (hierarchy, weight_file) = (&groups.hierarchies[self.index], &self.weight_file);
+        let hierarchy = &groups.hierarchies[self.index];
+        let weight_file = &self.weight_file;
         self.written.retain(|path, weight| {
             weight_file.read(hierarchy, path).is_some_and(|read| read.round() as u64 == *weight)
         });

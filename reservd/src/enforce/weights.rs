@@ -90,7 +90,8 @@ pub fn weigh(base: &str, leaves: &[(&str, Want)], unreserved: Want) -> Weights {
     }
     let outer = amounts(unreserved.allotted + top.allotted, &[unreserved, top]);
     let outer_weights = proportions(&[unreserved, top], &outer);
-    let (mut totals, mut below) = (BTreeMap::from([(base, outer[1])]), Vec::new());
+    let mut totals = BTreeMap::from([(base, outer[1])]);
+    let mut below = Vec::new();
     // A parent's path sorts before its children's.
     for (path, (members, wants)) in families {
         let amounts = amounts(totals.get(path).copied().unwrap_or(0.0), &wants);

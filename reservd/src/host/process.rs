@@ -67,7 +67,8 @@ impl Mapping {
 /// A one-record file of /proc. `fs::read` would feel its way through it in six calls.
 pub fn read_whole(path: &str) -> Option<Vec<u8>> {
     use std::io::Read;
-    let (mut file, mut bytes) = (fs::File::open(path).ok()?, vec![0; 2048]);
+    let mut file = fs::File::open(path).ok()?;
+    let mut bytes = vec![0; 2048];
     let length = file.read(&mut bytes).ok()?;
     if length == bytes.len() {
         file.read_to_end(&mut bytes).ok()?;

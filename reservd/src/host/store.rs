@@ -63,7 +63,8 @@ impl Store {
         let records = load(path, &header).with_context(|| format!("cannot read {}", path.display()))?;
         let text = render(&header, &records);
         let file = replace(path, &text, |_| Ok(()))?;
-        let (length, lines) = (text.len() as u64, records.len());
+        let length = text.len() as u64;
+        let lines = records.len();
         let open = Open {
             path: path.into(),
             header,
@@ -179,7 +180,9 @@ impl Open {
             return Err(error).with_context(|| format!("cannot write {}", self.path.display()));
         }
         self.meanwhile.iter_mut().for_each(|lines| lines.extend(&line));
-        (self.length, self.lines, self.unsynced) = (self.length + padded.len() as u64, self.lines + 1, true);
+        self.length = self.length + padded.len() as u64;
+        self.lines = self.lines + 1;
+        self.unsynced = true;
         Ok(())
     }
 }
@@ -223,7 +226,9 @@ fn load(path: &Path, ours: &Header) -> Result<Records> {
         let names = (1..).map(|number| path.with_added_extension(format!("damaged-{number}")));
         let aside = names.into_iter().find(|name| !name.exists()).expect("names never run out");
         fs::hard_link(path, &aside).or_else(|_| fs::copy(path, &aside).map(drop))?;
-        let (path, aside, kept) = (path.display(), aside.display(), records.len());
+        let path = path.display();
+        let aside = aside.display();
+        let kept = records.len();
         warn!("{path} is damaged ({damage}); it is set aside as {aside}, and {kept} records were recovered");
     }
     Ok(records)
@@ -300,7 +305,8 @@ mod tests {
     fn a_kill_between_two_pages_of_a_write_damages_nothing() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("state");
-        let (store, mut ends) = (reopen(&path), Vec::new());
+        let store = reopen(&path);
+        let mut ends = Vec::new();
         for number in 0..100 {
             store.put(&format!("{number:03}"), &"x".repeat(37 * number)).unwrap();
             ends.push(fs::metadata(&path).unwrap().len() as usize);
@@ -316,7 +322,8 @@ mod tests {
     #[test]
     fn a_file_from_a_newer_release_is_left_alone() {
         let folder = tempfile::tempdir().unwrap();
-        let (path, text) = (folder.path().join("state"), "{\"format\":\"test\",\"version\":2}\n");
+        let path = folder.path().join("state");
+        let text = "{\"format\":\"test\",\"version\":2}\n";
         fs::write(&path, text).unwrap();
         let error = Store::open(&path, "test", None).err().unwrap();
         assert!(format!("{error:#}").contains("newer reservd"));

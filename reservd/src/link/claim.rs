@@ -52,7 +52,8 @@ pub fn take(
     let is_resumed = earlier.is_some();
     let fresh = Claim { index: device.index, direction, segments: None, original: Original::default() };
     let mut claim = earlier.unwrap_or(fresh);
-    let (route, ifb) = (&mut kernel.route, ifb_name(direction, device.index));
+    let route = &mut kernel.route;
+    let ifb = ifb_name(direction, device.index);
 
     if direction == Direction::In {
         let found = device::named(route, &ifb)?;

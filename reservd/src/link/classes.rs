@@ -62,7 +62,8 @@ impl Classes {
     pub fn new(tree: &Tree, root: Id, wire: Wire) -> Result<Self> {
         // The last two would give their leaves the handles of this qdisc and of the ingress one.
         let taken = (0..FIRST_FREE_SLOT).map(class).chain([HANDLE | HANDLE >> 16, HANDLE | 0xffff]).collect();
-        let (classes, strays) = (HashMap::new(), HashMap::new());
+        let classes = HashMap::new();
+        let strays = HashMap::new();
         let loans = HashMap::new();
         let mut new = Self {
             root,
@@ -104,7 +105,8 @@ impl Classes {
 
     /// Starts on a qdisc that is new, or that still has the classes of a daemon that was killed.
     pub fn attach(&mut self, tc: &mut Tc, tree: &Tree, wire: Wire) -> Result<()> {
-        (self.wire, self.held_back) = (wire, 0.0);
+        self.wire = wire;
+        self.held_back = 0.0;
         self.classes.values_mut().for_each(|class| class.written = None);
         let found = tc.all_counters()?.into_iter().filter(|found| !self.taken.contains(&found.class));
         self.strays = found.map(|found| (found.class, found.parent)).collect();
@@ -132,7 +134,8 @@ impl Classes {
         if self.classes.contains_key(&id) {
             return Ok(());
         }
-        let (parent, kind) = (tree[id].parent, tree[id].kind);
+        let parent = tree[id].parent;
+        let kind = tree[id].kind;
         let handle = match parent {
             None => LINK,
             Some(parent) if !self.classes.contains_key(&parent) => {
@@ -144,7 +147,8 @@ impl Classes {
         };
         self.taken.insert(handle);
         self.strays.remove(&handle);
-        let (rate, is_fair) = (self.wire.part(1.0), kind == Kind::DefaultQueue);
+        let rate = self.wire.part(1.0);
+        let is_fair = kind == Kind::DefaultQueue;
         let class = Class { handle, parent, children: HashSet::new(), min: 0, rate, written: None, is_fair };
         self.classes.insert(id, class);
         if let Some(parent) = parent.and_then(|parent| self.classes.get_mut(&parent)) {
@@ -215,7 +219,8 @@ impl Classes {
 
     /// Works out the rates below `top`, and returns the classes that differ in the kernel, parents first.
     fn plan(&mut self, tree: &Tree, top: Id) -> Vec<Id> {
-        let (mut stale, mut pending) = (Vec::new(), vec![(top, self.classes[&top].rate)]);
+        let mut stale = Vec::new();
+        let mut pending = vec![(top, self.classes[&top].rate)];
         while let Some((id, rate)) = pending.pop() {
             // One that the tree has just made gets its class when its own change is applied.
             let Some(class) = self.classes.get_mut(&id) else { continue };

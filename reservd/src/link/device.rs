@@ -78,7 +78,8 @@ fn get(route: &mut Socket, index: u32, selector: Attributes) -> netlink::Result<
 }
 
 fn parse(reply: &[u8]) -> Option<Device> {
-    let (flags, list) = (u32_at(reply, 8)?, reply.get(IFINFOMSG..)?);
+    let flags = u32_at(reply, 8)?;
+    let list = reply.get(IFINFOMSG..)?;
     let number = |kind| u32_at(attribute(list, kind)?, 0);
     let counters = attribute(list, libc::IFLA_STATS64)?;
     let kind = attribute(list, libc::IFLA_LINKINFO).and_then(|info| attribute(info, libc::IFLA_INFO_KIND));
@@ -166,10 +167,11 @@ impl Hop {
 /// The way that such a packet would leave.
 pub fn way_out(route: &mut Socket, journey: &Journey) -> Option<Hop> {
     let to = octets(journey.to);
-    let (family, bits) =
-        (if journey.to.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }, to.len() as u8 * 8);
+    let family = if journey.to.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
+    let bits = to.len() as u8 * 8;
     let mut header = [0; RTMSG];
-    (header[0], header[1]) = (family as u8, bits);
+    header[0] = family as u8;
+    header[1] = bits;
     let mut attributes = Attributes::new()
         .bytes(libc::RTA_DST, &to)
         .u32(libc::RTA_OIF, journey.interface)
@@ -204,7 +206,8 @@ pub fn speed(index: u32) -> Option<Rate> {
         attribute(replies.first()?.get(4..)?, wanted).map(<[u8]>::to_vec)
     };
     let name = Attributes::new().text(libc::CTRL_ATTR_FAMILY_NAME as u16, "ethtool");
-    let (control, get_family) = (libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8);
+    let control = libc::GENL_ID_CTRL as u16;
+    let get_family = libc::CTRL_CMD_GETFAMILY as u8;
     let family = ask(control, get_family, name, libc::CTRL_ATTR_FAMILY_ID as u16)?;
     let device = Attributes::new().nested(LINKMODES_HEADER, Attributes::new().u32(HEADER_DEV_INDEX, index));
     let speed = ask(u16::from_ne_bytes(netlink::field(&family, 0)?), LINKMODES_GET, device, LINKMODES_SPEED)?;

@@ -73,7 +73,8 @@ impl Link {
         settings: &Settings,
     ) -> Result<Self> {
         settings.check()?;
-        let (interface, name) = (&settings.interface, direction.resource(&settings.interface));
+        let interface = &settings.interface;
+        let name = direction.resource(&settings.interface);
         let device =
             device::named(&mut kernel.route, interface)?.context("there is no such network interface")?;
         let capacity = match (settings.rate, direction) {
@@ -345,7 +346,8 @@ impl Link {
             && let Some(root) = (Tc { route: &mut kernel.route, index: device.index }).installed_root()?
             && root.handle != tc::HANDLE
         {
-            (self.attachment, self.is_displaced) = (None, true);
+            self.attachment = None;
+            self.is_displaced = true;
             claim::give_back(kernel, &self.name)?;
             bail!("an administrator has put a {} qdisc on {interface}", root.kind);
         }
@@ -375,7 +377,8 @@ impl Link {
     }
 
     fn diagnose(&mut self, device: &Device) -> Option<(Enforcement, String)> {
-        let (interface, has_carrier) = (&self.settings.interface, device.is_up && device.has_carrier);
+        let interface = &self.settings.interface;
+        let has_carrier = device.is_up && device.has_carrier;
         // Asking a driver can be slow, and the speed changes only when the link is negotiated anew.
         if !std::mem::replace(&mut self.had_carrier, has_carrier) && has_carrier {
             // The speed of a virtual device is made up.

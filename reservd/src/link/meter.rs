@@ -38,13 +38,14 @@ impl Meter {
     }
 
     pub fn read(&self, class: u32, wire: &Wire) -> Option<Reading> {
-        let (first, last) = (self.0.front()?, self.0.back()?);
+        let first = self.0.front()?;
+        let last = self.0.back()?;
         let latest = *last.classes.get(&class)?;
         // A class that was made since then started from nothing.
         let before = first.classes.get(&class).filter(|before| before.bytes <= latest.bytes);
         let before = before.copied().unwrap_or_default();
-        let (bytes, packets) =
-            ((latest.bytes - before.bytes) as f64, latest.packets.wrapping_sub(before.packets));
+        let bytes = (latest.bytes - before.bytes) as f64;
+        let packets = latest.packets.wrapping_sub(before.packets);
         let span = last.time - first.time;
         let rate = |bytes: f64| if span.is_zero() { 0.0 } else { bytes / 125.0 / span.as_secs_f64() };
         let is_waiting = |sample: &Sample| sample.classes.get(&class).is_some_and(|it| it.backlog > 0);

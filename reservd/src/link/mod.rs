@@ -221,7 +221,8 @@ impl Links {
     }
 
     fn classification(&self, root: Id) -> Classification {
-        let (link, counterpart) = (&self.links[&root], self.counterpart(root));
+        let link = &self.links[&root];
+        let counterpart = self.counterpart(root);
         let mut wanted = Classification::default();
         for (&group, queues) in &self.domains {
             wanted

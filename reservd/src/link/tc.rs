@@ -81,7 +81,8 @@ impl Counters {
         const QUEUE: u16 = 3;
         const APP: u16 = 4;
         let stats = attribute(reply.get(TCMSG..)?, libc::TCA_STATS2)?;
-        let (basic, queue) = (attribute(stats, BASIC)?, attribute(stats, QUEUE)?);
+        let basic = attribute(stats, BASIC)?;
+        let queue = attribute(stats, QUEUE)?;
         let tokens = u32_at(attribute(stats, APP)?, 12)? as i32;
         Some(Self {
             class: u32_at(reply, 8).filter(|class| class & 0xffff_0000 == HANDLE)?,
@@ -201,7 +202,8 @@ impl Tc<'_> {
     ) -> netlink::Result<()> {
         const TERMINAL: u8 = 1;
         let mut selector = vec![0; 16];
-        (selector[0], selector[2]) = (TERMINAL, keys.len() as u8);
+        selector[0] = TERMINAL;
+        selector[2] = keys.len() as u8;
         for &(offset, mask, value) in keys {
             selector.extend([mask.to_be_bytes(), value.to_be_bytes(), offset.to_ne_bytes(), [0; 4]].concat());
         }
@@ -219,7 +221,8 @@ impl Tc<'_> {
 
     pub fn counters(&mut self, class: u32) -> Option<Counters> {
         // Older kernels answer only by echoing a notification.
-        let (echo, object) = (libc::NLM_F_ECHO as u16, Object { handle: class, ..Object::default() });
+        let echo = libc::NLM_F_ECHO as u16;
+        let object = Object { handle: class, ..Object::default() };
         Counters::parse(self.request(libc::RTM_GETTCLASS, echo, &object).ok()?.first()?)
     }
 }

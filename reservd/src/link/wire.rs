@@ -46,7 +46,8 @@ pub struct Wire {
 impl Wire {
     pub fn new(capacity: Rate, mtu: u32, is_ethernet: bool, overhead: Option<u16>) -> Self {
         let (link_header, usual) = if is_ethernet { (ETHERNET_HEADER, ETHERNET_OVERHEAD) } else { (0, 0) };
-        let (capacity, mtu) = (capacity.bytes_per_second() as f64, mtu.clamp(2 * LONGEST_HEADERS, 1500));
+        let capacity = capacity.bytes_per_second() as f64;
+        let mtu = mtu.clamp(2 * LONGEST_HEADERS, 1500);
         Self { capacity, mtu, link_header, overhead: overhead.unwrap_or(usual) }
     }
 
@@ -111,7 +112,8 @@ impl Wire {
 
     /// For a class that is sure of `rate` and may borrow up to the whole link.
     pub fn allowance(&self, rate: f64, is_reserved: bool) -> Allowance {
-        let (rate, least_burst) = (rate.clamp(1.0, self.capacity), 2.0 * self.frame());
+        let rate = rate.clamp(1.0, self.capacity);
+        let least_burst = 2.0 * self.frame();
         let ceiling_burst = (self.capacity * LINK_BURST).max(least_burst);
         // A class with next to no rate must not start with a burst that it would take minutes to earn.
         let burst = (rate * if is_reserved { RESERVED_BURST } else { BURST }).max(least_burst.min(rate));

@@ -105,7 +105,9 @@ impl Server {
 
     fn attend(&self, socket: &OwnedFd) -> io::Result<()> {
         let credentials = socket::getsockopt(socket, sockopt::PeerCredentials)?;
-        let (pid, uid, most) = (credentials.pid(), credentials.uid(), self.limits.connections_per_user);
+        let pid = credentials.pid();
+        let uid = credentials.uid();
+        let most = self.limits.connections_per_user;
         let mut tokens = self.tokens.lock().unwrap_or_else(PoisonError::into_inner);
         tokens.retain(|_, token| Arc::strong_count(token) > 1);
         let token = tokens.entry(uid).or_default().clone();

@@ -47,13 +47,15 @@ impl Reservations for Files {
     }
 
     fn create(&self, asker: Asker, parent: Id, kind: Kind) -> Result<(Id, Hold)> {
-        let (caller, holder, new) =
-            (self.caller(asker), holder(asker), New { kind, name: None, share: None, keep: false });
+        let caller = self.caller(asker);
+        let holder = holder(asker);
+        let new = New { kind, name: None, share: None, keep: false };
         self.0.request(&holder, || self.0.create(&caller, &holder, parent, new)).map(|hold| (hold.id, hold))
     }
 
     fn create_kept(&self, asker: Asker, parent: Id, name: &str) -> Result<Id> {
-        let (caller, holder) = (self.caller(asker), holder(asker));
+        let caller = self.caller(asker);
+        let holder = holder(asker);
         let new = New { kind: Kind::Internal, name: Some(name), share: None, keep: true };
         let hold = self.0.request(&holder, || self.0.create(&caller, &holder, parent, new))?;
         let id = hold.id;

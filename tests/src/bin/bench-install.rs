@@ -9,11 +9,16 @@ use reserv_tests::{Cgroup, Daemon, Report, Run, Scratch, Target, binary, vm, wor
 const RATE: u64 = 3_000_000;
 
 /// Arguments, such as `--debug`, go to `cargo install`.
-fn main() {
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(measure_all)
+}
+
+fn measure_all() {
     let scratch = Scratch::new();
     let (programs, seconds) = vm::on_host(|| {
         println!("\nRunning cargo install --git, which builds everything afresh...");
-        let (start, mut cargo) = (Instant::now(), Command::new("cargo"));
+        let start = Instant::now();
+        let mut cargo = Command::new("cargo");
         cargo.args([
             "install",
             "--git",
@@ -30,7 +35,8 @@ fn main() {
         (scratch.join("bin"), start.elapsed().as_secs_f64())
     });
     let played = vm::run(|guest| {
-        let (film, backup) = (guest.file("film", 64), guest.file("backup", 32));
+        let film = guest.file("film", 64);
+        let backup = guest.file("backup", 32);
         let daemon = Daemon::options().program(programs.join("reservd")).disk(guest.disk(), "8MB/s").start();
         Command::new(programs.join("chrreq")).arg("3MB/s").arg(&film).succeeds();
         let backups = Cgroup::root().child("backups");

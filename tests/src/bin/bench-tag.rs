@@ -1,4 +1,5 @@
 //! `chrreq --auto`: how close its fast tags are, how little it reads, and how fast it gets through a library.
+#![allow(unsafe_code)]
 
 use std::fs::{self, File};
 use std::io::Read;
@@ -78,7 +79,11 @@ fn read_whole(file: &Path) {
     while file.read(&mut buffer).unwrap() > 0 {}
 }
 
-fn main() {
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(measure_all)
+}
+
+fn measure_all() {
     let disk = Disk::new();
     let mut films = Vec::new();
     for (container, seed) in CONTAINERS.into_iter().zip(1..) {

@@ -30,7 +30,8 @@ pub struct Wire {
 
 impl Wire {
     pub fn new(kbit: u64, config: &str) -> Self {
-        let (near, far) = (Netns::new(), Netns::new());
+        let near = Netns::new();
+        let far = Netns::new();
         near.link("wire", "10.7.0.1/24", &far, "10.7.0.2/24");
         near.sh("ip address add fd07::1/64 dev wire nodad");
         far.sh("ip address add fd07::2/64 dev wire nodad");
@@ -109,7 +110,8 @@ pub struct Stream {
 impl Stream {
     /// Sends `count` packets of `size` bytes on the wire at `kbit`, with the traffic classes `marks` in turn.
     pub fn send(&mut self, count: u32, size: usize, kbit: u64, marks: &[u8]) {
-        let (start, mut payload) = (Instant::now(), vec![0; size - HEADERS]);
+        let start = Instant::now();
+        let mut payload = vec![0; size - HEADERS];
         let gap = Duration::from_secs_f64(size as f64 / 125.0 / kbit as f64);
         for (index, &mark) in (0..count).zip(marks.iter().cycle()) {
             std::thread::sleep((gap * index).saturating_sub(start.elapsed()));

@@ -63,7 +63,8 @@ impl Tap {
 }
 
 fn record(socket: &UdpSocket, log: &Weak<Mutex<Vec<Datagram>>>) {
-    let (mut buffer, mut control) = (vec![0; 1 << 16], nix::cmsg_space!(i32));
+    let mut buffer = vec![0; 1 << 16];
+    let mut control = nix::cmsg_space!(i32);
     while let Some(log) = log.upgrade() {
         let mut parts = [IoSliceMut::new(&mut buffer)];
         let Ok(message) =

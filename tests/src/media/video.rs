@@ -113,7 +113,8 @@ impl Clip {
             let payload = &packet.bytes[RTP_HEADER..];
             let bytes = match payload[0] & 31 {
                 24 => {
-                    let (mut rest, mut units) = (&payload[1..], Vec::new());
+                    let mut rest = &payload[1..];
+                    let mut units = Vec::new();
                     while let Some((size, after)) = rest.split_first_chunk() {
                         let (unit, after) = after.split_at(u16::from_be_bytes(*size).into());
                         units.extend(start(unit));

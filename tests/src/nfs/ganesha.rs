@@ -89,7 +89,8 @@ impl GaneshaSite {
     /// `args` are more arguments for the shim.
     pub fn start(guest: &Guest, args: &[&str]) -> Self {
         sh("modprobe nfsv3");
-        let (net, folder) = (Netns::new(), guest.disk());
+        let net = Netns::new();
+        let folder = guest.disk();
         let daemon = Daemon::options().netns(&net).disk(folder, "8MB/s").start();
         let ganesha = Ganesha::start(&net, &[(folder, "")]);
         Self { shim: Shim::for_clients(&daemon, folder, args), ganesha, daemon, folder: folder.into(), net }

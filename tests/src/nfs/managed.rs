@@ -30,7 +30,8 @@ impl ManagedSite {
     }
 
     pub fn on(disk: LoopDisk, capacity: &str, idle: &str, link: &str) -> Self {
-        let (server, client) = (Netns::new(), Netns::new());
+        let server = Netns::new();
+        let client = Netns::new();
         server.link("eth0", "10.9.1.1/24", &client, "10.9.1.2/24");
         let links = [format!("--net=eth0={link}"), format!("--net-in=eth0={link}")];
         let daemon = Daemon::options().netns(&server).disk(disk.path(), capacity).args(links).start();

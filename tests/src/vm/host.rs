@@ -64,7 +64,8 @@ impl Vm {
     pub fn run(&mut self, job: &str, limit: Duration) -> Result<Value, String> {
         let deadline = Instant::now() + limit;
         writeln!(self.jobs.get_mut(), "{job}").map_err(|e| self.failure(&format!("QEMU is gone: {e}")))?;
-        let (mut before_start, mut result) = (Some(String::new()), None);
+        let mut before_start = Some(String::new());
+        let mut result = None;
         loop {
             let left = deadline.saturating_duration_since(Instant::now()).max(Duration::from_micros(1));
             self.jobs.get_ref().set_read_timeout(Some(left)).unwrap();

@@ -152,7 +152,8 @@ fn this_program_again() -> String {
     };
     let earlier = RESULTS.with_borrow(|results| serde_json::to_string(results).unwrap());
     let words: Vec<_> = arguments.iter().map(quoted).collect();
-    let (dir, program) = (std::env::current_dir().unwrap(), std::env::current_exe().unwrap());
+    let dir = std::env::current_dir().unwrap();
+    let program = std::env::current_exe().unwrap();
     let log =
         std::env::var("RESERV_LOG").map_or(String::new(), |level| format!("RESERV_LOG={} ", quoted(level)));
     format!(

@@ -102,7 +102,8 @@ fn a_qdisc_installed_meanwhile_stays_and_is_reported() {
 
     network.here.sh("tc qdisc del dev eth0 root");
     enforcement_becomes(&daemon, &queue, "full", "");
-    let (stream, _flood) = (network.upload(), network.flood_out());
+    let stream = network.upload();
+    let _flood = network.flood_out();
     client.queue_set(stream.sending(), &queue).unwrap();
     settles_at(&[(&stream, 6000.0)]);
 
@@ -156,7 +157,8 @@ fn a_link_is_enforced_again_after_going_down_and_after_being_unplugged() {
     let network = Network::new();
     let daemon = network.daemon(BOTH_WAYS).start();
     let mut client = connect(&daemon);
-    let (out, incoming) = (network.flood_out(), network.flood_in());
+    let out = network.flood_out();
+    let incoming = network.flood_in();
     let queues = [
         bind(&mut client, out.sending(), "eth0", "7M"),
         bind(&mut client, &incoming.receiver, "eth0.in", "7M"),
@@ -180,7 +182,8 @@ fn a_link_is_enforced_again_after_going_down_and_after_being_unplugged() {
 fn a_flushed_firewall_and_a_deleted_ifb_are_repaired() {
     let network = Network::new();
     let daemon = network.daemon(&["--net-in", "eth0=10M"]).start();
-    let (stream, _flood) = (network.flood_in(), network.flood_in());
+    let stream = network.flood_in();
+    let _flood = network.flood_in();
     bind(&mut connect(&daemon), &stream.receiver, "eth0.in", "7M");
     for mishap in ["nft flush ruleset", "ip link del $(ip -br link show type ifb | cut -d' ' -f1)"] {
         network.here.sh(mishap);

@@ -18,7 +18,8 @@ const WHOLE_LINK: f64 = 9400.0;
 fn tcp_and_udp_over_both_ip_versions_keep_their_minimums_after_ip_tos() {
     let network = Network::new();
     let daemon = network.daemon(&["--net", "eth0=10M"]).start();
-    let (mut client, far6) = (connect(&daemon), (&network.there, "fd00::2"));
+    let mut client = connect(&daemon);
+    let far6 = (&network.there, "fd00::2");
     let transfers = [
         network.upload(),
         Transfer::tcp(&network.here, far6),
@@ -39,7 +40,8 @@ fn tcp_and_udp_over_both_ip_versions_keep_their_minimums_after_ip_tos() {
     settles_at(&transfers.iter().zip(minimums).collect::<Vec<_>>());
     eventually("stat shows the payload", || {
         let stat = daemon.stat(&queues[0]);
-        let (rate, wire) = (stat["rate"].as_u64().unwrap(), stat["wire_rate"].as_u64().unwrap());
+        let rate = stat["rate"].as_u64().unwrap();
+        let wire = stat["wire_rate"].as_u64().unwrap();
         (2800..3400).contains(&rate) && wire > rate && stat["shortfall"] == 0 && stat["enforcement"] == "full"
     });
 }
@@ -48,7 +50,8 @@ fn tcp_and_udp_over_both_ip_versions_keep_their_minimums_after_ip_tos() {
 fn incoming_streams_keep_their_minimums_against_downloads() {
     let network = Network::new();
     let daemon = network.daemon(&["--net-in", "eth0=10M"]).start();
-    let (mut client, near6) = (connect(&daemon), (&network.here, "fd00::1"));
+    let mut client = connect(&daemon);
+    let near6 = (&network.here, "fd00::1");
     let transfers = [
         Transfer::tcp(&network.there, network.near()),
         Transfer::tcp(&network.there, near6),
@@ -69,8 +72,8 @@ fn an_incoming_stream_keeps_the_room_to_double_and_an_idle_one_costs_nothing() {
     let daemon = network.daemon(&["--net-in", "eth0=10M"]).start();
     let mut client = connect(&daemon);
     let queue = reserve(&mut client, "eth0.in", Kind::Queue, "8M");
-    let (stream, download) =
-        (Transfer::udp(&network.there, network.near(), 2000), Transfer::tcp(&network.there, network.near()));
+    let stream = Transfer::udp(&network.there, network.near(), 2000);
+    let download = Transfer::tcp(&network.there, network.near());
     client.queue_set(&stream.receiver, &queue).unwrap();
     // How much the download also pays for its lost packets depends on its congestion control.
     sleep(SETTLING);
@@ -89,7 +92,8 @@ fn an_idle_share_goes_to_siblings_first_and_a_minimum_is_no_cap() {
     let mut client = connect(&daemon);
     let family = reserve(&mut client, "eth0", Kind::Internal, "6M");
     reserve(&mut client, &family, Kind::Queue, "3M");
-    let (elder, younger) = (network.upload(), network.upload());
+    let elder = network.upload();
+    let younger = network.upload();
     bind(&mut client, elder.sending(), &family, "2M");
     bind(&mut client, younger.sending(), &family, "1M");
     let flood = network.flood_out();
@@ -103,7 +107,8 @@ fn a_raised_share_takes_effect_at_once() {
     let network = Network::new();
     let daemon = network.daemon(&["--net", "eth0=10M"]).start();
     let mut client = connect(&daemon);
-    let (stream, _flood) = (network.flood_out(), network.flood_out());
+    let stream = network.flood_out();
+    let _flood = network.flood_out();
     let queue = bind(&mut client, stream.sending(), "eth0", "0");
     // It has now sent a packet at 1 kbit/s, which HTB would make it wait twelve seconds for.
     assert!(rates([&stream], Duration::from_millis(500))[0] < 4000.0);
@@ -116,7 +121,8 @@ fn changing_shares_leaves_no_unshaped_moment() {
     let network = Network::new();
     let daemon = network.daemon(&["--net", "eth0=10M"]).start();
     let mut client = connect(&daemon);
-    let (stream, flood) = (network.upload(), Transfer::udp(&network.here, network.far(), 50_000));
+    let stream = network.upload();
+    let flood = Transfer::udp(&network.here, network.far(), 50_000);
     let queue = bind(&mut client, stream.sending(), "eth0", "5M");
     let unshaped = || network.here.sh("tc qdisc show dev eth0 root | grep -o 'direct_packets_stat [0-9]*'");
     let before = unshaped();

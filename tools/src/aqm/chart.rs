@@ -75,7 +75,8 @@ fn panel(area: &Area, (name, read): &Measure, report: &Report) -> anyhow::Result
             .filter_map(read)
             .fold((f64::MAX, f64::MIN), |(low, high), v| (low.min(v), high.max(v)))
     };
-    let ((first, last), (low, high)) = (span(&|sample| Some(sample.second)), span(read));
+    let (first, last) = span(&|sample| Some(sample.second));
+    let (low, high) = span(read);
     // Decibels have no natural zero.
     let heights = match high {
         _ if name.ends_with("dB") => low - 1.0..high + 1.0,

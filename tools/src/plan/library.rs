@@ -126,7 +126,8 @@ pub fn read<T: Send>(
     let mut results = Vec::new();
     std::thread::scope(|scope| {
         for sender in vec![sender; readers] {
-            let (next, digest) = (&next, &digest);
+            let next = &next;
+            let digest = &digest;
             scope.spawn(move || {
                 loop {
                     let index = next.fetch_add(1, Ordering::Relaxed);
@@ -144,7 +145,8 @@ pub fn read<T: Send>(
     });
     results.sort_by_key(|(index, _)| *index);
 
-    let (mut titles, mut failure) = (Vec::new(), None);
+    let mut titles = Vec::new();
+    let mut failure = None;
     for (_, result) in results {
         match result {
             Ok(title) => titles.push(title),

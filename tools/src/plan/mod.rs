@@ -78,7 +78,8 @@ fn compare(options: &Options, disks: usize, svg: Option<&Path>) -> Result<()> {
     let only = (options.scheme.is_some() || options.json).then_some(chosen);
     let schemes =
         Scheme::ALL.into_iter().filter(|&scheme| svg.is_some() || only.is_none() || scheme == chosen);
-    let (mut plans, mut misfits) = (Vec::new(), Vec::new());
+    let mut plans = Vec::new();
+    let mut misfits = Vec::new();
     for scheme in schemes {
         match scheme.plan(&problem) {
             Ok(plan) => plans.push(plan),

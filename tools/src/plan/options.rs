@@ -61,7 +61,8 @@ fn skew(text: &str) -> Result<f64> {
 
 impl Options {
     pub fn disk(&self) -> Result<Disk> {
-        let (path, name) = (&self.disk, self.disk.to_string_lossy());
+        let path = &self.disk;
+        let name = self.disk.to_string_lossy();
         if let Some(disk) = Disk::built_in(&name) {
             return Ok(disk);
         }

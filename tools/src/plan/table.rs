@@ -13,7 +13,9 @@ pub fn print(
     buffer: Option<u64>,
 ) -> Result<()> {
     let mut out = std::io::stdout().lock();
-    let (disk, bytes, titles) = (problem.disk, problem.bytes(), problem.titles.len());
+    let disk = problem.disk;
+    let bytes = problem.bytes();
+    let titles = problem.titles.len();
     let disks = if problem.disks > 1 { format!("{} × ", problem.disks) } else { String::new() };
     writeln!(
         out,

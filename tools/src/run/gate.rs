@@ -115,7 +115,8 @@ impl Gate {
 }
 
 fn daemon_answers() -> bool {
-    let (ping, start) = (Request::Stat { path: "cpu".into() }, Instant::now());
+    let ping = Request::Stat { path: "cpu".into() };
+    let start = Instant::now();
     Client::connect()
         .and_then(|mut client| client.request_while(&ping, &[], || start.elapsed() < PATIENCE))
         .is_ok()
@@ -130,8 +131,8 @@ fn choice_of(open: &Open) -> Option<Vec<u8>> {
 
 /// The file that the open names, as this process can reach it.
 fn path_of(open: &Open) -> Option<PathBuf> {
-    let (thread, mut bytes) =
-        (Path::new("/proc").join(open.thread.to_string()), [0; libc::PATH_MAX as usize]);
+    let thread = Path::new("/proc").join(open.thread.to_string());
+    let mut bytes = [0; libc::PATH_MAX as usize];
     let length = File::open(thread.join("mem")).ok()?.read_at(&mut bytes, open.path).ok()?;
     let name = Path::new(OsStr::from_bytes(CStr::from_bytes_until_nul(&bytes[..length]).ok()?.to_bytes()));
     Some(match (name.strip_prefix("/"), open.folder) {

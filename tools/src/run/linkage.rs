@@ -23,7 +23,8 @@ pub fn out_of_reach(command: &OsStr) -> Option<&'static str> {
         path = next;
     }
     let about = path.metadata().ok().filter(|about| about.is_file())?;
-    let (user, group) = (nix::unistd::getuid().as_raw(), nix::unistd::getgid().as_raw());
+    let user = nix::unistd::getuid().as_raw();
+    let group = nix::unistd::getgid().as_raw();
     if (about.mode() & libc::S_ISUID != 0 && about.uid() != user)
         || (about.mode() & libc::S_ISGID != 0 && about.gid() != group)
     {

@@ -2,6 +2,7 @@
 
 mod gate;
 mod linkage;
+#[allow(unsafe_code)]
 mod seccomp;
 
 use crate::Usage;
@@ -36,7 +37,8 @@ pub fn run(args: Args) -> Result<()> {
     }
     let mut command = std::process::Command::new(&args.command[0]);
     command.args(&args.command[1..]).env("RESERV_ON_REFUSAL", &args.on_refusal);
-    let (name, unreachable) = (args.command[0].display(), out_of_reach(&args.command[0]));
+    let name = args.command[0].display();
+    let unreachable = out_of_reach(&args.command[0]);
     let obstacle = match broker() {
         None => Some(format!("cannot find {BROKER} beside this program, in ../lib or in ../lib/reserv")),
         // The loader splits its list there, and has no way to quote.
@@ -52,7 +54,8 @@ pub fn run(args: Args) -> Result<()> {
             unreachable.map(|why| format!("{name} {why}, so no preloaded library reaches it"))
         }
     };
-    let (strict, wait) = (args.on_refusal != "best-effort", args.on_refusal == "wait");
+    let strict = args.on_refusal != "best-effort";
+    let wait = args.on_refusal == "wait";
     if strict && unreachable == Some(PRIVILEGED) {
         let choice = &args.on_refusal;
         bail!(Usage(format!(

@@ -51,7 +51,8 @@ fn summary(watch: &Watch) -> Line<'static> {
 
 fn draw_tree(frame: &mut Frame, area: Rect, watch: &Watch) {
     let spare = area.width.saturating_sub(80);
-    let (names, history) = (16 + spare / 8, (10 + spare / 4).min(HISTORY as u16));
+    let names = 16 + spare / 8;
+    let history = (10 + spare / 4).min(HISTORY as u16);
     let widths = [names, 7, 7, history];
     let holders = area.width.saturating_sub(widths.iter().map(|width| width + 1).sum());
     let rows = watch.reservations.iter().map(|watched| row(watched, history.into(), holders.into()));

@@ -49,8 +49,8 @@ impl Bursts {
 impl Paced {
     pub fn new(class: &Class, mut random: Random) -> Paced {
         let bursts = class.on.zip(class.off).map(|(on, off)| {
-            let (periods, shape) =
-                (class.periods.unwrap_or(Periods::Exponential), class.shape.unwrap_or(1.5));
+            let periods = class.periods.unwrap_or(Periods::Exponential);
+            let shape = class.shape.unwrap_or(1.5);
             let mut bursts = Bursts { on: on.secs(), off: off.secs(), periods, shape, left: 0.0 };
             bursts.left = bursts.period(bursts.on, &mut random);
             bursts

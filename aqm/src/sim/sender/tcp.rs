@@ -76,7 +76,9 @@ impl Reno {
             window if window < self.threshold => window + 1.0,
             window => window + window.recip(),
         };
-        (self.duplicates, self.backoff, self.progress) = (0, 0, now);
+        self.duplicates = 0;
+        self.backoff = 0;
+        self.progress = now;
         self.round_trip = Some(self.round_trip.map_or((sample, sample / 2.0), |(mean, deviation)| {
             (mean + (sample - mean) / 8.0, deviation + ((sample - mean).abs() - deviation) / 4.0)
         }));
@@ -91,8 +93,11 @@ impl Sender for Reno {
         }
         if now - self.progress >= self.timeout() {
             self.halve(now);
-            (self.window, self.next, self.duplicates) = (1.0, self.unacknowledged, 0);
-            (self.backoff, self.progress) = ((self.backoff + 1).min(6), now);
+            self.window = 1.0;
+            self.next = self.unacknowledged;
+            self.duplicates = 0;
+            self.backoff = (self.backoff + 1).min(6);
+            self.progress = now;
         }
         self.fill_window(out);
         now + TICK

@@ -52,7 +52,8 @@ impl Search<'_, '_> {
         let Some((&(block, title), rest)) = blocks.split_first() else {
             return self.leader.offer(Ok(self.zones.clone()));
         };
-        let (disk, before) = (problem.disk_of(title, block.number()), self.worst[title]);
+        let disk = problem.disk_of(title, block.number());
+        let before = self.worst[title];
         for (zone, &rate) in self.speeds.zones.iter().zip(&self.speeds.rates) {
             if self.room.fits(disk, block.bytes(), *zone) {
                 self.zones[title][block.number()] = self.room.take(disk, block.bytes(), [zone]);

@@ -42,11 +42,13 @@ impl Menu {
             Some(*sum)
         }));
         let time = |rate| blocks.first().map_or(0.0, |largest| largest.seconds(rate));
-        let (tightest, loosest) = (time(rates[0]), time(rates[rates.len() - 1]));
+        let tightest = time(rates[0]);
+        let loosest = time(rates[rates.len() - 1]);
         let step = (loosest / tightest).powf(1.0 / steps as f64);
 
         let mut choices = Vec::new();
-        let (mut least, mut deadline) = (tightest, tightest);
+        let mut least = tightest;
+        let mut deadline = tightest;
         loop {
             let late: Vec<_> = rates
                 .iter()

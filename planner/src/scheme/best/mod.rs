@@ -41,7 +41,8 @@ impl Leader<'_> {
             worst.map(|(title, zones)| admission::max_transfer_ms(problem.disk, &title.blocks, zones)),
         );
         if cost_ms < self.cost_ms {
-            (self.zones, self.cost_ms) = (zones, cost_ms);
+            self.zones = zones;
+            self.cost_ms = cost_ms;
         }
     }
 }

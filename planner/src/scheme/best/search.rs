@@ -96,7 +96,8 @@ fn round(menus: &[Menu], limits: &[f64], relaxed: &Relaxed) -> Option<Vec<usize>
     order.sort_by(|&a, &b| menus[b][0].cost_ms.total_cmp(&menus[a][0].cost_ms));
     for towards_mean in [true, false] {
         for &title in &order {
-            let (menu, pick) = (&menus[title], &mut picks[title]);
+            let menu = &menus[title];
+            let pick = &mut picks[title];
             let floor = if towards_mean { (mean(&relaxed.mixes[title]) as usize).min(*pick) } else { 0 };
             add(&mut spare, &menu[*pick].needs, 1.0);
             *pick = floor + menu[floor..*pick].partition_point(|choice| !within(&choice.needs, &spare));

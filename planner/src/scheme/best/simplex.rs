@@ -113,7 +113,9 @@ impl Simplex {
             add(row, &scaled, -step);
             *current = (*current - step * value).max(0.0);
         }
-        (self.inverse[leaving], self.values[leaving], self.basis[leaving]) = (scaled, value, entering);
+        self.inverse[leaving] = scaled;
+        self.values[leaving] = value;
+        self.basis[leaving] = entering;
         Some(())
     }
 }

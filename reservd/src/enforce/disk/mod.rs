@@ -230,7 +230,9 @@ impl DiskControl {
                 && !controls.is_busy()
             {
                 controls.throttle.verify();
-                controls.iocost.iter().for_each(IoCost::verify);
+                if let Some(iocost) = &controls.iocost {
+                    iocost.verify();
+                }
                 controls.weights.verify(groups);
             }
         }

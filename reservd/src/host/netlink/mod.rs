@@ -161,7 +161,8 @@ impl Socket {
         if message.flags & DUMP != DUMP {
             message.flags |= ACK;
         }
-        let (first, mut replies) = (self.send(&[message])?, Vec::new());
+        let first = self.send(&[message])?;
+        let mut replies = Vec::new();
         while !self.receive(first, MsgFlags::empty(), &mut replies)? {}
         Ok(replies)
     }
@@ -182,7 +183,8 @@ impl Socket {
 
     /// Returns the sequence number of the first message.
     fn send(&mut self, messages: &[Message]) -> Result<u32> {
-        let (first, mut datagram) = (self.sequence.wrapping_add(1), Vec::new());
+        let first = self.sequence.wrapping_add(1);
+        let mut datagram = Vec::new();
         for message in messages {
             self.sequence = self.sequence.wrapping_add(1);
             datagram.extend(((HEADER + message.body.len()) as u32).to_ne_bytes());

@@ -17,7 +17,8 @@ fn mean(values: impl Iterator<Item = f64>) -> f64 {
 pub fn picture() {
     for picture in ["testsrc2", "mandelbrot"] {
         let clip = Clip::new(picture, 20);
-        let (packets, keys) = (clip.packets.len(), clip.key_packets(&clip.packets));
+        let packets = clip.packets.len();
+        let keys = clip.key_packets(&clip.packets);
         let title = format!(
             "ffmpeg sends {picture} at {:.0} kbit/s ({packets} packets, {keys} of key frames)",
             clip.kbit()
@@ -34,7 +35,8 @@ pub fn picture() {
                 100.0 * (1.0 - got.len() as f64 / packets as f64),
                 "%",
             );
-            let (row, lost) = ("  key-frame packets lost", (keys - clip.key_packets(&got)) as f64);
+            let row = "  key-frame packets lost";
+            let lost = (keys - clip.key_packets(&got)) as f64;
             match name {
                 "spred" => report.figure(row, lost, "", Target::AtMost(0.0)),
                 _ => report.note(row, lost, ""),
@@ -65,7 +67,8 @@ pub fn speed() {
         let flood = Transfer::udp(&wire.near, (&wire.far, FAR_V4), mbit * 1200);
         wire.bind(flood.sending(), &queue);
         thread::sleep(Duration::from_millis(500));
-        let (before, start) = (busy(&wire), Instant::now());
+        let before = busy(&wire);
+        let start = Instant::now();
         let carried = traffic::rates([&flood], Duration::from_secs(3))[0] / 1e3;
         let load = (busy(&wire) - before).as_secs_f64() / start.elapsed().as_secs_f64();
         let row = format!("{name} on {mbit} Mbit/s: payload");

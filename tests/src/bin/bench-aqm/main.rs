@@ -19,7 +19,11 @@ struct Args {
     parts: Vec<Part>,
 }
 
-fn main() {
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(measure_all)
+}
+
+fn measure_all() {
     let Args { parts } = Args::parse();
     let wanted = |part| parts.is_empty() || parts.contains(&part);
     if wanted(Part::Papers) {

@@ -99,8 +99,8 @@ fn swift() {
         for discipline in ["swift", "rio", "red", "fifo"] {
             let runs = Runs::of(name, discipline, |_| ());
             let [s1, s2, s3] = ["s1", "s2", "s3"].map(|class| runs.loss(class));
-            let (row, losses) =
-                (format!("{name}, {discipline}: s1, s2, s3"), format!("{s1:.1} {s2:.1} {s3:.1} %"));
+            let row = format!("{name}, {discipline}: s1, s2, s3");
+            let losses = format!("{s1:.1} {s2:.1} {s3:.1} %");
             match (name, discipline) {
                 ("swift-three-sources", "swift") => {
                     report.check(&row, losses, "s2 0, s1 = s3", s2 == 0.0 && (s1 / s3 - 1.0).abs() < 0.05);

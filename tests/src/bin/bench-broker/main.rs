@@ -59,7 +59,8 @@ impl Bench {
     /// The median ratio of a contender's time for `work` to a bare program's.
     fn ratio(&self, work: &str, contender: impl Fn() -> Puppet) -> f64 {
         median((0..PROCESSES).map(|_| {
-            let (mut bare, mut other) = (self.bare(), contender());
+            let mut bare = self.bare();
+            let mut other = contender();
             median((0..TURNS).map(|_| f64::from(other.does(work)) / f64::from(bare.does(work))))
         }))
     }
@@ -101,8 +102,14 @@ fn tc_class_add(namespace: &Netns) -> f64 {
     })
 }
 
-fn main() {
-    let (disk, here, there) = (LoopDisk::new(32), Netns::new(), Netns::new());
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(measure_all)
+}
+
+fn measure_all() {
+    let disk = LoopDisk::new(32);
+    let here = Netns::new();
+    let there = Netns::new();
     here.link("wire", "10.0.0.1/24", &there, "10.0.0.2/24");
     // With a link and an extension rule, every hook has the most to look at.
     let options = Daemon::options().netns(&here).disk(disk.path(), "80MB/s").args(["--net", "wire=100Mbit"]);

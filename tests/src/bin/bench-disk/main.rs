@@ -13,7 +13,11 @@ const MB: f64 = 1e6;
 const SECONDS: u32 = 15;
 
 /// The parts to run may be named as arguments.
-fn main() {
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(measure_all)
+}
+
+fn measure_all() {
     let parts: [(&str, fn()); 9] = [
         ("player", || Linux::BOTH.into_iter().for_each(player)),
         ("baselines", baselines),
@@ -134,7 +138,8 @@ fn host() {
     let mut report =
         Report::new("A 12 MB/s player on a loop device stated as 32 MB/s, on this machine's kernel");
     let disk = LoopDisk::new(160);
-    let (film, backup) = (disk.file("film", 64), disk.file("backup", 64));
+    let film = disk.file("film", 64);
+    let backup = disk.file("backup", 64);
     tag(&film, 96_000);
     let daemon = Daemon::options().disk(disk.path(), "32MB/s").start();
     let groups = ["backup", "scan"].map(|name| daemon.cgroup_parent().child(name));

@@ -35,7 +35,11 @@ struct Arguments {
     seconds: u64,
 }
 
-fn main() {
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(measure_all)
+}
+
+fn measure_all() {
     let arguments = Arguments::parse();
     if arguments.parts.contains(&Part::Transfers) {
         for &megabits in &arguments.links {

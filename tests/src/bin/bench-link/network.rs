@@ -13,7 +13,9 @@ pub struct Network {
 
 impl Network {
     pub fn new(megabits: u64, offloads: bool) -> Self {
-        let (server, router, client) = (Netns::new(), Netns::new(), Netns::new());
+        let server = Netns::new();
+        let router = Netns::new();
+        let client = Netns::new();
         server.link("eth0", "10.0.1.1/24", &router, "10.0.1.2/24");
         router.sh("ip link set eth0 down; ip link set eth0 name eth1 up");
         client.link("eth0", "10.0.2.1/24", &router, "10.0.2.2/24");

@@ -16,7 +16,8 @@ const STREAM_KBIT: u64 = 24_010;
 const SPAN: Duration = Duration::from_secs(15);
 
 pub fn measure(congestion: &str) {
-    let (network, files) = (Network::new(LINK_MEGABITS, true), Scratch::new());
+    let network = Network::new(LINK_MEGABITS, true);
+    let files = Scratch::new();
     network.set_congestion_control(congestion);
     ffmpeg::clip(&files.join("clip.y4m"), 30);
     tag(&files.join("clip.y4m"), STREAM_KBIT);
@@ -52,7 +53,8 @@ fn watch(network: &Network, mut player: Command) -> (f64, f64) {
         player.args(&playback.words()[1..]).env_remove("http_proxy").in_netns(&network.client).start();
     playback.wait_for_start();
     std::thread::sleep(Duration::from_secs(1));
-    let (position, start) = (playback.position(), Instant::now());
+    let position = playback.position();
+    let start = Instant::now();
     let downloaded = rates_during(&downloads, || std::thread::sleep(SPAN));
     ((playback.position() - position) / start.elapsed().as_secs_f64(), downloaded.iter().sum())
 }

@@ -45,7 +45,8 @@ impl Protocol {
 impl Server {
     /// Serves `files`, under the broker if there is a daemon.
     pub fn start(protocol: Protocol, network: &Network, files: &Scratch, daemon: Option<&Daemon>) -> Self {
-        let (config, root) = (files.join("server.conf"), files.join(""));
+        let config = files.join("server.conf");
+        let root = files.join("");
         let root = root.display();
         let program = |name| daemon.map_or_else(|| Command::new(name), |daemon| daemon.brokered(name));
         let (mut command, text) = match protocol {

@@ -106,7 +106,8 @@ impl Experiment {
             FILES.map(fetch).map(|fetching| fetching.join().unwrap())
         });
         eventually("the downloads have begun", || downloads.iter().all(|it| it.transfer.received() > 0));
-        let (start_up, load) = (asked.elapsed(), early.unwrap_or_else(start_load));
+        let start_up = asked.elapsed();
+        let load = early.unwrap_or_else(start_load);
         std::thread::sleep(SETTLING);
         let measured = rates(downloads.iter().map(|download| &download.transfer).chain(&load), self.span);
         let share = |((_, part), rate): (&(&str, u64), &f64)| 100.0 * rate / (part * self.megabits) as f64;

@@ -102,7 +102,8 @@ fn duel(guest: &Guest, stream: Actor, hogs: Actor, route: Route) -> (f64, f64, u
     };
     let mount = |(index, actor)| (actor != Actor::LocalReader).then(|| mount(index + 1));
     let mounts: Vec<_> = actors().map(mount).collect();
-    let (mut readers, mut writers) = (Vec::new(), Vec::new());
+    let mut readers = Vec::new();
+    let mut writers = Vec::new();
     for (index, actor) in actors().rev() {
         let file =
             mounts[usize::from(index)].as_ref().map_or(local(index), |mount| mount.join(index.to_string()));
@@ -126,10 +127,12 @@ fn duel(guest: &Guest, stream: Actor, hogs: Actor, route: Route) -> (f64, f64, u
     }
     // A writer's progress is its file's size on the server.
     let sample = || {
-        let (mut bytes, mut late) = ([0; 9], [0; 9]);
+        let mut bytes = [0; 9];
+        let mut late = [0; 9];
         for (index, reader) in &readers {
             let progress = reader.progress();
-            (bytes[usize::from(*index)], late[usize::from(*index)]) = (progress.bytes, progress.late);
+            bytes[usize::from(*index)] = progress.bytes;
+            late[usize::from(*index)] = progress.late;
         }
         for (index, _) in &writers {
             bytes[usize::from(*index)] = local(*index).metadata().unwrap().len();
@@ -162,7 +165,8 @@ fn compare(title: &str, routes: &[Route], duels: &[(&str, Actor, Actor)]) {
                 Route::Kernel(port) => (port, ""),
                 Route::Ganesha => (SHIM_PORT, " and ganesha"),
             };
-            let (name, percent) = (format!("{name}, {}{backend}", way(port)), 100.0 * rate / STREAM as f64);
+            let name = format!("{name}, {}{backend}", way(port));
+            let percent = 100.0 * rate / STREAM as f64;
             match port {
                 SHIM_PORT => report.figure(&name, percent, "%", Target::AtLeast(99.0)),
                 _ => report.note(&name, percent, "%"),
@@ -218,7 +222,9 @@ pub fn backlog() {
         std::thread::sleep(SETTLE);
         let progress =
             || player.as_ref().map(|load| load.progress()).map_or((0, 0), |now| (now.bytes, now.late));
-        let (start, before, mut waits) = (Instant::now(), progress(), Vec::new());
+        let start = Instant::now();
+        let before = progress();
+        let mut waits = Vec::new();
         let copy = format!(
             "dd if=/dev/zero of={} bs=1M count={MEBIBYTES} conv=fsync status=none",
             quoted(mount.join("copy"))
@@ -231,7 +237,8 @@ pub fn backlog() {
             std::thread::sleep(Duration::from_millis(200));
         }
         assert!(copying.wait().success());
-        let (seconds, after) = (start.elapsed().as_secs_f64(), progress());
+        let seconds = start.elapsed().as_secs_f64();
+        let after = progress();
         let played = (after.0 - before.0) as f64 / seconds / STREAM as f64;
         (
             (MEBIBYTES << 20) as f64 / seconds,

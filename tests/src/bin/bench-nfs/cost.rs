@@ -53,11 +53,13 @@ fn kernel_rows(guest: &Guest, call_bytes: u64) -> [[f64; 2]; 3] {
         [(1, BACKEND_PORT), (2, SHIM_PORT)].map(|(client, port)| Mount::new(guest.disk(), client, port));
     let remote = |port| if port == SHIM_PORT { &shim } else { &direct }.join("film");
     let read = |port| {
-        let (mut file, mut block) = (File::open(remote(port)).unwrap(), vec![0; 1 << 20]);
+        let mut file = File::open(remote(port)).unwrap();
+        let mut block = vec![0; 1 << 20];
         (0..MEBIBYTES).for_each(|_| file.read_exact(&mut block).unwrap());
     };
     let write = |port| {
-        let (mut file, block) = (File::options().write(true).open(remote(port)).unwrap(), vec![1; 1 << 20]);
+        let mut file = File::options().write(true).open(remote(port)).unwrap();
+        let block = vec![1; 1 << 20];
         (0..MEBIBYTES).try_for_each(|_| file.write_all(&block)).and_then(|()| file.sync_all()).unwrap();
     };
     let cold = |port| [&remote(port), &film].into_iter().for_each(|path| evict(path));
@@ -88,7 +90,8 @@ pub fn kernel() {
 
 /// nfs-ganesha on a loop disk that reservd manages, and the shim.
 fn on_the_host(work: impl FnOnce(&Netns, &LoopDisk, &Daemon, &Shim)) {
-    let (net, disk) = (Netns::new(), LoopDisk::new(2048));
+    let net = Netns::new();
+    let disk = LoopDisk::new(2048);
     // Where the default is BBR, its pacing would hold back the direct run and flatter the shim.
     net.sh("echo reno >/proc/sys/net/ipv4/tcp_congestion_control");
     let daemon = Daemon::options().netns(&net).disk(disk.path(), "4000MB/s").start();
@@ -102,7 +105,8 @@ pub fn ganesha() {
     const MEBIBYTES: u64 = 256;
     on_the_host(|net, disk, _, _| {
         let mut report = Report::new("Uncontended, libnfs and nfs-ganesha on loopback");
-        let (film, copy) = (disk.file("film", MEBIBYTES), disk.path().join("copy"));
+        let film = disk.file("film", MEBIBYTES);
+        let copy = disk.path().join("copy");
         tag(&film, 24_000);
         let run = |command: &mut Command| {
             assert!(command.in_netns(net).stdout(Stdio::null()).status().unwrap().success())
@@ -124,7 +128,8 @@ pub fn ganesha() {
 /// How long a client that is reading goes on with the old rate after `chrreq`.
 pub fn retag() {
     on_the_host(|net, disk, daemon, _| {
-        let (film, mut session) = (disk.file("film", 1), Session::new(net, "127.0.0.1", SHIM_PORT));
+        let film = disk.file("film", 1);
+        let mut session = Session::new(net, "127.0.0.1", SHIM_PORT);
         let file = session.open(disk.path(), "film");
         let delay = |kbit: u64| {
             session.read(&file, 0, 4096).unwrap();
@@ -148,7 +153,8 @@ pub fn memory() {
     on_the_host(|net, disk, daemon, shim| {
         let mut sessions: Vec<_> = (0..50).map(|_| Session::new(net, "127.0.0.1", SHIM_PORT)).collect();
         for index in 0..DESCRIPTORS {
-            let (name, session) = (index.to_string(), &mut sessions[index % 50]);
+            let name = index.to_string();
+            let session = &mut sessions[index % 50];
             std::fs::write(disk.path().join(&name), [0; 65536]).unwrap();
             tag(&disk.path().join(&name), 100);
             let file = session.open(disk.path(), &name);

@@ -17,14 +17,16 @@ const STREAMS: [u64; 2] = [1_000_000, 500_000];
 fn players(guest: &Guest, client_end: bool, port: u16) -> f64 {
     STREAMS.iter().for_each(|rate| tag(&guest.file(&rate.to_string(), 32), rate / 125));
     guest.throttle(Throttle::NONE);
-    let (client, parent) = (LinkedClient::new(), Cgroup::root());
+    let client = LinkedClient::new();
+    let parent = Cgroup::root();
     let options = Daemon::options().cgroup_parent(&parent);
     let options = if client_end {
         options.netns(&client.net).args(["--net-in", LINK])
     } else {
         options.args(["--net", LINK])
     };
-    let (daemon, spare) = (options.start(), || Daemon::options().prepare());
+    let daemon = options.start();
+    let spare = || Daemon::options().prepare();
     // The shim has no daemon when the client's end is the one that is managed.
     let (server_daemon, client_daemon) = if client_end { (spare(), daemon) } else { (daemon, spare()) };
     let _site = Site::around(server_daemon, guest.disk(), &[]);

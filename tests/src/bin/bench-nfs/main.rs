@@ -4,7 +4,11 @@ mod contention;
 mod cost;
 mod link;
 
-fn main() {
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(measure_all)
+}
+
+fn measure_all() {
     let parts: [(&str, fn()); 10] = [
         ("ratio", contention::ratio),
         ("paced", contention::paced),

@@ -10,12 +10,14 @@ const FILMS: usize = 12;
 
 pub fn run() -> Result<()> {
     let mut report = Report::new("Applying NCTT to 12 films on a 1 GiB loop device");
-    let (disk, scratch) = (LoopDisk::new(1024), Scratch::new());
+    let disk = LoopDisk::new(1024);
+    let scratch = Scratch::new();
     film(&scratch.join("film.mkv"), 88);
     for copy in 0..FILMS {
         std::fs::copy(scratch.join("film.mkv"), disk.path().join(format!("{copy:02}.mkv")))?;
     }
-    let (device, mount) = (quoted(disk.device()), quoted(disk.path()));
+    let device = quoted(disk.device());
+    let mount = quoted(disk.path());
     let checksums = || sh(format!("umount {mount}; mount {device} {mount}; sha256sum {mount}/*.mkv"));
     let before = checksums();
     let space = nix::sys::statfs::statfs(disk.path())?;

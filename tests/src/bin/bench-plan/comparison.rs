@@ -28,7 +28,8 @@ pub fn run(traces: Option<&Path>) -> Result<()> {
 
         let modern = Disk::built_in("modern").unwrap();
         let titles = library(1, &modern, 1000, 7200);
-        let (problem, start) = (skewed(&modern, &titles, 1.0), Instant::now());
+        let problem = skewed(&modern, &titles, 1.0);
+        let start = Instant::now();
         let best = Scheme::Best.plan(&problem)?;
         let seconds = start.elapsed().as_secs_f64();
         report.figure(

@@ -67,7 +67,8 @@ pub fn run() -> Result<()> {
     // Written traces would otherwise go to disk during the timed runs.
     nix::unistd::syncfs(fs::File::open(&large.0)?)?;
     let small_seconds = seconds(&mut small.plan(), 9);
-    let (medium_seconds, medium_peak) = (seconds(&mut medium.plan(), 5), peak_megabytes()?);
+    let medium_seconds = seconds(&mut medium.plan(), 5);
+    let medium_peak = peak_megabytes()?;
     report.figure("1,000 titles, NCTT", medium_seconds, "s", Target::AtMost(5.0));
     report.figure("  peak memory", medium_peak, "MB", Target::AtMost(1000.0));
     report.figure(

@@ -9,7 +9,11 @@ use reserv_tests::{Report, Target};
 const MB: f64 = 1e6;
 
 /// Arguments may name parts, kernels (`stock`, `6.12`) and profiles (`classic`, `modern`).
-fn main() {
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(measure_all)
+}
+
+fn measure_all() {
     let parts: [(&str, Part); 11] = [
         ("full", full),
         ("patient", patient),

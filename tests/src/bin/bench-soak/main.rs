@@ -36,7 +36,11 @@ struct Soak {
     left_over: usize,
 }
 
-fn main() {
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(measure_all)
+}
+
+fn measure_all() {
     let length = Duration::from_secs(vm::on_host(|| Arguments::parse().seconds));
     let machine = Machine { cpus: 2, limit: length + Duration::from_secs(300), ..Machine::default() };
     let soak = machine.run(|guest| soak(guest, length));
@@ -53,11 +57,14 @@ fn soak(guest: &Guest, length: Duration) -> Soak {
     stage.left_over();
     let before = footprints();
     let hogs = stage.hogs();
-    let (start, mut samples, mut oversized) = (Instant::now(), Vec::new(), (0, 0));
+    let start = Instant::now();
+    let mut samples = Vec::new();
+    let mut oversized = (0, 0);
     let outcomes = thread::scope(|scope| {
         let lane = |(lane, kind): (usize, Kind)| {
             scope.spawn(move || {
-                let (mut random, mut outcomes) = (fastrand::Rng::with_seed(lane as u64), Vec::new());
+                let mut random = fastrand::Rng::with_seed(lane as u64);
+                let mut outcomes = Vec::new();
                 while start.elapsed() < length {
                     outcomes.push(stage.stream(kind, lane, random.u64(6..16), random.bool()));
                     thread::sleep(Duration::from_millis(random.u64(..2000)));

@@ -66,7 +66,8 @@ impl Stage {
         for (lane, kind) in crate::LANES.into_iter().enumerate().filter(|(_, kind)| *kind != Kind::Link) {
             tag(&guest.file(&format!("film{lane}"), 16), kind.rate() / 125);
         }
-        let (last, kbit) = (FIRST_PORT + 99, Kind::Link.rate() / 125);
+        let last = FIRST_PORT + 99;
+        let kbit = Kind::Link.rate() / 125;
         let rule = format!("[[connect]]\nport = '{FIRST_PORT}-{last}'\nrate-out = {kbit}");
         let options =
             Daemon::options().disk(guest.disk(), "8MB/s").args(["--net", "wire=8Mbit"]).config(rule);
@@ -81,7 +82,8 @@ impl Stage {
     }
 
     pub fn hogs(&self) -> (Vec<Load>, Vec<(Process, Transfer)>) {
-        let (group, backup) = (Cgroup::root().child("hogs"), self.disk.join("backup"));
+        let group = Cgroup::root().child("hogs");
+        let backup = self.disk.join("backup");
         let readers = (0..DISK_HOGS).map(|_| Load::reader(load::command().in_cgroup(&group), &backup));
         let senders = (0..LINK_HOGS).map(|_| self.send(Command::new("bash").in_cgroup(&group), 0));
         (readers.collect(), senders.collect())
@@ -110,7 +112,9 @@ impl Stage {
     }
 
     fn play(&self, kind: Kind, lane: usize, seconds: u64, killed: bool) -> (bool, f64, f64) {
-        let (daemon, name, start) = (&self.site.daemon, format!("film{lane}"), Instant::now());
+        let daemon = &self.site.daemon;
+        let name = format!("film{lane}");
+        let start = Instant::now();
         let (mut command, file) = match kind {
             Kind::Nfs => (daemon.tool("reserv-load"), self.mounts[lane % 2].join(&name)),
             _ => (daemon.brokered(binary("reserv-load")), self.disk.join(&name)),
@@ -135,12 +139,14 @@ impl Stage {
     fn upload(&self, lane: usize, seconds: u64, killed: bool) -> (bool, f64, f64) {
         let (mut sender, transfer) =
             self.send(&mut self.site.daemon.brokered("bash"), FIRST_PORT + lane as u16);
-        let (start, [mut behind, mut setback, mut most_ahead]) = (Instant::now(), [0.0f64; 3]);
+        let start = Instant::now();
+        let [mut behind, mut setback, mut most_ahead] = [0.0f64; 3];
         while start.elapsed().as_secs() < seconds {
             sleep(Duration::from_millis(250));
             let ahead = transfer.received() as f64 / Kind::Link.rate() as f64 - start.elapsed().as_secs_f64();
             most_ahead = most_ahead.max(ahead);
-            (behind, setback) = (behind.max(-ahead), setback.max(most_ahead - ahead));
+            behind = behind.max(-ahead);
+            setback = setback.max(most_ahead - ahead);
         }
         let admitted = self.is_held(|holder| holder.pid as u32 == sender.pid());
         if killed {

@@ -10,7 +10,11 @@ use reserv_tests::vm::{self, Guest};
 use reserv_tests::{Daemon, Load, LoopDisk, Report, Run, Target, binary};
 
 /// The parts to run may be named as arguments.
-fn main() {
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(measure_all)
+}
+
+fn measure_all() {
     let parts: [(&str, fn()); 3] = [("nested", nested), ("host", host), ("scale", scale)];
     reserv_tests::run_parts(&parts);
 }
@@ -50,7 +54,8 @@ fn nested() {
 }
 
 fn host() {
-    let (mut report, daemon) = (Report::new("CPU on this machine's kernel"), Daemon::options().start());
+    let mut report = Report::new("CPU on this machine's kernel");
+    let daemon = Daemon::options().start();
     let capacity = daemon.stat("cpu")["min"].as_u64().unwrap();
     let threads = 4 * capacity.div_ceil(1000) as u32;
     let spin = |percent: u64| {
@@ -78,12 +83,13 @@ fn host() {
 }
 
 fn scale() {
-    let (mut report, disk) = (Report::new("Ten thousand queues under one root"), LoopDisk::new(16));
+    let mut report = Report::new("Ten thousand queues under one root");
+    let disk = LoopDisk::new(16);
     let daemon = Daemon::options().disk(disk.path(), "10Gbit").config("headroom = 0").start();
     let mut client = Client::connect_to(&daemon.socket()).unwrap();
     let mut create = || {
-        let (new, start) =
-            (NewReservation { share: Some("1000".into()), ..Default::default() }, Instant::now());
+        let new = NewReservation { share: Some("1000".into()), ..Default::default() };
+        let start = Instant::now();
         client.create(disk.name(), Kind::Queue, new).unwrap();
         start.elapsed().as_secs_f64() * 1e6
     };

@@ -18,7 +18,8 @@ pub fn draw(path: &Path, without: &[Second], with: &[Second]) -> Result<()> {
     let runs = [("Without reserv", without), ("With reserv", with)];
     let top = without.iter().chain(with).map(|second| second.hogs.max(second.player)).fold(8.0, f64::max);
     for (half, (title, seconds)) in page.split_evenly((1, 2)).iter().zip(runs) {
-        let (end, needed) = (seconds.len() as f64, ffmpeg::RATE / 1e6);
+        let end = seconds.len() as f64;
+        let needed = ffmpeg::RATE / 1e6;
         let caption = format!("{title}: each viewer gets {:.2} MB/s", mean(seconds).player);
         let mut chart = ChartBuilder::on(half)
             .caption(caption, (FONT, 17))

@@ -47,7 +47,8 @@ fn main() -> Result<()> {
     for (second, (without, with)) in (1..).zip(without.iter().zip(&with)) {
         println!("{second:6}  {}    {}", show(*without), show(*with));
     }
-    let (mean_without, mean_with) = (mean(&without), mean(&with));
+    let mean_without = mean(&without);
+    let mean_with = mean(&with);
     println!("{:>6}  {}    {}", "mean", show(mean_without), show(mean_with));
     let speed = |mean: Second| 100.0 * mean.player * 1e6 / ffmpeg::RATE;
     println!("\nThe viewers played at {:.0}% of real time without reserv,", speed(mean_without));

@@ -34,7 +34,9 @@ impl Source {
     /// A function that reads the next block, going back to the start after the last.
     fn in_order(&self, block: usize) -> Result<impl FnMut() -> Result<()>> {
         let (mut file, blocks) = self.open(block)?;
-        let (buffer, buffered, mut next) = (aligned(block), self.buffered, 0);
+        let buffer = aligned(block);
+        let buffered = self.buffered;
+        let mut next = 0;
         Ok(move || {
             if next == 0 {
                 file.rewind()?;
@@ -87,7 +89,8 @@ pub fn read_at_random(source: &Source, block: usize, depth: u64, meter: Meter) -
     let (file, blocks) = source.open(block)?;
     meter.ready();
     on_threads(depth, |thread| {
-        let (buffer, mut random) = (aligned(block), fastrand::Rng::with_seed(thread));
+        let buffer = aligned(block);
+        let mut random = fastrand::Rng::with_seed(thread);
         loop {
             meter.rest();
             file.read_exact_at(buffer, random.u64(..blocks) * block as u64).context("cannot read")?;

@@ -122,7 +122,8 @@ impl Meter {
         loop {
             thread::sleep(Duration::from_secs(1));
             let now = (self.0.bytes.load(Relaxed), self.0.operations.load(Relaxed));
-            let (rate, late) = ((now.0 - before.0) as f64 / 1e6, self.0.late.load(Relaxed));
+            let rate = (now.0 - before.0) as f64 / 1e6;
+            let late = self.0.late.load(Relaxed);
             println!("{rate:8.2} MB/s {:7} operations {late:5} late so far", now.1 - before.1);
             before = now;
         }

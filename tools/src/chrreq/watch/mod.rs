@@ -5,6 +5,7 @@
 
 mod folders;
 mod growth;
+#[allow(unsafe_code)]
 mod priority;
 mod queue;
 mod scan;

@@ -86,7 +86,8 @@ nix::ioctl_readwrite!(move_ext, b'f', 15, MoveExtent);
 
 /// The extents of `range`, cut to it, once the file's pending writes have their blocks.
 pub fn extents(file: &File, range: Range<u64>) -> io::Result<Vec<Extent>> {
-    let (mut found, mut start) = (Vec::new(), range.start);
+    let mut found = Vec::new();
+    let mut start = range.start;
     while start < range.end {
         let length = range.end - start;
         let head =
@@ -114,9 +115,11 @@ pub fn extents(file: &File, range: Range<u64>) -> io::Result<Vec<Extent>> {
 
 /// The free ranges of the filesystem that holds `file`.
 pub fn free_space(file: &File) -> io::Result<Vec<Range<u64>>> {
-    let (all, any) = (u64::MAX, u32::MAX);
+    let all = u64::MAX;
+    let any = u32::MAX;
     let high = Fsmap { device: any, flags: any, physical: all, owner: all, offset: all, ..Fsmap::default() };
-    let (mut free, mut low) = (Vec::new(), Fsmap::default());
+    let mut free = Vec::new();
+    let mut low = Fsmap::default();
     loop {
         let head = FsmapHead { count: BATCH as u32, keys: [low, high], ..FsmapHead::default() };
         let mut request = Request(head, [Fsmap::default(); BATCH]);

@@ -1,6 +1,7 @@
 //! `reserv plan apply`: plans for the room that a real ext4 filesystem has, and moves the files' blocks there.
 
 mod donor;
+#[allow(unsafe_code)]
 mod ext4;
 mod mover;
 mod target;
@@ -139,8 +140,8 @@ impl Outcome {
         let mut out = std::io::stdout().lock();
         writeln!(out, "\n     size  in place  tag, kbit/s  file")?;
         for file in &self.files {
-            let (size, placed) =
-                (human_bytes(file.bytes), percent_in_place(file.misplaced_bytes, file.bytes));
+            let size = human_bytes(file.bytes);
+            let placed = percent_in_place(file.misplaced_bytes, file.bytes);
             writeln!(
                 out,
                 "{size:>9}  {placed:>7.2}%  {:>11}  {}",
@@ -148,12 +149,13 @@ impl Outcome {
                 inert(&file.name)
             )?;
         }
-        let (before, after) =
-            (self.sum(|file| file.misplaced_bytes_before), self.sum(|file| file.misplaced_bytes));
+        let before = self.sum(|file| file.misplaced_bytes_before);
+        let after = self.sum(|file| file.misplaced_bytes);
         if self.dry_run {
             writeln!(out, "\ndry run: {} would move; nothing was changed", human_bytes(before))?;
         } else {
-            let (moved, placed) = (human_bytes(before.saturating_sub(after)), self.percent_in_place());
+            let moved = human_bytes(before.saturating_sub(after));
+            let placed = self.percent_in_place();
             writeln!(out, "\nmoved {moved}; FIEMAP finds {placed:.2}% of the bytes in their planned zones")?;
         }
         Ok(())

@@ -44,7 +44,8 @@ pub fn arrange(volume: &Volume, targets: &[Target]) -> Result<()> {
         total: 0,
         progress: Progress::new(),
     };
-    let (mut least, mut idle) = (u64::MAX, 0);
+    let mut least = u64::MAX;
+    let mut idle = 0;
     loop {
         let mut strays: Vec<_> = targets.iter().map(|target| target.strays(volume)).collect::<Result<_>>()?;
         let left = mover.count(strays.iter().flatten());
@@ -88,7 +89,9 @@ impl Mover<'_> {
 
     /// Moves the strays for which blocks are held, and says whether there were any.
     fn visit(&mut self, file: &File, strays: &mut Vec<Stray>) -> Result<bool> {
-        let (mut batch, mut batch_bytes, mut moved) = (Vec::new(), 0, false);
+        let mut batch = Vec::new();
+        let mut batch_bytes = 0;
+        let mut moved = false;
         for stray in strays.iter_mut() {
             while !stray.range.is_empty() {
                 let start = stray.range.start / self.volume.unit * self.volume.unit;
@@ -102,7 +105,8 @@ impl Mover<'_> {
                 self.exchange(file, start..start + piece.bytes(), &piece)?;
                 self.arriving[stray.to] -= end - stray.range.start;
                 self.leaving[stray.from] -= end - stray.range.start;
-                (stray.range.start, moved) = (end, true);
+                stray.range.start = end;
+                moved = true;
                 batch_bytes += piece.bytes();
                 batch.push(piece);
                 if batch_bytes >= BATCH_BYTES {

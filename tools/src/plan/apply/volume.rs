@@ -34,7 +34,8 @@ impl Volume {
         let device = files[0].metadata()?.dev();
         let mut seen = HashMap::new();
         for file in files {
-            let (name, first) = (file.display(), files[0].display());
+            let name = file.display();
+            let first = files[0].display();
             let about = file.metadata().with_context(|| name.to_string())?;
             ensure!(about.is_file(), "{name} is not a regular file");
             let is_ext4 = statfs(file)?.filesystem_type() == EXT4_SUPER_MAGIC;
