@@ -9,13 +9,13 @@ BENCH ?= $(sort $(patsubst tests/src/bin/bench-%,%,$(basename $(wildcard tests/s
 
 BUILT := $(or $(CARGO_TARGET_DIR),target)/$(patsubst dev,debug,$(PROFILE))
 
-.PHONY: build help install uninstall deb demo vm test bench vm-packages test-packages
+.PHONY: build help install uninstall deb demo vm test test-unenforced bench vm-packages test-packages
 
 build: ## Build the programs and libraries
 	cargo build --profile $(PROFILE) --workspace --exclude reserv-tests
 
 help: ## List these targets
-	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 11
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 18
 
 # Under sudo there is often no cargo, and then what `make` built is installed.
 install: $(if $(shell cargo --version 2>/dev/null),build) ## Install below PREFIX, inside DESTDIR if that is set
@@ -38,6 +38,9 @@ vm: vm-packages build ## Open a shell in that VM, with /reserv mounted
 
 test: test-packages ## Run every test, or the test programs whose names match ONLY=PATTERN
 	@tests/scripts/run-tests '$(ONLY)'
+
+test-unenforced: test-packages ## Show that each test of a rate fails when the daemon enforces nothing
+	@tests/scripts/run-unenforced
 
 bench: test-packages ## Run every benchmark, or those in BENCH='NAME...'
 	cargo build --profile $(PROFILE) --workspace --lib --bins --examples

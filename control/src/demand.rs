@@ -136,7 +136,8 @@ impl Usage {
     }
 
     fn is_newly_promised(&self) -> bool {
-        self.guaranteed > 0.0 && self.seen.is_none_or(|now| now - self.promised_at < 1.0)
+        let has_begun = self.used_at.is_some_and(|used| used > self.promised_at);
+        self.guaranteed > 0.0 && !self.has_been_promised_for(if has_begun { 1.0 } else { 2.5 })
     }
 
     fn is_kept_waiting(&self, tuning: &Tuning) -> bool {
@@ -190,14 +191,24 @@ impl Usage {
         self.traffic(Direction::Write, 3.0).bytes > 0.0
     }
 
+    /// Whether it writes at least as much as a heavy writer that is held back.
+    pub fn writes_much(&self, tuning: &Tuning) -> bool {
+        self.traffic(Direction::Write, 3.0).bytes > tuning.slowest_writes / 2.0
+    }
+
     pub fn is_behind(&self, tuning: &Tuning) -> bool {
         self.deficit > tuning.lasting_deficit
     }
 
+    pub(crate) fn has_been_promised_for(&self, time: Seconds) -> bool {
+        self.seen.is_some_and(|now| now - self.promised_at > time)
+    }
+
     /// Whether it is behind, and not catching up.
     pub(crate) fn stays_behind(&self, tuning: &Tuning) -> bool {
-        let has_settled = self.seen.is_some_and(|now| now - self.promised_at > tuning.settling);
-        has_settled && self.is_behind(tuning) && self.rate(0.6) < tuning.overrun * self.guaranteed
+        self.has_been_promised_for(tuning.settling)
+            && self.is_behind(tuning)
+            && self.rate(0.6) < tuning.overrun * self.guaranteed
     }
 
     pub(crate) fn deficit(&self) -> Seconds {

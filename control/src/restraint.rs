@@ -284,7 +284,12 @@ fn writes<Key>(
     let left =
         tuning.fill - sample.feeding.load - sample.uncharged - active.map(|one| guaranteed(one)).sum::<f64>();
     let recorders = tuning.catch_up * writers.iter().map(|one| guaranteed(one)).sum::<f64>();
-    has_unfed.then_some((left * tuning.writes_beside_unfed).max(recorders).max(tuning.unreserved_floor))
+    // Setting the limit drains the device, which a stream that is still starting cannot afford.
+    let has_started = |one: &Claimant<Key>| {
+        one.usage.is_active(tuning) && one.usage.has_been_promised_for(tuning.write_limit_rise)
+    };
+    let is_needed = sample.has_uncharged_stream || sample.claimants.iter().any(has_started);
+    is_needed.then_some((left * tuning.writes_beside_unfed).max(recorders).max(tuning.unreserved_floor))
 }
 
 /// One line for a log.

@@ -121,7 +121,11 @@ impl Rounds {
         // A drive takes the nearest request first. Given several pieces of the next block before it has set out for
         // the first, it might take them backwards, with a seek for each.
         let is_changing_streams = self.in_flight.front() != self.in_flight.back();
-        if self.in_flight.len() >= tuning.reads_in_flight || is_changing_streams {
+        let is_full = match self.is_overloaded(tuning) {
+            true => self.in_flight.len() >= tuning.overload_reads,
+            false => self.in_flight.len() >= tuning.reads_in_flight || is_changing_streams,
+        };
+        if is_full {
             return None;
         }
         let mut visit =
@@ -164,13 +168,20 @@ impl Rounds {
         streams.filter(|(_, stream)| stream.is_fed() && stream.asked < stream.size)
     }
 
+    fn is_overloaded(&self, tuning: &Tuning) -> bool {
+        let short = self.streams.values().filter(|stream| stream.is_short(tuning) && stream.is_entitled());
+        self.access > 0.0 && short.count() >= tuning.overload_streams
+    }
+
     /// The shortest round that the disk can keep up. With less, seeks take more time than the streams leave.
     fn shortest_round(&self, tuning: &Tuning) -> Seconds {
+        if self.is_overloaded(tuning) {
+            return self.schedule.round;
+        }
         let seeks = self.wanting().count() as f64 * self.access;
         let load: f64 = self.wanting().map(|(_, stream)| stream.price).sum();
         let left = tuning.fill - tuning.unreserved_floor - load + seeks / self.schedule.round;
-        (tuning.round_reserve * tuning.switch_cost * seeks / left.max(1e-3))
-            .clamp(tuning.lead_floor, self.schedule.round)
+        (tuning.round_reserve * seeks / left.max(1e-3)).clamp(tuning.lead_floor, self.schedule.round)
     }
 
     /// A block is cut short when others could not wait for its end.
@@ -191,7 +202,8 @@ impl Rounds {
         });
         // One or two that are about to run dry are served at once. For more, short blocks would only make it worse.
         let dry = others.iter().take_while(|other| other.asked_lead() < tuning.lead_floor / 2.0).count();
-        let is_rescue = (1..=2).contains(&dry) && current.asked_lead() > tuning.lead_floor;
+        let is_rescue =
+            (1..=2).contains(&dry) && !self.is_overloaded(tuning) && current.asked_lead() > tuning.lead_floor;
         !is_pressed || (current.is_entitled() && !is_rescue && visit.brought < shortest)
     }
 

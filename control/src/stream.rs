@@ -173,9 +173,13 @@ impl Stream {
         (schedule.refill.min(0.6 * top), top)
     }
 
-    /// How far below its rate it is, if it has been kept without data for longer than a start takes.
+    /// Whether it has been kept without data for longer than a start takes.
+    pub(crate) fn is_short(&self, tuning: &Tuning) -> bool {
+        self.dry_since.is_some_and(|since| self.seen - since > tuning.short_after)
+    }
+
+    /// How far below its rate it is, if it is short.
     pub fn shortfall(&self, tuning: &Tuning) -> BytesPerSecond {
-        let is_short = self.dry_since.is_some_and(|since| self.seen - since > tuning.short_after);
-        if is_short { (self.rate - self.delivered()).max(0.0) } else { 0.0 }
+        if self.is_short(tuning) { (self.rate - self.delivered()).max(0.0) } else { 0.0 }
     }
 }

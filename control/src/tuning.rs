@@ -26,6 +26,10 @@ pub struct Tuning {
     /// The disk time of one read, and how many are under way at once. A new stream waits behind no more than that.
     pub read_time: Seconds,
     pub reads_in_flight: usize,
+    /// When this many streams are short, their own small reads fill the device's queue and would keep it so. The feeder
+    /// then reads whole blocks, with this many reads under way.
+    pub overload_streams: usize,
+    pub overload_reads: usize,
     pub smallest_read: u64,
     pub largest_read: u64,
     /// Below this lead a stream may cut another's block short.
@@ -114,17 +118,19 @@ impl Default for Tuning {
             shortest_round: 2.0,
             longest_round: 10.0,
             refill_margin: 2.0,
-            switch_cost: 1.5,
+            switch_cost: 1.25,
             unfed_bytes_per_seek: 262_144.0,
             contiguous_gap: 256 << 10,
             shortest_seek: 0.002,
 
             read_time: 0.05,
             reads_in_flight: 3,
+            overload_streams: 2,
+            overload_reads: 16,
             smallest_read: 128 << 10,
             largest_read: 8 << 20,
             lead_floor: 1.0,
-            round_reserve: 1.8,
+            round_reserve: 2.7,
             first_lead: 4.0,
             lead_growth: 4.0,
             overrun: 1.1,

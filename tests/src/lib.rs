@@ -42,4 +42,4 @@ pub use report::{Report, Target, run_benchmark, run_parts};
 pub use scratch::Scratch;
 pub use sys::map_file;
 pub use undo::{Undo, quoted};
-pub use wait::{eventually, measured, promised, within};
+pub use wait::{eventually, promised, within};

@@ -77,12 +77,15 @@ impl Report {
 
     /// A result for comparison that is not one number.
     pub fn text(&mut self, name: &str, measured: impl Display) {
+        if !name.starts_with(' ') {
+            self.heading = name.into();
+        }
         row(name, &measured.to_string(), "", "");
     }
 
     /// A figure for comparison, with no target.
     pub fn note(&mut self, name: &str, value: f64, unit: &str) {
-        row(name, &format!("{} {unit}", short(value)), "", "");
+        self.text(name, format!("{} {unit}", short(value)));
     }
 }
 

@@ -24,14 +24,6 @@ pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
     assert!(within(limit, condition), "still not so after {limit:?}: {what}");
 }
 
-/// Runs an experiment until its result `holds`, three times at most. A host that stalls spoils any rate in its VM.
-#[track_caller]
-pub fn measured<T: Debug>(mut experiment: impl FnMut() -> T, holds: impl Fn(&T) -> bool) {
-    let spoilt: Vec<T> = (0..3).map(|_| experiment()).take_while(|result| !holds(result)).collect();
-    assert!(spoilt.len() < 3, "{spoilt:?}");
-    spoilt.iter().for_each(|result| println!("an earlier attempt gave {result:?}"));
-}
-
 /// Runs an experiment whose result must hold. It is run again, twice at most, only if the host stalled meanwhile: a
 /// timer overslept, or the host had no CPU time to spare.
 #[track_caller]

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use reserv_tests::load::{self, Load};
 use reserv_tests::vm::{self, Guest};
-use reserv_tests::{Cgroup, measured, sh};
+use reserv_tests::{Cgroup, promised, sh};
 
 /// A failed scenario ends its boot, so it must not come between two that have to share one.
 static ONE_BOOT: Mutex<()> = Mutex::new(());
@@ -15,9 +15,9 @@ fn the_slow_disk_keeps_to_its_limits() {
     vm::run(|guest| {
         let file = guest.file("data", 64);
         let rate = || load::measure([&Load::reader(&mut load::command(), &file)], 3)[0].rate;
-        measured(rate, |rate| (4e6..9.5e6).contains(rate));
+        promised(rate, |rate| (4e6..9.5e6).contains(rate));
         let reads = || load::measure([&Load::random_reader(&mut load::command(), &file, 8)], 2)[0].operations;
-        measured(reads, |reads| (200..500).contains(reads));
+        promised(reads, |reads| (200..500).contains(reads));
     });
 }
 

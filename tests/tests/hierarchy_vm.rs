@@ -4,15 +4,16 @@ use std::fs;
 
 use reserv_tests::hierarchy::{self, ALL_BUSY, FIRST_IDLE};
 use reserv_tests::vm::{self, Guest};
-use reserv_tests::{Cgroup, Daemon, Run, binary, contention, eventually, measured, workspace};
+use reserv_tests::{Cgroup, Daemon, Run, binary, contention, eventually, promised, workspace};
 
 fn divides_by_entitlement(resource: &str) {
+    // An equal split is five points off.
     let near = |got: &[f64], wanted: [f64; 5]| {
-        got.iter().zip(wanted).all(|(got, wanted)| (got - wanted).abs() < 9.0)
+        got.iter().zip(wanted).all(|(got, wanted)| (got - wanted).abs() < 4.5)
     };
     // Large reads, so that the disk is what limits them even when the VM is short of CPU.
-    measured(
-        || hierarchy::three_levels(resource, 384 << 10, 4),
+    promised(
+        || hierarchy::three_levels(resource, 384 << 10, 6),
         |got| near(&got.all_busy, ALL_BUSY) && near(&got.first_idle, FIRST_IDLE),
     );
 }
@@ -29,7 +30,7 @@ fn three_levels_of_disk_get_their_entitlements_and_an_idle_share_goes_to_the_sib
 
 #[test]
 fn a_process_in_two_differently_shaped_trees_gets_both_shares() {
-    measured(
+    promised(
         || hierarchy::differently_shaped_trees(4),
         |[cpu, disk]| (cpu - 50.0).abs() < 12.0 && (disk - 30.0).abs() < 12.0,
     );

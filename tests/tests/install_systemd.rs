@@ -27,6 +27,7 @@ fn the_package_protects_a_player_under_systemd_and_leaves_nothing_behind() {
         sh("ip link add wire type veth peer name far; ip link set wire up; ip link set far up");
         let before = traces();
         step("install", || install(&package));
+        step("automount", an_automounted_disk_is_managed_even_while_it_is_idle);
         step("systemctl stop", || stopping_a_unit_reaches_the_processes_that_left_it(guest));
         step("logind and polkit", || a_login_session_outlasts_the_move_of_its_processes(guest));
         step("NFS", || the_shims_unit_reserves_for_a_client(guest));
@@ -64,6 +65,23 @@ net-in = [{ interface = "wire", rate = "100Mbit" }]
 END
         systemctl restart reservd"#);
     assert!(Path::new("/reserv/vda/share").exists(), "it reports that it is ready only when it is");
+}
+
+/// The device is named by a link, for which systemd does not wait for udev.
+fn an_automounted_disk_is_managed_even_while_it_is_idle() {
+    sh(r#"mkfs.ext4 -qF /dev/vdb 64M; cd /run/systemd/system
+        printf '[Mount]\nWhat=/run/disk\nWhere=/srv/usb\nType=ext4\n' >srv-usb.mount
+        printf '[Automount]\nWhere=/srv/usb\n' >srv-usb.automount; ln -s /dev/vdb /run/disk
+        systemctl daemon-reload; systemctl start srv-usb.automount
+        sed -i.plain 's#^disk = \[#&{ path = "/srv/usb", rate = "8MB/s" }, #' /etc/reserv/reservd.toml
+        systemctl restart reservd"#);
+    eventually("the disk behind it is managed", || Path::new("/reserv/vdb/share").exists());
+    assert!(!Path::new("/reserv/vdc").exists(), "the system's disk is not");
+    sh("umount /srv/usb; sleep 2");
+    assert!(!sh("cat /proc/mounts").contains("/srv/usb ext4"), "the daemon lets it rest");
+    assert!(sh("cat /reserv/vdb/stat").contains("\"full\""));
+    sh("systemctl stop srv-usb.automount; rm /run/systemd/system/srv-usb.*
+        mv /etc/reserv/reservd.toml.plain /etc/reserv/reservd.toml; systemctl restart reservd");
 }
 
 fn is_moved(pid: u32) -> bool {

@@ -8,7 +8,7 @@ mod link {
 use reserv_client::{Client, NewReservation};
 use reserv_model::Kind;
 use reserv_tests::traffic::{End, Transfer, rates};
-use reserv_tests::{Daemon, DaemonOptions, Netns, eventually, measured};
+use reserv_tests::{Daemon, DaemonOptions, Netns, eventually, promised};
 use std::os::fd::AsFd;
 use std::thread::sleep;
 use std::time::Duration;
@@ -94,7 +94,7 @@ fn settles_at(expected: &[(&Transfer, f64)]) {
     sleep(SETTLING);
     let is_near = |(got, (_, rate)): (&f64, &(_, f64))| (0.93 * rate..1.15 * rate).contains(got);
     let window = || rates(expected.iter().map(|(transfer, _)| *transfer), WINDOW);
-    measured(window, |got| got.iter().zip(expected).all(is_near));
+    promised(window, |got| got.iter().zip(expected).all(is_near));
 }
 
 #[track_caller]

@@ -13,7 +13,7 @@ use reserv_tests::nfs::{BACKEND_PORT, CLIENTS, SHIM_PORT, reservations};
 use reserv_tests::nfs::{Ganesha, GaneshaSite, LinkedClient, Mount, Session, Shim, Site};
 use reserv_tests::vm::{self, Guest, Throttle};
 use reserv_tests::{Cgroup, Daemon, Load, NOBODY, Netns, Process, Run};
-use reserv_tests::{binary, eventually, load, measured, quoted, sh, tag, within};
+use reserv_tests::{binary, eventually, load, promised, quoted, sh, tag, within};
 
 #[test]
 fn a_hard_mount_loses_nothing_when_the_shim_the_backend_and_the_daemon_die() {
@@ -117,7 +117,7 @@ fn a_reserved_reader_holds_against_greedy_clients_and_local_hogs() {
         ));
         std::thread::sleep(Duration::from_secs(2));
         // Seven equal shares would give it about 1.1 MB/s.
-        measured(
+        promised(
             || load::measure(&loads, 5),
             |got| got[6].rate > 1_800_000.0 && load::total(&got[..4]) > 0.0,
         );
@@ -148,7 +148,7 @@ fn record_beside_hogs(guest: &Guest, daemon: &Daemon, mount: &Mount) {
         ((stored() - before) as f64 / start.elapsed().as_secs_f64(), others)
     };
     // The count moves in steps of up to 4 MiB, a ninth of the window. With no tag, the writer gets up to 2.6 MB/s.
-    measured(window, |&(writer, others)| writer > 3.6e6 && others > 0.5e6);
+    promised(window, |&(writer, others)| writer > 3.6e6 && others > 0.5e6);
     guest.throttle(Throttle::NONE);
 }
 
@@ -255,12 +255,21 @@ fn a_lock_fails_at_once_unless_the_kernels_server_exports_to_the_client_too_and_
 
 #[test]
 fn a_lock_fails_at_once_if_the_backend_has_no_lock_manager() {
+    a_lock_on_ganesha_fails_at_once(false);
+}
+
+#[test]
+fn a_lock_fails_at_once_if_ganeshas_lock_manager_does_not_know_the_client() {
+    a_lock_on_ganesha_fails_at_once(true);
+}
+
+fn a_lock_on_ganesha_fails_at_once(has_locks: bool) {
     vm::run(|guest| {
         guest.file("file", 0);
         sh("modprobe nfsv3");
         let [server, client] = [(); 2].map(|()| Netns::new());
         server.link("wire", "10.9.0.1/24", &client, "10.9.0.2/24");
-        let _ganesha = Ganesha::start(&server, &[(guest.disk(), "")]);
+        let _ganesha = Ganesha::with_locks(has_locks, &server, &[(guest.disk(), "")]);
         let mut command = Shim::command();
         command.in_netns(&server).arg("--export").arg(guest.disk());
         let mut shim = Shim::start(command, ["--allow=10.9.0.2(rw,no_root_squash)"]);
@@ -268,11 +277,11 @@ fn a_lock_fails_at_once_if_the_backend_has_no_lock_manager() {
         let enter = format!("nsenter --net=/run/netns/{}", client.name());
         let mount = Mount::with_options("10.9.0.1", guest.disk(), SHIM_PORT, &enter, "lock");
         assert!(!flock(&mount.join("file")));
-        assert!(shim.log().contains("refused: the backend has no lock manager"));
+        assert_eq!(shim.log().contains("refused: the backend has no lock manager"), !has_locks);
 
         drop(mount);
         shim.terminate();
-        assert!(!server.sh("rpcinfo -p 127.0.0.1").contains("nlockmgr"));
+        assert_eq!(server.sh("rpcinfo -p 127.0.0.1").contains("nlockmgr"), has_locks);
     });
 }
 

@@ -14,7 +14,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use reserv_tests::vm::{self, Guest};
-use reserv_tests::{Daemon, Run, measured};
+use reserv_tests::{Daemon, Run, promised};
 use serde::{Deserialize, Serialize};
 use truth::{cpu, disk, fuse, link};
 
@@ -29,7 +29,7 @@ macro_rules! table {
     ($($name:ident: $place:ident($set_up:expr) => $expected:expr;)*) => {$(
         #[test]
         fn $name() {
-            measured(|| $place($set_up), |finding| finding.is($expected));
+            promised(|| $place($set_up), |finding| finding.is($expected));
         }
     )*};
 }

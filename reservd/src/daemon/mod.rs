@@ -146,9 +146,12 @@ fn start(
     })?;
     let enforcer = Arc::new(Mutex::new(enforcer));
     let links = Arc::new(Mutex::new(links));
+    // One who waits for netlink must not hold up the cgroups meanwhile, so the links are locked first.
+    let backends: [Arc<Mutex<dyn Backend>>; 2] = [links.clone(), enforcer.clone()];
+    #[cfg(debug_assertions)]
+    let backends = backends.map(crate::backend::unenforced::unless_turned_off);
     let world = World {
-        // One who waits for netlink must not hold up the cgroups meanwhile.
-        backends: vec![links.clone(), enforcer.clone()],
+        backends: backends.into(),
         placement: Arc::new(CgroupPlacement(groups)),
         processes: Arc::new(Host),
         clock: Arc::new(Host),

@@ -122,6 +122,33 @@ impl<'a> Library<'a> {
         folder
     }
 
+    /// Makes each film 48 s of raw black video, and frees the room between them. They stay where they are.
+    pub fn make_films_playable(&self) {
+        let header = b"YUV4MPEG2 W2000 H1250 F1:1 Cmono\n";
+        let marker = b"FRAME\n";
+        let frame = |number: u64| header.len() as u64 + number * (marker.len() as u64 + VIEWER);
+        self.guest.unthrottled(|| {
+            for path in (0..FILMS).map(|number| self.film(number)) {
+                let film = File::options().write(true).open(&path).unwrap();
+                film.set_len(frame(48)).unwrap();
+                film.write_all_at(header, 0).unwrap();
+                for number in 0..48 {
+                    film.write_all_at(marker, frame(number)).unwrap();
+                }
+            }
+            sh(format!("rm {FOLDER}/*.space; sync -f {FOLDER}"));
+        });
+    }
+
+    /// Runs `reserv plan apply` on all the films, with the profile that calibration has measured.
+    pub fn apply_plan(&self) {
+        let films: Vec<String> = (0..FILMS).map(|number| quoted(self.film(number))).collect();
+        let reserv = quoted(binary("reserv"));
+        let apply =
+            format!("{reserv} plan apply --zipf 0 --disk {CALIBRATION}/disks/*.toml {}", films.join(" "));
+        self.guest.unthrottled(|| sh(apply));
+    }
+
     pub fn scheduler(&self, name: &str) {
         fs::write(format!("/sys/block/{DISK}/queue/scheduler"), name).unwrap();
     }

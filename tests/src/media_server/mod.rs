@@ -80,6 +80,8 @@ pub struct Experiment {
     pub database: u32,
     /// Kill the daemon as the measurement begins, and start it again a second later.
     pub kills_daemon: bool,
+    /// Evict every lead from memory as the measurement begins.
+    pub evicts_leads: bool,
     /// At the end, have this many viewers seek.
     pub seeks: usize,
 }
@@ -100,6 +102,7 @@ impl Experiment {
             seconds: 15,
             database: 0,
             kills_daemon: false,
+            evicts_leads: false,
             seeks: 0,
         }
     }
@@ -179,6 +182,9 @@ impl Experiment {
             daemon.kill();
             sleep(Duration::from_secs(1));
             daemon.restart();
+        }
+        if self.evicts_leads {
+            std::fs::write("/proc/sys/vm/drop_caches", "1").unwrap();
         }
         let others: Vec<_> =
             rivals.iter().map(|rival| **rival).chain(scanned.is_some().then_some(scan)).collect();

@@ -18,10 +18,15 @@ pub struct Ganesha {
 impl Ganesha {
     /// Exports each folder to 127.0.0.1, writable and without squashing, unless its options say otherwise.
     pub fn start(namespace: &Netns, exports: &[(&Path, &str)]) -> Self {
+        Self::with_locks(false, namespace, exports)
+    }
+
+    /// The same, with or without its lock manager.
+    pub fn with_locks(has_locks: bool, namespace: &Netns, exports: &[(&Path, &str)]) -> Self {
         let scratch = Scratch::new();
         let mut config = format!(
             "NFS_CORE_PARAM {{ Protocols = 3; NFS_Port = {BACKEND_PORT}; MNT_Port = {MOUNT_PORT};
-                 Enable_NLM = false; Enable_RQUOTA = false; }}
+                 Enable_NLM = {has_locks}; Enable_RQUOTA = false; }}
              NFSv4 {{ Graceless = true; }}
              NFS_KRB5 {{ Active_krb5 = false; }}
              EXPORT_DEFAULTS {{ Protocols = 3; SecType = sys; Squash = No_Root_Squash; }}\n"

@@ -154,10 +154,11 @@ fn this_program_again() -> String {
     let words: Vec<_> = arguments.iter().map(quoted).collect();
     let dir = std::env::current_dir().unwrap();
     let program = std::env::current_exe().unwrap();
-    let log =
-        std::env::var("RESERV_LOG").map_or(String::new(), |level| format!("RESERV_LOG={} ", quoted(level)));
+    let passed_on = |name| Some(format!("{name}={} ", quoted(std::env::var(name).ok()?)));
+    let settings: String =
+        ["RESERV_LOG", "RESERV_ENFORCE_NOTHING"].into_iter().filter_map(passed_on).collect();
     format!(
-        "cd {}; {log}{EARLIER}={} exec {} {}",
+        "cd {}; {settings}{EARLIER}={} exec {} {}",
         quoted(dir),
         quoted(earlier),
         quoted(program),

@@ -4,7 +4,7 @@ use crate::{Network, SETTLING, WINDOW, bind, connect, enforcement_becomes, reser
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use reserv_model::Kind;
 use reserv_tests::traffic::{Transfer, rates, rates_during};
-use reserv_tests::{Daemon, Netns, Process, Run, eventually, measured};
+use reserv_tests::{Daemon, Netns, Process, Run, eventually, promised};
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::unix::net::UnixStream;
@@ -77,7 +77,7 @@ fn an_incoming_stream_keeps_the_room_to_double_and_an_idle_one_costs_nothing() {
     client.queue_set(&stream.receiver, &queue).unwrap();
     // How much the download also pays for its lost packets depends on its congestion control.
     sleep(SETTLING);
-    measured(
+    promised(
         || rates([&stream, &download], WINDOW),
         |got| got[0] > 1900.0 && (2000.0..WHOLE_LINK - 3800.0).contains(&got[1]),
     );
@@ -175,7 +175,7 @@ fn a_domain_receives_through_its_default_queue() {
         sleep(Duration::from_secs(1));
         daemon.stat("eth0.in/r1/q0")["rate"].as_u64().unwrap()
     };
-    measured(|| (0..2).map(rate_after_a_second).sum::<u64>() / 2, |mean| (5500..6900).contains(mean));
+    promised(|| (0..2).map(rate_after_a_second).sum::<u64>() / 2, |mean| (5500..6900).contains(mean));
 }
 
 #[test]
@@ -306,5 +306,5 @@ fn a_bridges_port_has_the_sockets_that_leave_by_it() {
     bind(&mut client, &download.receiver, "eth0.in", "6M");
     let _flood = Transfer::udp(&network.there, (&guest, "10.0.0.3"), 20_000);
     sleep(SETTLING);
-    measured(|| rates([&download], WINDOW)[0], |rate| (5500.0..WHOLE_LINK).contains(rate));
+    promised(|| rates([&download], WINDOW)[0], |rate| (5500.0..WHOLE_LINK).contains(rate));
 }

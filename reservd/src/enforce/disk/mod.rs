@@ -74,8 +74,8 @@ pub struct DiskControl {
     /// What the feeder knows of each stream, by its queue.
     reports: HashMap<Id, Report>,
     held_to: Option<TimeShare>,
-    /// What the streams take beyond their prices until their leads have grown.
-    short_leads: TimeShare,
+    /// The seeks that no price covers: of short rounds while leads grow, and of heavy writers.
+    overhead: TimeShare,
     /// The last counter that could not be read, and the last write that the kernel refused.
     unreadable: Option<String>,
     refused: Option<String>,
@@ -207,7 +207,7 @@ impl DiskControl {
             parts: Vec::new(),
             reports: HashMap::new(),
             held_to: None,
-            short_leads: 0.0,
+            overhead: 0.0,
             unreadable: None,
             refused: None,
         })
@@ -215,7 +215,7 @@ impl DiskControl {
 
     pub fn capacity(&self) -> Capacity {
         let capacity = Rate::from_bytes_per_second(self.model.read_rate).0;
-        Capacity { root: self.pricing.root, capacity, overhead: (self.short_leads * capacity as f64) as u64 }
+        Capacity { root: self.pricing.root, capacity, overhead: (self.overhead * capacity as f64) as u64 }
     }
 
     pub fn measure(&mut self, groups: &Groups, workloads: &[Workload]) {
@@ -302,8 +302,11 @@ impl DiskControl {
         };
         let leads: Vec<Seconds> =
             wanted.iter().filter(|(_, one)| one.may_be_fed).filter_map(|(id, _)| lead(id)).collect();
-        self.short_leads =
-            self.model.price_of_short_leads(&leads, &self.pricing.schedule, &self.pricing.tuning);
+        self.overhead = self.model.price_of_short_leads(&leads, &self.pricing.schedule, &self.pricing.tuning);
+        let is_writing = |group: &survey::Watched| group.usage.writes_much(&self.pricing.tuning);
+        if !leads.is_empty() && self.survey.unreserved.values().any(is_writing) {
+            self.overhead += self.model.price_of_writers(&self.pricing.tuning);
+        }
         self.feeder.order(wanted, self.speed.factor());
 
         self.survey

@@ -164,7 +164,7 @@ pub fn memory() {
             reservations(daemon, disk.name()).len() == DESCRIPTORS
         });
         let name = "peak resident memory of the shim";
-        Report::new("1,000 descriptors on 50 connections").figure(
+        Report::new("1,000 NFS streams on 50 connections").figure(
             name,
             shim.peak_memory() as f64 / 1e6,
             "MB",

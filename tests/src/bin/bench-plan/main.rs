@@ -23,7 +23,11 @@ struct Args {
     traces: Option<PathBuf>,
 }
 
-fn main() -> anyhow::Result<()> {
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(|| measure_all().unwrap())
+}
+
+fn measure_all() -> anyhow::Result<()> {
     let args = Args::parse();
     let wanted = |part| args.parts.is_empty() || args.parts.contains(&part);
     // First, because a child's peak memory starts from this process's own.

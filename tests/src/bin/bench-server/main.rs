@@ -1,6 +1,7 @@
 //! A media server on a spinning disk, on each kernel and each profile of disk.
 
 use reserv_tests::contention::Control;
+use reserv_tests::media_server::library::Library;
 use reserv_tests::media_server::{Experiment, Outcome, Rivals, Server, machine};
 use reserv_tests::spindle::Profile;
 use reserv_tests::vm::Linux;
@@ -14,7 +15,7 @@ fn main() -> std::process::ExitCode {
 }
 
 fn measure_all() {
-    let parts: [(&str, Part); 11] = [
+    let parts: [(&str, Part); 13] = [
         ("full", full),
         ("patient", patient),
         ("baselines", baselines),
@@ -24,8 +25,10 @@ fn measure_all() {
         ("scan", scan),
         ("processes", processes),
         ("kill", kill),
+        ("evicted", evicted),
         ("spare", spare),
         ("stated", stated),
+        ("planned", planned),
     ];
     let kernels = [("stock", Linux::Stock), ("6.12", Linux::V6_12)];
     let profiles = [("classic", Profile::Classic), ("modern", Profile::Modern)];
@@ -144,6 +147,13 @@ fn kill(report: &mut Report, usual: Experiment) {
     );
 }
 
+/// A disk that stalls for long leaves its viewers in the same state.
+fn evicted(report: &mut Report, usual: Experiment) {
+    let got = Experiment { viewers: 10, evicts_leads: true, seconds: 20, ..usual }.run();
+    let name = "ten viewers in the 20 s after their leads are evicted";
+    report.check(name, summary(&got), "caught up", got.slowest >= 0.99);
+}
+
 /// What other work keeps.
 fn spare(report: &mut Report, usual: Experiment) {
     for (viewers, copies, least) in [(0, 1, 97.0), (0, 4, 97.0), (4, 4, 100.0)] {
@@ -172,5 +182,25 @@ fn stated(report: &mut Report, usual: Experiment) {
         summary(&got),
         "0 late",
         got.late == 0,
+    );
+}
+
+/// It rewrites the library, so it comes last. It takes minutes, so it runs on one kernel and disk.
+fn planned(report: &mut Report, usual: Experiment) {
+    if (usual.linux, usual.profile) != (Linux::Stock, Profile::Classic) {
+        return;
+    }
+    let machine = machine(usual.linux, usual.profile);
+    let experiment = Experiment { patience: 16, seconds: 10, ..usual };
+    machine.run(|guest| Library::open(guest, usual.profile).make_films_playable());
+    let before = experiment.run();
+    report.check("before reserv plan apply", summary(&before), "0 late", before.late == 0);
+    machine.run(|guest| Library::open(guest, usual.profile).apply_plan());
+    let after = experiment.run();
+    report.check(
+        "after it",
+        summary(&after),
+        "more, 0 late",
+        after.late == 0 && after.viewers > before.viewers,
     );
 }
