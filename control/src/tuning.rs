@@ -129,7 +129,7 @@ impl Default for Tuning {
             overload_reads: 16,
             smallest_read: 128 << 10,
             largest_read: 8 << 20,
-            lead_floor: 1.0,
+            lead_floor: 1.4,
             round_reserve: 2.7,
             first_lead: 4.0,
             lead_growth: 4.0,

@@ -83,7 +83,7 @@ impl Trace {
                 let part = (left as u128 * (until - now) as u128 / (end - now) as u128) as u64;
                 blocks[(now / round) as usize] += part;
                 now = until;
-                left = left - part;
+                left -= part;
             }
         }
         Ok(blocks)

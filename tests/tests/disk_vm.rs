@@ -7,7 +7,7 @@ use reserv_tests::contention::{
 };
 use reserv_tests::load::{self, Load};
 use reserv_tests::vm::{self, Guest, Linux};
-use reserv_tests::{Cgroup, Daemon, Run, Scratch, Undo, binary, eventually, promised, quoted, sh, tag};
+use reserv_tests::{Cgroup, Daemon, Run, Scratch, Undo, binary, eventually, promised, sh, tag};
 
 #[test]
 fn a_player_keeps_its_rate_against_readers_who_keep_the_rest() {
@@ -106,14 +106,10 @@ fn a_hard_disk_that_may_be_asleep_is_managed_without_being_read() {
         sh("modprobe sd_mod; modprobe scsi_debug dev_size_mb=16 delay=0");
         eventually("the disk is there", || fs::exists("/dev/sda").unwrap());
         sh("echo 1 >/sys/block/sda/queue/rotational");
-        let scratch = Scratch::new();
-        let an_hour_after_boot = scratch.join("reservd");
-        let script =
-            format!("#!/bin/sh\nexec unshare --time --boottime 3600 {} \"$@\"", quoted(binary("reservd")));
-        fs::write(&an_hour_after_boot, script).unwrap();
-        sh(format!("chmod +x {}", quoted(&an_hour_after_boot)));
+        let _uptime = Undo::new("umount /proc/uptime");
+        sh("echo '3600.00 3600.00' >/tmp/uptime; mount --bind /tmp/uptime /proc/uptime");
         let before = contention::device_bytes("sda").read;
-        let daemon = Daemon::options().program(an_hour_after_boot).disk("/dev/sda", "100MB/s").start();
+        let daemon = Daemon::options().disk("/dev/sda", "100MB/s").start();
         std::thread::sleep(std::time::Duration::from_secs(2));
         assert_eq!(daemon.stat("sda")["min"], 800_000);
         assert_eq!(contention::device_bytes("sda").read, before);

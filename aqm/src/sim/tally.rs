@@ -16,8 +16,8 @@ struct Mean {
 
 impl Mean {
     fn add(&mut self, value: f64) {
-        self.sum = self.sum + value;
-        self.count = self.count + 1;
+        self.sum += value;
+        self.count += 1;
     }
 
     fn value(self) -> Option<f64> {

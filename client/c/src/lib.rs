@@ -81,8 +81,8 @@ pub unsafe extern "C" fn reserv_queue_get(fd: c_int, path: *mut c_char, size: us
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn reserv_queue_set(fd: c_int, queue: *const c_char) -> c_int {
     report(|| {
-        // SAFETY: passed on from the caller.
         let file = file(fd)?;
+        // SAFETY: passed on from the caller.
         let queue = unsafe { text(queue) }?;
         Ok(Client::connect()?.queue_set(&*file, queue)?)
     })

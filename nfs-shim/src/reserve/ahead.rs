@@ -48,7 +48,7 @@ impl ReadAhead {
             return 0..0;
         }
         self.next = self.next.max(bytes.end);
-        self.streak = self.streak + length;
+        self.streak += length;
         if self.pending.len() >= MAX_PENDING {
             return 0..0;
         }

@@ -91,8 +91,8 @@ impl Sequence {
         let mut read = 0;
         for &rank in &ranks {
             let bytes = stock[rank].bytes.min(left);
-            left = left - bytes;
-            read = read + bytes;
+            left -= bytes;
+            read += bytes;
             sizes.push(bytes);
             read_by.push(read);
         }

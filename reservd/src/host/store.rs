@@ -180,8 +180,8 @@ impl Open {
             return Err(error).with_context(|| format!("cannot write {}", self.path.display()));
         }
         self.meanwhile.iter_mut().for_each(|lines| lines.extend(&line));
-        self.length = self.length + padded.len() as u64;
-        self.lines = self.lines + 1;
+        self.length += padded.len() as u64;
+        self.lines += 1;
         self.unsynced = true;
         Ok(())
     }

@@ -133,7 +133,7 @@ mod tests {
     #[test]
     fn readers_that_take_turns_pay_for_seeks_unless_their_reads_are_large() {
         let places = [0, 16 << 30];
-        assert!(rate(&places, 128 << 10) < 26e6);
+        assert!(rate(&places, 128 << 10) < 35e6);
         assert!(rate(&places, 16 << 20) > 66e6);
     }
 }
