@@ -132,9 +132,9 @@ impl DiskModel {
         seeks * (1.0 / round - 1.0 / schedule.round)
     }
 
-    /// The seeks of the one large request a second that heavy writers always keep.
+    /// The seeks to and from the one or two large requests a second that heavy writers always keep.
     pub fn price_of_writers(&self, tuning: &Tuning) -> TimeShare {
-        2.0 * self.access(3.0, tuning)
+        3.0 * self.access(3.0, tuning)
     }
 
     /// The disk time of a direct reader or a writer, which seeks as often as it pleases.

@@ -52,6 +52,8 @@ pub struct Cap {
     pub operations: f64,
     /// Whether the group is pressing on it. The cap of one that is not need not be exact.
     pub is_binding: bool,
+    /// For how long it should stand, unless it is far off.
+    pub lasts: Seconds,
 }
 
 #[derive(Debug)]
@@ -77,6 +79,8 @@ pub struct Restraint<Key> {
     stepped: Option<Seconds>,
     /// The seconds by which each greedy claimant is behind the others, at its own share.
     lags: HashMap<Key, Seconds>,
+    /// The same for the unreserved work, beside greedy claimants.
+    unreserved_lag: Seconds,
     caps: HashMap<(Key, Direction), Cap>,
     write_limit: WriteLimit,
 }
@@ -87,6 +91,7 @@ impl<Key> Default for Restraint<Key> {
             trim: f64::INFINITY,
             stepped: None,
             lags: HashMap::new(),
+            unreserved_lag: 0.0,
             caps: HashMap::new(),
             write_limit: WriteLimit::default(),
         }
@@ -157,9 +162,23 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         let limit = tuning.fairness_time;
         let lag = |one: &&Claimant<Key>| {
             let before = self.lags.get(&one.key).copied().unwrap_or(0.0);
-            (one.key.clone(), (before + (pace - time(one) / one.allotted) * elapsed).clamp(-limit, limit))
+            let request = one.usage.request_size(None) / (one.allotted * sample.disk.read_rate);
+            let slowed = (limit / (2.0 * tuning.requests_per_cap * request)).min(1.0);
+            let change = (pace - time(one) / one.allotted) * elapsed * slowed;
+            (one.key.clone(), (before + change).clamp(-limit, limit))
         };
         self.lags = greedy.iter().map(lag).collect();
+
+        let used: TimeShare =
+            sample.unreserved.iter().map(|(_, usage)| usage.total_time(0.0, sample.disk)).sum();
+        let is_held = |(key, _): &(Key, &Usage)| {
+            self.caps.get(&(key.clone(), Direction::Read)).is_some_and(|cap| cap.is_binding)
+        };
+        let change = match !greedy.is_empty() && sample.unreserved.iter().any(is_held) {
+            true => pace - used / sample.unreserved_share.max(tuning.unreserved_floor),
+            false => -1.0,
+        };
+        self.unreserved_lag = (self.unreserved_lag + change * elapsed).clamp(0.0, limit);
     }
 
     /// Divides the unreserved share among the groups and directions that use it. Returns the busy writers' part.
@@ -198,11 +217,11 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             let is_binding = demand.is_infinite();
             // One that wakes may start with the share that it would then have.
             let part = if is_binding { part } else { part.max(share / (busy + 1) as f64) };
-            settings.caps.push((
-                key.clone(),
-                direction,
-                cap(part, scale, usage, direction, sample.disk, is_binding, tuning),
-            ));
+            let mut cap = cap(part, scale, usage, direction, sample.disk, is_binding, tuning);
+            if direction == Direction::Read {
+                cap.bytes *= gain(self.unreserved_lag, tuning);
+            }
+            settings.caps.push((key.clone(), direction, cap));
             if is_binding && direction == Direction::Write {
                 writes += part;
             }
@@ -223,9 +242,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         for claimant in sample.claimants.iter().filter(|one| has_rivals && !one.is_low && is_held(one)) {
             let usage = claimant.usage;
             let lag = self.lags.get(&claimant.key).copied().unwrap_or(0.0);
-            let gain =
-                (1.0 + lag / tuning.fairness_time).clamp(tuning.fairness_range.0, tuning.fairness_range.1);
-            let share = claimant.allotted.max(claimant.entitled) * tuning.fill * gain;
+            let share = claimant.allotted.max(claimant.entitled) * tuning.fill * gain(lag, tuning);
             let floor = usage.guaranteed() * if usage.deficit() > 0.0 { tuning.catch_up } else { 1.0 };
             let is_binding = usage.rate(1.0) > 0.0;
             for direction in Direction::BOTH {
@@ -239,6 +256,11 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             }
         }
     }
+}
+
+/// The factor by which a cap makes up a lag.
+fn gain(lag: Seconds, tuning: &Tuning) -> f64 {
+    (1.0 + lag / tuning.fairness_time).clamp(tuning.fairness_range.0, tuning.fairness_range.1)
 }
 
 fn cap(
@@ -257,7 +279,8 @@ fn cap(
     if operations < FEWEST_OPERATIONS && request_size > 0.0 {
         bytes = bytes.min(operations * request_size);
     }
-    Cap { bytes, operations: operations.max(FEWEST_OPERATIONS), is_binding }
+    let lasts = (tuning.requests_per_cap * request_size / bytes.max(1.0)).min(tuning.write_limit_rise);
+    Cap { bytes, operations: operations.max(FEWEST_OPERATIONS), is_binding, lasts }
 }
 
 /// The disk time for all writes together. A flood of them would stand in the device ahead of every read, so they are

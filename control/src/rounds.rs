@@ -1,6 +1,6 @@
 //! What the feeder reads next: one large block for each stream that is due, in the order of the disk.
 
-use crate::{BytesPerSecond, DiskModel, Feeding, Progress, Schedule, Seconds, Stream, Tuning};
+use crate::{BytesPerSecond, DiskModel, Feeding, Progress, Schedule, Seconds, Stream, TimeShare, Tuning};
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
@@ -30,6 +30,8 @@ pub struct Rounds {
     fastest: BytesPerSecond,
     access: Seconds,
     read_size: u64,
+    /// The disk time that goes to work which cannot be held back any further, beyond its floor.
+    pub interference: TimeShare,
     streams: BTreeMap<StreamId, Stream>,
     visit: Option<Visit>,
     /// Where on the disk the last read went.
@@ -49,6 +51,7 @@ impl Rounds {
             fastest: disk.fastest(),
             access: disk.access(disk.slowest() / tuning.typical_rate, tuning),
             read_size,
+            interference: 0.0,
             streams: BTreeMap::new(),
             visit: None,
             head: 0,
@@ -180,7 +183,8 @@ impl Rounds {
         }
         let seeks = self.wanting().count() as f64 * self.access;
         let load: f64 = self.wanting().map(|(_, stream)| stream.price).sum();
-        let left = tuning.fill - tuning.unreserved_floor - load + seeks / self.schedule.round;
+        let left =
+            tuning.fill - tuning.unreserved_floor - self.interference - load + seeks / self.schedule.round;
         (tuning.round_reserve * seeks / left.max(1e-3)).clamp(tuning.lead_floor, self.schedule.round)
     }
 

@@ -89,9 +89,13 @@ pub struct Tuning {
     /// Greedy claimants' caps make up a difference between their shares in about this time, within these factors.
     pub fairness_time: Seconds,
     pub fairness_range: (f64, f64),
+    /// The kernel loses count at each change of a cap. So a cap stands for this many requests, unless it is far off,
+    /// and shares are made up over twice as many.
+    pub requests_per_cap: f64,
     /// The limit on all writes is changed only when it is off by this factor. It falls, and rises, at most so often.
     /// A change makes the disk wait for the requests under way, and for a write that the old limit is holding.
     pub write_limit_step: f64,
+    pub write_limit_delay: Seconds,
     pub write_limit_fall: Seconds,
     pub write_limit_rise: Seconds,
     /// So that limit is not cut below one large request a second.
@@ -159,8 +163,10 @@ impl Default for Tuning {
             short_deficit: 0.5,
             enough_operations: 0.6,
             fairness_time: 1.5,
+            requests_per_cap: 4.0,
             fairness_range: (0.6, 1.8),
             write_limit_step: 1.2,
+            write_limit_delay: 0.3,
             write_limit_fall: 0.6,
             write_limit_rise: 5.0,
             slowest_writes: 1.3e6,

@@ -21,9 +21,12 @@ impl WriteLimit {
             }
             self.in_force = self.lowest_wanted;
             self.changed = now;
-        } else if tuning.write_limit_step.sqrt() * level(wanted) < level(self.in_force)
-            && (self.in_force.is_none() || now - self.changed >= tuning.write_limit_fall)
-        {
+        } else if tuning.write_limit_step.sqrt() * level(wanted) < level(self.in_force) {
+            // A new stream's first read goes first, and what it needs is known only after that.
+            if now - self.was_right < tuning.write_limit_delay || now - self.changed < tuning.write_limit_fall
+            {
+                return self.in_force;
+            }
             self.in_force = wanted;
             self.changed = now;
         }
@@ -34,7 +37,7 @@ impl WriteLimit {
 }
 
 #[test]
-fn a_limit_starts_and_falls_at_once_rises_after_a_while_and_ends_when_it_is_not_wanted() {
+fn a_limit_starts_and_falls_soon_rises_after_a_while_and_ends_when_it_is_not_wanted() {
     let mut limit = WriteLimit::default();
     let mut seen = Vec::new();
     for tick in 0..160 {
@@ -43,9 +46,9 @@ fn a_limit_starts_and_falls_at_once_rises_after_a_while_and_ends_when_it_is_not_
         seen.push(limit.step(f64::from(tick) / 5.0, wanted, &Tuning::default()));
     }
     assert_eq!(
-        [seen[0], seen[40], seen[100], seen[119], seen[159]],
+        [seen[4], seen[42], seen[100], seen[119], seen[159]],
         [Some(0.6), Some(0.2), Some(0.2), Some(0.5), None]
     );
     seen.dedup();
-    assert_eq!(seen.len(), 4, "{seen:?}");
+    assert_eq!(seen.len(), 5, "{seen:?}");
 }

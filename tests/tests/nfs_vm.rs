@@ -277,7 +277,7 @@ fn a_lock_on_ganesha_fails_at_once(has_locks: bool) {
         let enter = format!("nsenter --net=/run/netns/{}", client.name());
         let mount = Mount::with_options("10.9.0.1", guest.disk(), SHIM_PORT, &enter, "lock");
         assert!(!flock(&mount.join("file")));
-        assert_eq!(shim.log().contains("refused: the backend has no lock manager"), !has_locks);
+        assert!(shim.log().contains("refused: the backend has no lock manager"), "{}", shim.log());
 
         drop(mount);
         shim.terminate();

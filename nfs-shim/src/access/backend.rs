@@ -78,8 +78,10 @@ impl Backend {
         let mut mount = Caller::connect(self.mount_address()?, User::default(), PATIENCE)?;
         let exported = exported(&mut mount)?;
         let mut root = |folder: &PathBuf| {
-            let Some(name) =
-                exported.iter().find(|name| name.canonicalize().is_ok_and(|name| name == *folder))
+            let Some(name) = exported
+                .iter()
+                .map(|(name, _)| name)
+                .find(|name| name.canonicalize().is_ok_and(|name| name == *folder))
             else {
                 return Ok(Err("the backend does not export this very folder to the shim".into()));
             };
@@ -94,17 +96,34 @@ impl Backend {
         let roots = folders.iter().map(&mut root).collect();
         self.ping().and(roots)
     }
+
+    /// Whether everything that it exports is for the shim's own address alone.
+    pub fn serves_only_the_shim(&self) -> io::Result<bool> {
+        let exported = exported(&mut Caller::connect(self.mount_address()?, User::default(), PATIENCE)?)?;
+        let is_the_shim = |client: &String| {
+            let host = client.strip_suffix("/32").or(client.strip_suffix("/128")).unwrap_or(client);
+            host == "localhost"
+                || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback() || ip == self.source_address())
+        };
+        // No client at all stands for everyone.
+        let is_private =
+            |(_, clients): &(PathBuf, Vec<String>)| !clients.is_empty() && clients.iter().all(is_the_shim);
+        Ok(!exported.is_empty() && exported.iter().all(is_private))
+    }
 }
 
-fn exported(mount: &mut Caller) -> io::Result<Vec<PathBuf>> {
+/// Each folder, with the clients that it is exported to.
+fn exported(mount: &mut Caller) -> io::Result<Vec<(PathBuf, Vec<String>)>> {
     let reply = mount.call(Program::MOUNT, EXPORT, &Writer::new())?;
     let mut reader = Reader::new(&reply);
     let mut folders = Vec::new();
     while reader.word()? != 0 {
-        folders.push(Path::new(OsStr::from_bytes(reader.opaque(1024)?)).into());
+        let folder = Path::new(OsStr::from_bytes(reader.opaque(1024)?)).into();
+        let mut clients = Vec::new();
         while reader.word()? != 0 {
-            let _client = reader.opaque(1024)?;
+            clients.push(String::from_utf8_lossy(reader.opaque(1024)?).into());
         }
+        folders.push((folder, clients));
     }
     Ok(folders)
 }

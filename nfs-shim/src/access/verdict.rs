@@ -38,7 +38,7 @@ pub async fn judge(
     let served = match (&call.operation, call.handles.first()) {
         (Operation::Mount { path }, _) => catalogue.by_path(Path::new(OsStr::from_bytes(path))),
         (Operation::Lock { cookie }, _) => {
-            let why = "the backend has no lock manager; mount with nolock".into();
+            let why = "the backend has no lock manager for this client; mount with nolock".into();
             return Ok(Err(Denial { reply: lock_refusal(call, cookie.as_deref()), why }));
         }
         (_, Some(handle)) => catalogue.by_handle(handle).await?,

@@ -1,4 +1,5 @@
-//! Registers the shim with rpcbind as the lock manager of a backend that has none. It then refuses every lock.
+//! Registers the shim with rpcbind as the lock manager of a backend that has none, or whose own serves nobody else.
+//! It then refuses every lock.
 
 use crate::access::Backend;
 use reserv_client::nfs::rpc::Program;
@@ -16,11 +17,13 @@ pub struct Registration {
     in_use: bool,
     /// Whether there was no lock manager at the last look.
     was_vacant: bool,
+    /// The port of the backend's lock manager, while the shim has its place.
+    displaced: Option<u16>,
 }
 
 impl Registration {
     pub fn new(listen: SocketAddr) -> Self {
-        Self { listen, in_use: false, was_vacant: false }
+        Self { listen, in_use: false, was_vacant: false, displaced: None }
     }
 
     pub fn ensure(&mut self, backend: &Backend) -> io::Result<()> {
@@ -29,13 +32,24 @@ impl Registration {
         // A backend that is starting must find the place free.
         let stays_vacant = std::mem::replace(&mut self.was_vacant, vacant) && vacant;
         self.in_use = port == Some(self.listen.port());
-        if port.is_some() && !self.in_use {
-            return Err(io::Error::other(
-                "the backend's lock manager serves only clients that it exports to; see Enable_NLM",
-            ));
+        if let Some(theirs) = port.filter(|_| !self.in_use) {
+            if !backend.serves_only_the_shim()? {
+                return Err(io::Error::other(
+                    "the backend's lock manager serves only clients that it exports to; see Enable_NLM",
+                ));
+            }
+            self.displaced = Some(theirs);
+            replace(backend, self.listen.port())?;
+            info!(
+                "the backend's lock manager would leave the shim's clients waiting, so locks fail; mount with nolock"
+            );
+        } else if self.in_use && self.displaced.is_some() && !backend.serves_only_the_shim()? {
+            self.withdraw(backend)?;
+            self.displaced = None;
         }
         if stays_vacant {
             self.in_use = true;
+            self.displaced = None;
             self.ask_rpcbind(backend, SET)?;
             info!("the backend has no lock manager, so locks fail; mount with nolock");
         }
@@ -43,10 +57,14 @@ impl Registration {
     }
 
     pub fn withdraw(&self, backend: &Backend) -> io::Result<()> {
-        if self.in_use && backend.port_of(Program::LOCK)? == Some(self.listen.port()) {
-            self.ask_rpcbind(backend, UNSET)?;
+        let has_registered = self.in_use || self.displaced.is_some();
+        if !has_registered || backend.port_of(Program::LOCK)? != Some(self.listen.port()) {
+            return Ok(());
         }
-        Ok(())
+        match self.displaced {
+            Some(theirs) => replace(backend, theirs),
+            None => self.ask_rpcbind(backend, UNSET),
+        }
     }
 
     fn ask_rpcbind(&self, backend: &Backend, procedure: u32) -> io::Result<()> {
@@ -66,5 +84,22 @@ impl Registration {
             }
         }
         Ok(())
+    }
+}
+
+/// Makes `port` the lock manager's for TCP over IPv4. Only version 2 of the protocol lets root replace another's entry.
+/// That also removes the one for UDP, which is not put back: Linux clients lock over their mount's transport.
+fn replace(backend: &Backend, port: u16) -> io::Result<()> {
+    let mut rpcbind = backend.rpcbind()?;
+    let entry = Writer::new().words(&[
+        Program::LOCK.number,
+        Program::LOCK.version,
+        libc::IPPROTO_TCP as u32,
+        port.into(),
+    ]);
+    rpcbind.call(Program::PORTMAP, UNSET, &entry)?;
+    match Reader::new(&rpcbind.call(Program::PORTMAP, SET, &entry)?).word()? {
+        0 => Err(io::Error::other("rpcbind refuses to change the lock manager")),
+        _ => Ok(()),
     }
 }

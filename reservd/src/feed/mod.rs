@@ -17,7 +17,7 @@ use crate::host::lock;
 use crate::host::process::{FileId, Process};
 use anyhow::Result;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use reserv_control::{DiskModel, Feeding, Schedule, StreamId, Tuning};
+use reserv_control::{DiskModel, Feeding, Schedule, StreamId, TimeShare, Tuning};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
@@ -79,6 +79,7 @@ struct Orders {
     streams: BTreeMap<StreamId, Wanted>,
     has_changed: bool,
     speed: f64,
+    interference: TimeShare,
     is_over: bool,
 }
 
@@ -100,7 +101,13 @@ pub struct Feeder {
 
 impl Feeder {
     pub fn start(site: Site) -> Result<Self> {
-        let orders = Orders { streams: BTreeMap::new(), has_changed: false, speed: 1.0, is_over: false };
+        let orders = Orders {
+            streams: BTreeMap::new(),
+            has_changed: false,
+            speed: 1.0,
+            interference: 0.0,
+            is_over: false,
+        };
         let exchange =
             Arc::new(Exchange { orders: Mutex::new(orders), view: Mutex::default(), wake: event()? });
         let worker = worker::Worker::new(site, exchange.clone())?;
@@ -108,10 +115,11 @@ impl Feeder {
         Ok(Self { exchange, thread: Some(thread) })
     }
 
-    /// Says which streams there are, and what the disk delivers over what its model says.
-    pub fn order(&self, streams: BTreeMap<StreamId, Wanted>, speed: f64) {
+    /// Says which streams there are, what the disk delivers over what its model says, and what writers take of it.
+    pub fn order(&self, streams: BTreeMap<StreamId, Wanted>, speed: f64, interference: TimeShare) {
         let mut orders = lock(&self.exchange.orders);
         orders.speed = speed;
+        orders.interference = interference;
         if orders.streams != streams {
             orders.streams = streams;
             orders.has_changed = true;

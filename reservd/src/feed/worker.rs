@@ -98,6 +98,7 @@ impl Worker {
     fn take_orders(&mut self) -> bool {
         let mut orders = lock(&self.exchange.orders);
         self.speed = orders.speed;
+        self.rounds.interference = orders.interference;
         let is_over = orders.is_over;
         let changed = std::mem::take(&mut orders.has_changed).then(|| orders.streams.clone());
         drop(orders);

@@ -209,10 +209,6 @@ impl Experiment {
             outcome.slowest_sync = slowest_sync(&library, self.database);
         }
         let seconds = |wait: Duration| wait.as_secs_f64();
-        println!(
-            "STARTS {:.2?}",
-            viewers.iter().map(|viewer| seconds(viewer.first_data())).collect::<Vec<_>>()
-        );
         outcome.start = viewers.iter().map(|viewer| seconds(viewer.first_data())).fold(0.0, f64::max);
         for viewer in viewers.iter().rev().take(self.seeks) {
             outcome.seek = outcome.seek.max(seconds(viewer.seek(SEEK_TARGET)));

@@ -304,10 +304,10 @@ impl DiskControl {
             wanted.iter().filter(|(_, one)| one.may_be_fed).filter_map(|(id, _)| lead(id)).collect();
         self.overhead = self.model.price_of_short_leads(&leads, &self.pricing.schedule, &self.pricing.tuning);
         let is_writing = |group: &survey::Watched| group.usage.writes_much(&self.pricing.tuning);
-        if !leads.is_empty() && self.survey.unreserved.values().any(is_writing) {
-            self.overhead += self.model.price_of_writers(&self.pricing.tuning);
-        }
-        self.feeder.order(wanted, self.speed.factor());
+        let has_writers = !leads.is_empty() && self.survey.unreserved.values().any(is_writing);
+        let writers = if has_writers { self.model.price_of_writers(&self.pricing.tuning) } else { 0.0 };
+        self.overhead += writers;
+        self.feeder.order(wanted, self.speed.factor(), writers);
 
         self.survey
             .leaves

@@ -5,13 +5,14 @@ use crate::cgroup::{Hierarchy, V1_THROTTLES, file};
 use anyhow::Result;
 use reserv_control::{Cap, Direction, Traffic};
 use std::collections::HashMap;
+use std::time::Instant;
 
 /// Bytes read, bytes written, reads and writes, each a second. `None` is no limit.
 type Limits = [Option<u64>; 4];
 
 const V2_KEYS: [&str; 4] = ["rbps", "wbps", "riops", "wiops"];
 /// Each write restarts the kernel's accounting for the group, so a cap is left alone within these factors: the first
-/// while the group presses on it, and the second while it does not.
+/// while the group presses on it and it has stood for its time, and the second otherwise.
 const CLOSE_ENOUGH: (f64, f64) = (1.02, 1.5);
 
 /// A group that has been capped.
@@ -19,6 +20,7 @@ struct Capped {
     /// The administrator's limits, which ours never exceed, and ours.
     theirs: Limits,
     ours: Limits,
+    changed: Instant,
 }
 
 impl Capped {
@@ -139,13 +141,16 @@ impl Throttle {
 
     fn cap(&mut self, path: &str, caps: [Option<Cap>; 2]) -> Result<()> {
         let before = self.capped.get(path).map_or([None; 4], |capped| capped.ours);
+        let age = self.capped.get(path).map_or(0.0, |capped| capped.changed.elapsed().as_secs_f64());
         let mut ours = [None; 4];
         let mut is_close = true;
         for (direction, cap) in Direction::BOTH.into_iter().zip(caps) {
             let index = direction as usize;
             ours[index] = cap.map(|cap| cap.bytes.clamp(4096.0, 1e15) as u64);
             ours[index + 2] = cap.map(|cap| cap.operations.clamp(2.0, 1e9).round() as u64);
-            let factor = if cap.is_some_and(|cap| cap.is_binding) { CLOSE_ENOUGH.0 } else { CLOSE_ENOUGH.1 };
+            let is_due = caps.iter().flatten().all(|cap| age >= cap.lasts);
+            let factor =
+                if is_due && cap.is_some_and(|cap| cap.is_binding) { CLOSE_ENOUGH.0 } else { CLOSE_ENOUGH.1 };
             is_close &= [index, index + 2].into_iter().all(|index| match (before[index], ours[index]) {
                 (Some(old), Some(new)) => (old.max(new) as f64) <= factor * old.min(new) as f64,
                 (old, new) => old == new,
@@ -167,7 +172,9 @@ impl Throttle {
                 self.undo.replace(&self.hierarchy.file(path, name), line)?;
             }
         }
-        let capped = Capped { theirs, ours };
+        let changed =
+            known.filter(|known| known.ours == ours).map_or_else(Instant::now, |known| known.changed);
+        let capped = Capped { theirs, ours, changed };
         let wanted = self.lines(capped.in_force());
         self.capped.insert(path.into(), capped);
         for ((name, line), (_, old)) in wanted.into_iter().zip(self.lines(present)) {
