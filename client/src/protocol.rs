@@ -98,6 +98,13 @@ pub enum Request {
         #[serde(default)]
         set: Option<u64>,
     },
+    /// Has the daemon take up the `[[protect]]` and `[[reader]]` tables of its configuration file. For root only.
+    Reload,
+    /// Asks whether a viewer of the file at `fd` would be protected now, with no broker. It reserves nothing. Replies
+    /// `rate`, and the file's disk in `reservations`.
+    Why {
+        fd: i32,
+    },
     /// Says that `fd` was closed. The daemon checks for itself, so this only makes it sooner.
     Release {
         fd: i32,

@@ -38,6 +38,8 @@ pub struct Usage {
     /// How far it has been kept behind its guarantee, and how far it has run ahead of it.
     deficit: Seconds,
     excess: Seconds,
+    /// Counters move in lumps, so this lasts until all the excess has gone.
+    is_greedy: bool,
 }
 
 impl Usage {
@@ -66,6 +68,7 @@ impl Usage {
         if self.guaranteed == 0.0 {
             self.deficit = 0.0;
             self.excess = 0.0;
+            self.is_greedy = false;
             return;
         }
         let operations: f64 = self.operations.iter().map(|meter| meter.over(1.0)).sum();
@@ -80,6 +83,8 @@ impl Usage {
         self.deficit = (self.deficit + change).clamp(least, 4.0 * tuning.short_deficit);
         self.excess = (self.excess + beyond_catching_up - (tuning.overrun - 1.0) / 2.0 * elapsed)
             .clamp(0.0, 2.0 * self.burst(tuning));
+        self.is_greedy =
+            self.excess > if self.is_greedy && !self.is_writing(tuning) { 0.0 } else { self.burst(tuning) };
     }
 
     /// One that has just been promised more is taken to be about to use it.
@@ -160,13 +165,13 @@ impl Usage {
     }
 
     /// Whether it has been taking more than its guarantee.
-    pub fn is_greedy(&self, tuning: &Tuning) -> bool {
-        self.excess > self.burst(tuning)
+    pub fn is_greedy(&self) -> bool {
+        self.is_greedy
     }
 
     /// Whether a claimant with a guarantee would use more than it gets.
     pub(crate) fn is_backlogged(&self, tuning: &Tuning) -> bool {
-        self.is_kept_waiting(tuning) && self.is_greedy(tuning)
+        self.is_kept_waiting(tuning) && self.is_greedy()
     }
 
     /// The disk time that it would use, out of which it is `entitled` to some: infinite if that cannot be told.
@@ -177,7 +182,7 @@ impl Usage {
             let is_busy = self.is_kept_waiting(tuning) || used >= tuning.busy_use * entitled;
             return if is_busy && used > 0.0 { f64::INFINITY } else { 1.5 * used };
         }
-        if self.is_greedy(tuning) && (self.is_kept_waiting(tuning) || used > entitled) {
+        if self.is_greedy() && (self.is_kept_waiting(tuning) || used > entitled) {
             f64::INFINITY
         } else if self.is_newly_promised() || self.is_kept_waiting(tuning) || self.is_writing(tuning) {
             guaranteed.max(self.total_time(2.0, disk))

@@ -29,9 +29,11 @@ pub struct Claimant<'a, Key> {
     /// What the model allots it at the present demands, and what it would get with everyone busy.
     pub allotted: TimeShare,
     pub entitled: TimeShare,
-    /// The rate of its fed streams together, and whether the lead of one is low.
+    /// The rate of its fed streams together, and of those among them whose lead is low.
     pub fed: BytesPerSecond,
-    pub is_low: bool,
+    pub low: BytesPerSecond,
+    /// Whether work of any kind may be in it too, so that it is never let run free for a stream's sake.
+    pub is_shared: bool,
 }
 
 pub struct Sample<'a, Key> {
@@ -219,7 +221,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             let part = if is_binding { part } else { part.max(share / (busy + 1) as f64) };
             let mut cap = cap(part, scale, usage, direction, sample.disk, is_binding, tuning);
             if direction == Direction::Read {
-                cap.bytes *= gain(self.unreserved_lag, tuning);
+                cap.bytes *= gain(self.unreserved_lag, scale, tuning);
             }
             settings.caps.push((key.clone(), direction, cap));
             if is_binding && direction == Direction::Write {
@@ -238,29 +240,41 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         let has_rivals = working.count() > 1
             || sample.feeding.margin.is_some()
             || sample.unreserved.iter().any(|(_, usage)| usage.total_time(1.0, disk) > 0.0);
-        let is_held = |one: &&Claimant<Key>| one.usage.guaranteed() == 0.0 || one.usage.is_greedy(tuning);
-        for claimant in sample.claimants.iter().filter(|one| has_rivals && !one.is_low && is_held(one)) {
+        let is_held = |one: &&Claimant<Key>| one.usage.guaranteed() == 0.0 || one.usage.is_greedy();
+        let is_excused = |one: &&Claimant<Key>| one.low > 0.0 && !one.is_shared;
+        for claimant in sample.claimants.iter().filter(|one| has_rivals && !is_excused(one) && is_held(one)) {
             let usage = claimant.usage;
             let lag = self.lags.get(&claimant.key).copied().unwrap_or(0.0);
-            let share = claimant.allotted.max(claimant.entitled) * tuning.fill * gain(lag, tuning);
+            let gain = gain(lag, scale, tuning);
+            let gain_of_share = gain.min(tuning.fairness_range.1);
+            let share = claimant.allotted.max(claimant.entitled) * tuning.fill * gain_of_share;
             let floor = usage.guaranteed() * if usage.deficit() > 0.0 { tuning.catch_up } else { 1.0 };
             let is_binding = usage.rate(1.0) > 0.0;
             for direction in Direction::BOTH {
                 let mut cap = cap(share, scale, usage, direction, disk, is_binding, tuning);
                 let operations = floor / usage.request_size(Some(direction)).max(1.0);
                 // The kernel reads a little ahead for a fed reader too, and the feeder has to wait for those pages.
-                cap.bytes = cap.bytes.max(floor).max(claimant.fed.min(tuning.typical_rate));
+                cap.bytes =
+                    (cap.bytes * gain / gain_of_share).max(floor).max(claimant.fed.min(tuning.typical_rate));
                 cap.operations =
                     cap.operations.max(operations.min(floor / disk.read_rate * disk.sequential_iops));
+                if direction == Direction::Read && claimant.low > 0.0 {
+                    let own_reads = tuning.catch_up * (claimant.low + tuning.typical_rate);
+                    cap.bytes = cap.bytes.max(own_reads);
+                    cap.operations = cap.operations.max(own_reads / tuning.own_read);
+                    cap.lasts = 0.0;
+                }
                 settings.caps.push((claimant.key.clone(), direction, cap));
             }
         }
     }
 }
 
-/// The factor by which a cap makes up a lag.
-fn gain(lag: Seconds, tuning: &Tuning) -> f64 {
-    (1.0 + lag / tuning.fairness_time).clamp(tuning.fairness_range.0, tuning.fairness_range.1)
+/// The factor by which a cap on bytes makes up a lag. The kernel has a large request wait out its whole length at the
+/// cap, however long the last one stood in the device, so the lag takes away from that wait.
+fn gain(lag: Seconds, scale: f64, tuning: &Tuning) -> f64 {
+    let highest = if scale < 1.0 { tuning.fairness_range.1 } else { tuning.highest_gain };
+    (1.0 / (1.0 - lag / tuning.fairness_time)).clamp(tuning.fairness_range.0, highest)
 }
 
 fn cap(
@@ -295,7 +309,7 @@ fn writes<Key>(
     let (writers, readers): (Vec<_>, Vec<_>) =
         sample.claimants.iter().partition(|one| one.usage.is_writing(tuning));
     let guaranteed = |one: &Claimant<Key>| one.usage.guaranteed() / sample.disk.write_rate;
-    let is_greedy = |one: &Claimant<Key>| one.usage.guaranteed() == 0.0 || one.usage.is_greedy(tuning);
+    let is_greedy = |one: &Claimant<Key>| one.usage.guaranteed() == 0.0 || one.usage.is_greedy();
     if unreserved > 0.0 || writers.iter().any(|one| is_greedy(one)) {
         let scale = scale.min(if has_unfed { tuning.writes_beside_unfed } else { 1.0 });
         let reserved = writers.iter().map(|one| (one.allotted * scale).max(guaranteed(one)));
@@ -335,7 +349,10 @@ impl<Key: fmt::Display> fmt::Display for Sample<'_, Key> {
                 usage.deficit()
             )?;
         }
-        Ok(())
+        let [reads, writes] = Direction::BOTH.map(|way| {
+            self.unreserved.iter().map(|(_, usage)| usage.traffic(way, 0.0).bytes).sum::<f64>() / 1e6
+        });
+        write!(f, ", others read {reads:.2} and write {writes:.2} MB/s")
     }
 }
 

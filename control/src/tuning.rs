@@ -64,6 +64,8 @@ pub struct Tuning {
     pub write_burst: Seconds,
     /// A guarantee's cap is at least this many times the guarantee, so that it can catch up.
     pub catch_up: f64,
+    /// A reader whose lead is low reads for itself, in requests of about this size.
+    pub own_read: f64,
     /// A claimant that waits for this part of the time wants more than it gets.
     pub busy_waiting: f64,
     /// So does a group that uses this part of its cap.
@@ -89,6 +91,8 @@ pub struct Tuning {
     /// Greedy claimants' caps make up a difference between their shares in about this time, within these factors.
     pub fairness_time: Seconds,
     pub fairness_range: (f64, f64),
+    /// While nobody is being cut, a cap on bytes may rise by this factor.
+    pub highest_gain: f64,
     /// The kernel loses count at each change of a cap. So a cap stands for this many requests, unless it is far off,
     /// and shares are made up over twice as many.
     pub requests_per_cap: f64,
@@ -112,6 +116,10 @@ pub struct Tuning {
     /// A slow disk is counted on for `retry_step` times more after each `retry_after` without trouble.
     pub retry_after: Seconds,
     pub retry_step: f64,
+    /// The part of an array that is not counted on while a disk is missing, during a slowed check, and in a rebuild.
+    pub degraded_cost: TimeShare,
+    pub check_cost: TimeShare,
+    pub rebuild_cost: TimeShare,
 }
 
 impl Default for Tuning {
@@ -150,6 +158,7 @@ impl Default for Tuning {
             read_burst: 0.5,
             write_burst: 4.0,
             catch_up: 1.3,
+            own_read: 131_072.0,
             busy_waiting: 0.7,
             busy_use: 0.5,
             writer_hold: 3.0,
@@ -164,7 +173,8 @@ impl Default for Tuning {
             enough_operations: 0.6,
             fairness_time: 1.5,
             requests_per_cap: 4.0,
-            fairness_range: (0.6, 1.8),
+            fairness_range: (0.5, 1.8),
+            highest_gain: 20.0,
             write_limit_step: 1.2,
             write_limit_delay: 0.3,
             write_limit_fall: 0.6,
@@ -177,6 +187,9 @@ impl Default for Tuning {
             lowest_speed: 0.2,
             retry_after: 30.0,
             retry_step: 1.05,
+            degraded_cost: 0.35,
+            check_cost: 0.08,
+            rebuild_cost: 0.3,
         }
     }
 }

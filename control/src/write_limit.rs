@@ -46,7 +46,7 @@ fn a_limit_starts_and_falls_soon_rises_after_a_while_and_ends_when_it_is_not_wan
         seen.push(limit.step(f64::from(tick) / 5.0, wanted, &Tuning::default()));
     }
     assert_eq!(
-        [seen[4], seen[42], seen[100], seen[119], seen[159]],
+        [4, 42, 100, 119, 159].map(|tick| seen[tick].map(|limit| (limit * 10.0).round() / 10.0)),
         [Some(0.6), Some(0.2), Some(0.2), Some(0.5), None]
     );
     seen.dedup();

@@ -15,6 +15,9 @@ pub struct Counters {
 
 impl Device {
     pub fn counters(&self) -> Result<Counters> {
+        if self.stands_in_for().is_some() {
+            return Ok(Counters::default());
+        }
         let fields =
             self.attribute("stat")?.split_whitespace().map(str::parse).collect::<Result<Vec<u64>, _>>()?;
         ensure!(fields.len() > 8, "the statistics of {} are too short", self.name);

@@ -1,6 +1,6 @@
-//! From a file, partition or volume to the one device whose queue serves it.
+//! From a file, partition or volume to the one device that all its requests pass.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use procfs::{Current, Uptime};
 use std::fs::{self, File};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
@@ -9,8 +9,9 @@ use std::time::Duration;
 
 /// Disks spin up with the machine.
 const AFTER_BOOT: Duration = Duration::from_secs(120);
+const STAND_IN: &str = "filesystem-";
 
-/// A whole disk.
+/// A whole disk, an array, or a volume that spans disks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Device {
     /// The kernel's name: `vda`, `loop3`.
@@ -52,13 +53,29 @@ impl Device {
             }
         }
         match &disks[..] {
-            [] => Ok(Self { name, number: fs::read_to_string(entry.join("dev"))?.trim().into() }),
-            [disk] => Ok(disk.clone()),
-            several => {
-                let names: Vec<_> = several.iter().map(|disk| disk.name.as_str()).collect();
-                bail!("{name} spans several disks ({}), and a queue belongs to one", names.join(", "))
-            }
+            // An array is the same device however many of its disks are left.
+            [disk] if !entry.join("md").exists() => Ok(disk.clone()),
+            _ => Ok(Self { name, number: fs::read_to_string(entry.join("dev"))?.trim().into() }),
         }
+    }
+
+    /// What takes the place of a disk for the filesystem with this number. It has no entry in sysfs, and no counters.
+    pub(crate) fn stand_in(name: String, filesystem: &str) -> Self {
+        Self { name, number: format!("{STAND_IN}{filesystem}") }
+    }
+
+    /// The number of the filesystem that it stands in for, if it is no device.
+    pub fn stands_in_for(&self) -> Option<&str> {
+        self.number.strip_prefix(STAND_IN)
+    }
+
+    /// The disks of an array or a volume.
+    pub fn members(&self) -> Vec<Self> {
+        let parts = entries(Path::new(&format!("/sys/dev/block/{}/slaves", self.number)));
+        let mut members: Vec<Self> = parts.iter().filter_map(|part| Self::beneath(part).ok()).collect();
+        members.sort_by(|a, b| a.name.cmp(&b.name));
+        members.dedup();
+        members
     }
 
     /// One of its files in sysfs, such as `queue/rotational`.
@@ -84,14 +101,17 @@ impl Device {
         let is_emulated =
             |vendor: String| ["QEMU", "VMware", "Msft", "VBOX", "Google"].contains(&vendor.as_str());
         let has_just_booted = Uptime::current().is_ok_and(|uptime| uptime.uptime_duration() < AFTER_BOOT);
-        self.name.starts_with("sd")
+        let is_hard_disk = self.name.starts_with("sd")
             && self.attribute("queue/rotational").is_ok_and(|flag| flag == "1")
-            && !self.attribute("device/vendor").is_ok_and(is_emulated)
-            && !has_just_booted
+            && !self.attribute("device/vendor").is_ok_and(is_emulated);
+        is_hard_disk && !has_just_booted || self.members().iter().any(Self::may_sleep)
     }
 
     /// What tells this disk from any that has its name or number later. `None` once it has gone.
     pub fn incarnation(&self) -> Option<String> {
+        if self.stands_in_for().is_some() {
+            return Some(self.number.clone());
+        }
         self.bytes().ok().filter(|&bytes| bytes > 0)?;
         // Linux counts the disks that it has seen since 5.15.
         Some(self.attribute("diskseq").unwrap_or_else(|_| self.identity()))
@@ -99,7 +119,7 @@ impl Device {
 
     /// Its serial number or the like, if it has one.
     pub fn serial(&self) -> Option<String> {
-        let known = ["wwid", "device/wwid", "serial", "device/serial"].into_iter();
+        let known = ["wwid", "device/wwid", "serial", "device/serial", "md/uuid", "dm/uuid"].into_iter();
         known.filter_map(|name| self.attribute(name).ok()).find(|serial| !serial.is_empty())
     }
 

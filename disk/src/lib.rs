@@ -1,5 +1,6 @@
 //! Finds the disk behind a path, and measures what it delivers. The daemon and `reserv calibrate` share this.
 
+mod array;
 #[allow(unsafe_code)]
 mod btrfs;
 mod counters;
@@ -8,8 +9,10 @@ pub mod layout;
 pub mod measure;
 mod model;
 pub mod presence;
+pub mod volume;
 pub mod zones;
 
+pub use array::Array;
 pub use counters::Counters;
 pub use device::Device;
 pub use model::{Costs, Model};

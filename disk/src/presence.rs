@@ -2,6 +2,7 @@
 
 use crate::Device;
 use anyhow::{Context, Result};
+use procfs::process::MountInfo;
 use std::fs::{self, File};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -18,11 +19,22 @@ pub enum Presence {
     Absent(String),
 }
 
-/// The filesystems that are mounted, each by its mount point with its device's number, oldest first.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mount {
+    pub id: i32,
+    pub point: PathBuf,
+    /// The folder of its filesystem that is mounted.
+    pub root: PathBuf,
+    /// `MAJOR:MINOR`, and a type such as `ext4`.
+    pub filesystem: String,
+    pub kind: String,
+}
+
+/// The filesystems that are mounted, oldest first.
 ///
 /// Reading this touches no disk. An automount counts once it has been set off.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Mounts(Vec<(PathBuf, String)>);
+pub struct Mounts(Vec<Mount>);
 
 /// The mount table and /etc/fstab spell a space as `\040`.
 fn unescape(text: &str) -> PathBuf {
@@ -31,17 +43,40 @@ fn unescape(text: &str) -> PathBuf {
 
 impl Mounts {
     pub fn read() -> Result<Self> {
-        // The procfs crate would give up on the whole table if one name in it is not UTF-8.
-        let table = fs::read("/proc/self/mountinfo").context("cannot read the mount table")?;
-        let table = String::from_utf8_lossy(&table);
-        let mounts = table.lines().filter_map(|line| procfs::process::MountInfo::from_line(line).ok());
-        let real = mounts.filter(|mount| mount.fs_type != "autofs");
-        Ok(Self(real.map(|mount| (unescape(&mount.mount_point.to_string_lossy()), mount.majmin)).collect()))
+        Self::of("self")
     }
 
-    /// The number of the device that is mounted just there.
+    /// Those that a process sees, which is named as in /proc.
+    pub fn of(process: &str) -> Result<Self> {
+        // The procfs crate would give up on the whole table if one name in it is not UTF-8.
+        let table = fs::read(format!("/proc/{process}/mountinfo")).context("cannot read the mount table")?;
+        Ok(Self::parse(&String::from_utf8_lossy(&table)))
+    }
+
+    pub(crate) fn parse(table: &str) -> Self {
+        let mounts = table.lines().filter_map(|line| MountInfo::from_line(line.trim_start()).ok());
+        let mount = |mount: MountInfo| Mount {
+            id: mount.mnt_id,
+            point: unescape(&mount.mount_point.to_string_lossy()),
+            root: unescape(&mount.root),
+            filesystem: mount.majmin,
+            kind: mount.fs_type,
+        };
+        Self(mounts.filter(|mount| mount.fs_type != "autofs").map(mount).collect())
+    }
+
+    pub fn all(&self) -> &[Mount] {
+        &self.0
+    }
+
+    /// What is mounted just there.
+    pub fn top(&self, mount_point: &Path) -> Option<&Mount> {
+        self.0.iter().rfind(|mount| mount.point == mount_point)
+    }
+
+    /// The number of its device.
     pub fn at(&self, mount_point: &Path) -> Option<&str> {
-        self.0.iter().rfind(|(point, _)| point == mount_point).map(|(_, number)| number.as_str())
+        self.top(mount_point).map(|mount| mount.filesystem.as_str())
     }
 
     /// The mount point of the filesystem that `path` is in.
@@ -73,11 +108,15 @@ fn is_empty_folder(path: &Path) -> bool {
     fs::read_dir(path).is_ok_and(|mut entries| entries.next().is_none())
 }
 
+pub(crate) fn set_off_automount(path: &Path) {
+    let _ = File::options().read(true).custom_flags(libc::O_PATH | libc::O_DIRECTORY).open(path);
+}
+
 /// Finds the disk of `path`, whose filesystem was last seen at `last_mount_point`. It sets off an automount, and so
 /// may wait for long. A path that no disk could come to is an error.
 pub fn locate(path: &Path, last_mount_point: Option<&Path>) -> Result<Presence> {
     let path = std::path::absolute(path)?;
-    let _ = File::options().read(true).custom_flags(libc::O_PATH | libc::O_DIRECTORY).open(&path);
+    set_off_automount(&path);
     let nearest = path.ancestors().find_map(|above| Some((above, above.canonicalize().ok()?)));
     let (nearest, resolved) = nearest.context("the root folder cannot be found")?;
     let exists = nearest == path;

@@ -129,6 +129,10 @@ impl Caller {
         self.must_be_root("set a part of a disk aside")
     }
 
+    pub fn may_reload(&self) -> Result<()> {
+        self.must_be_root("have the configuration read again")
+    }
+
     pub(crate) fn must_be_root(&self, to: &str) -> Result<()> {
         if self.uid == 0 { Ok(()) } else { Err(ErrorKind::NotYours.because(format!("only root may {to}"))) }
     }

@@ -18,6 +18,9 @@ mod engine;
 mod enforce;
 mod link;
 
+// What sees the readers of protected folders.
+mod sight;
+
 mod backend;
 mod discipline;
 pub mod feed;

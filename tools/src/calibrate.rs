@@ -33,15 +33,23 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(args: Args) -> Result<()> {
-    let device = Device::of_path(&args.path)?;
+pub struct Measured {
+    device: Device,
+    model: Model,
+    profile: Option<reserv_planner::Disk>,
+    stored: PathBuf,
+}
+
+/// Measures the disk of `path` and stores its model. Progress goes to the standard error.
+pub fn measure(path: &Path, state_dir: &Path, read_only: bool) -> Result<Measured> {
+    let device = Device::of_path(path)?;
     let disk = device.open_for_reading()?;
     let bytes = device.bytes()?;
     check_undisturbed(&device)?;
     let mut progress = Progress { step: 0, steps: 5 };
-    let scratch = match args.read_only {
+    let scratch = match read_only {
         true => None,
-        false => scratch(&args.path)
+        false => scratch(path)
             .inspect_err(|why| eprintln!("writes are not measured: {}", inert(format!("{why:#}"))))
             .ok(),
     };
@@ -64,14 +72,19 @@ pub fn run(args: Args) -> Result<()> {
         zones::measure(&device, read.bytes_per_second, zones::Depth::Calibration)
     });
     let profile = profile.transpose()?;
-    zones::store(profile.as_ref(), &args.state_dir, &device)?;
-    let stored = model.store(&args.state_dir, &device)?;
+    zones::store(profile.as_ref(), state_dir, &device)?;
+    let stored = model.store(state_dir, &device)?;
+    Ok(Measured { device, model, profile, stored })
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let Measured { device, model, profile, stored } = measure(&args.path, &args.state_dir, args.read_only)?;
     let mut out = std::io::stdout();
     if args.json {
         return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&model)?)?);
     }
     writeln!(out, "{:<8}{:>12}{:>20}{:>16}", device.name, "MB/s", "sequential 4K IOPS", "random 4K IOPS")?;
-    for (name, costs) in [("read", read), ("write", write)] {
+    for (name, costs) in [("read", model.read), ("write", model.write)] {
         let Costs { bytes_per_second, sequential_iops, random_iops } = costs;
         writeln!(out, "{name:<8}{:>12.1}{sequential_iops:>20.0}{random_iops:>16.0}", bytes_per_second / 1e6)?;
     }

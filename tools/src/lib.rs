@@ -7,9 +7,12 @@ pub mod doctor;
 pub mod ls;
 pub mod newreserv;
 pub mod plan;
+pub mod protect;
 pub mod reserv;
 pub mod run;
+mod stack;
 pub mod top;
+pub mod why;
 
 use std::process::ExitCode;
 

@@ -53,6 +53,13 @@ pub fn name(stat: &Stat) -> String {
     inert(stat.path.rsplit('/').next().unwrap_or_default())
 }
 
+/// The container or service that a queue's holder is in, if that is known.
+pub fn unit(stat: &Stat) -> Option<String> {
+    ["container", "unit"]
+        .into_iter()
+        .find_map(|key| Some(format!("in {}", inert(stat.more.get(key)?.as_str()?))))
+}
+
 /// A holder on one line.
 pub fn describe(holder: &Holder) -> String {
     inert(
@@ -64,7 +71,8 @@ pub fn describe(holder: &Holder) -> String {
 fn row(stat: &Stat) -> [String; 6] {
     let show = |amount| stat.resource.unit().show(amount);
     let short = (stat.shortfall > 0).then(|| format!("SHORT by {}", show(stat.shortfall)));
-    let notes: Vec<String> = short.into_iter().chain(stat.holders.iter().map(describe)).collect();
+    let notes: Vec<String> =
+        short.into_iter().chain(stat.holders.iter().map(describe)).chain(unit(stat)).collect();
     [
         "  ".repeat(stat.depth) + &name(stat),
         show(stat.min),

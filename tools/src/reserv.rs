@@ -4,6 +4,10 @@
 #[derive(clap::Parser)]
 #[command(name = "reserv", version)]
 pub enum Args {
+    /// Protect whoever plays or serves the media in a folder
+    Protect(crate::protect::Args),
+    /// Say whether a viewer of a file would be protected now
+    Why(crate::why::Args),
     /// Run a command so that the tagged files it opens get their rates
     Run(crate::run::Args),
     /// List the reservations
@@ -22,6 +26,8 @@ pub enum Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     match args {
+        Args::Protect(args) => crate::protect::run(args),
+        Args::Why(args) => crate::why::run(args),
         Args::Run(args) => crate::run::run(args),
         Args::Ls(args) => crate::ls::run(args),
         Args::Top(args) => crate::top::run(args),

@@ -15,6 +15,7 @@ use reserv_client::protocol::Enforcement;
 use reserv_control::StreamId;
 use reserv_model::{Domain, ErrorKind, Id, Rate, ResourceKind, Tree};
 use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
 use std::fs::File;
 use std::os::fd::BorrowedFd;
 
@@ -23,8 +24,11 @@ use std::os::fd::BorrowedFd;
 pub struct LeafId(pub u64);
 
 /// A leaf, as enforcement sees it.
+#[derive(Clone)]
 pub struct Workload {
     pub leaf: LeafId,
+    /// Whether it is another manager's cgroup, which has reserving processes in it and may have any others.
+    pub is_foreign: bool,
     pub uid: u32,
     pub domain: Domain,
     /// The queues bound to its descriptors, on any resource.
@@ -34,6 +38,7 @@ pub struct Workload {
 }
 
 /// A file that a leaf has open under a disk queue of its own.
+#[derive(Clone)]
 pub struct WorkloadStream {
     pub id: StreamId,
     pub queue: Id,
@@ -41,6 +46,16 @@ pub struct WorkloadStream {
 }
 
 impl Workload {
+    /// Leaves out the foreign groups that have no queue on this resource, and so are ordinary work there.
+    pub fn on<'a>(workloads: &'a [Self], tree: &Tree, root: Id) -> Cow<'a, [Self]> {
+        let counts =
+            |one: &&Self| !one.is_foreign || one.queues.iter().any(|&queue| tree[queue].root == root);
+        match workloads.iter().all(|one| counts(&one)) {
+            true => workloads.into(),
+            false => workloads.iter().filter(counts).cloned().collect(),
+        }
+    }
+
     /// Its `chosen` queues on one resource, or else the default queue of its domain.
     pub fn queues_on(&self, tree: &Tree, root: Id, chosen: impl Fn(Id) -> bool) -> Vec<Id> {
         let is_wanted = |&queue: &Id| tree[queue].root == root && chosen(queue);

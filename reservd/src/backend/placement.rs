@@ -9,6 +9,8 @@ use anyhow::Result;
 pub trait Placement: Send + Sync {
     /// The group that a process is in, in each hierarchy.
     fn locate(&self, process: Process) -> Result<Vec<String>>;
+    /// The groups by which a process can be held back and weighed without being moved.
+    fn places_of(&self, process: Process) -> Result<Vec<Place>>;
     /// The name of the leaf that one of these groups is, if it is one.
     fn leaf_name<'a>(&self, paths: &'a [String]) -> Option<&'a str>;
     fn members(&self, places: &[Place]) -> Vec<i32>;

@@ -2,6 +2,7 @@
 
 use crate::host::process::{FileId, Process};
 use crate::host::sys;
+use crate::host::unit::Unit;
 use reserv_client::protocol::Holder;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant, SystemTime};
@@ -17,6 +18,7 @@ pub trait Clock: Send + Sync {
 pub trait Processes: Send + Sync {
     fn of(&self, pid: i32) -> Option<Process>;
     fn program(&self, process: Process) -> String;
+    fn unit(&self, process: Process) -> Option<Unit>;
     fn children(&self, process: Process) -> Vec<Process>;
     fn file(&self, process: Process, fd: i32) -> Option<FileId>;
     fn files(&self, process: Process) -> Vec<(i32, FileId)>;
@@ -58,6 +60,10 @@ impl Processes for Host {
 
     fn program(&self, process: Process) -> String {
         process.program()
+    }
+
+    fn unit(&self, process: Process) -> Option<Unit> {
+        Unit::of(process)
     }
 
     fn children(&self, process: Process) -> Vec<Process> {

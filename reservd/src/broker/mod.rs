@@ -6,12 +6,15 @@ mod connect;
 mod file;
 mod flow;
 mod passed;
+mod protect;
 pub mod publish;
 mod queue;
 mod remote;
 mod transfer;
 mod unprotected;
 mod watch;
+
+pub use protect::{Plan, Protected};
 
 use crate::config::rules::Rules;
 use crate::enforce::{Enforcer, Uncharged};
@@ -20,6 +23,7 @@ use crate::host::lock;
 use crate::link::{self, Links};
 use passed::Passed;
 use reserv_client::protocol::{Reply, Request};
+use reserv_client::rate_cache::RateCache;
 use reserv_model::{ErrorKind, ResourceKind, Result, Tree};
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex};
@@ -31,6 +35,9 @@ pub struct Brokers {
     enforcer: Arc<Mutex<Enforcer>>,
     links: Arc<Mutex<Links>>,
     rules: Rules,
+    /// The rates of files that cannot carry a tag.
+    cache: RateCache,
+    protected: Arc<Protected>,
     resting: remote::Resting,
     transfers: transfer::Transfers,
     unprotected: unprotected::Unprotected,
@@ -62,12 +69,16 @@ impl Brokers {
         enforcer: Arc<Mutex<Enforcer>>,
         links: Arc<Mutex<Links>>,
         rules: Rules,
+        cache: RateCache,
+        protected: Arc<Protected>,
     ) -> Arc<Self> {
         Arc::new(Self {
             engine,
             enforcer,
             links,
             rules,
+            cache,
+            protected,
             resting: Default::default(),
             transfers: Default::default(),
             unprotected: Default::default(),
@@ -112,6 +123,8 @@ impl Brokers {
             Request::Transfer { fd, file, direction, program, wait } => {
                 self.transfer(&asker(program, *wait), &passed(*fd)?, &passed(*file)?, *direction).map(done)
             }
+            Request::Reload => self.reload(peer).map(done),
+            Request::Why { fd } => self.why(peer, passed(*fd)?),
             Request::Watch => self.watch(peer).map(done),
             Request::Expect { thread, wait, extension } => {
                 let peer = self.watched.member(*thread, peer.uid)?;

@@ -6,11 +6,13 @@
 pub mod file;
 pub mod hierarchy;
 mod limits;
+pub mod overrides;
 pub mod undo;
 
 pub use hierarchy::Hierarchy;
 pub use limits::V1_THROTTLES;
 
+use crate::host::lock;
 use crate::host::process::Process;
 use crate::host::store::Store;
 use anyhow::{Context, Result, bail, ensure};
@@ -65,6 +67,16 @@ impl Home {
     pub fn feeder(&self) -> String {
         join(parent(&self.base), "reserv-feeder")
     }
+
+    /// The group of the process that tags protected folders, which is unreserved work wherever it lies.
+    pub fn tagger(&self) -> String {
+        join(parent(&self.base), "reserv-tagger")
+    }
+
+    /// Whether the settings of a group may be changed.
+    pub fn governs(&self, path: &str) -> bool {
+        within(path, &self.parent) && path != self.parent
+    }
 }
 
 /// A leaf in one hierarchy.
@@ -82,7 +94,7 @@ pub struct Groups {
     pub manager: Option<Box<dyn ServiceManager>>,
     pub live: Store,
     /// The v2 controllers that every leaf has.
-    enabled: Vec<&'static str>,
+    enabled: Mutex<Vec<&'static str>>,
     /// The mirrors that limit memory, each with the group that it copies. Pages stay charged to a mirror when their
     /// process returns, so it lasts as long as that group: a new one would start with the whole limit to spend.
     memory_mirrors: Mutex<BTreeMap<String, String>>,
@@ -125,7 +137,7 @@ impl Groups {
             home,
             manager,
             live,
-            enabled: Vec::new(),
+            enabled: Mutex::default(),
             memory_mirrors: Mutex::default(),
             _locks: locks,
         })
@@ -141,9 +153,9 @@ impl Groups {
     }
 
     /// Gives every leaf a v2 controller.
-    pub fn require(&mut self, index: usize, controller: &'static str) -> Result<()> {
+    pub fn require(&self, index: usize, controller: &'static str) -> Result<()> {
         self.enable(&self.hierarchies[index], &self.home.base, controller)?;
-        self.enabled.push(controller);
+        lock(&self.enabled).push(controller);
         Ok(())
     }
 
@@ -176,20 +188,46 @@ impl Groups {
 
     /// Makes the feeder's group, protects `memory` bytes in it, and returns the files by which a process joins.
     pub fn make_feeder(&self, memory: u64) -> Result<Vec<PathBuf>> {
-        let path = self.home.feeder();
+        // It needs little CPU, but needs it at once.
+        self.make_own(
+            &self.home.feeder(),
+            &[("cpu.weight", 1000), ("cpu.shares", 10_240), ("memory.low", memory)],
+        )
+    }
+
+    pub fn make_tagger(&self) -> Result<Vec<PathBuf>> {
+        self.make_own(&self.home.tagger(), &[("cpu.weight", 10), ("cpu.shares", 102)])
+    }
+
+    /// Each of the `settings` exists only with its controller.
+    fn make_own(&self, path: &str, settings: &[(&str, u64)]) -> Result<Vec<PathBuf>> {
         let mut procs = Vec::new();
         for hierarchy in &self.hierarchies {
-            make(hierarchy, &path)?;
-            procs.push(hierarchy.file(&path, "cgroup.procs"));
-            // It needs little CPU, but needs it at once. Each of these exists only with its controller.
-            for (name, value) in [("cpu.weight", 1000), ("cpu.shares", 10_240), ("memory.low", memory)] {
-                let control = hierarchy.file(&path, name);
+            make(hierarchy, path)?;
+            procs.push(hierarchy.file(path, "cgroup.procs"));
+            for (name, value) in settings {
+                let control = hierarchy.file(path, name);
                 if control.exists() {
                     file::write(&control, &value.to_string())?;
                 }
             }
         }
         Ok(procs)
+    }
+
+    /// The innermost group around a process that has the controllers which leaves have, in each hierarchy.
+    pub fn places_of(&self, process: Process) -> Result<Vec<Place>> {
+        let enabled = lock(&self.enabled).clone();
+        let place = |(hierarchy, origin): (&Hierarchy, String)| {
+            // Only the io controller is often missing where the others are.
+            let needed = enabled.iter().find(|&&name| name == "io").or(enabled.first());
+            let has_it =
+                |path: &&str| needed.is_none_or(|name| hierarchy.lists(path, "cgroup.controllers", name));
+            let steps: Vec<&str> = descent(&origin).collect();
+            let path = steps.into_iter().rfind(|path| !hierarchy.is_unified() || has_it(path)).unwrap_or("/");
+            Place { path: path.into(), origin: path.into() }
+        };
+        Ok(self.hierarchies.iter().zip(self.locate(process)?).map(place).collect())
     }
 
     /// The group that a process is in, in each hierarchy.
@@ -246,8 +284,8 @@ impl Groups {
     fn configure_leaf(&self, hierarchy: &Hierarchy, leaf: &str, origin: &str) -> Result<()> {
         make(hierarchy, leaf)?;
         if hierarchy.is_unified() {
-            return self
-                .enabled
+            let enabled = lock(&self.enabled).clone();
+            return enabled
                 .iter()
                 .try_for_each(|controller| self.enable(hierarchy, parent(leaf), controller));
         }
@@ -383,10 +421,13 @@ impl Groups {
         }
     }
 
-    /// Removes the base and the feeder's group, and puts the parent back as it was.
+    /// Removes the daemon's own groups, and puts the parent back as it was.
     pub fn close(&self) {
         self.remove_orphans(&[]);
-        let own = [self.home.feeder(), self.home.base.clone()];
+        for pid in self.hierarchies.iter().flat_map(|hierarchy| hierarchy.processes(&self.home.tagger())) {
+            let _ = nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid), nix::sys::signal::SIGKILL);
+        }
+        let own = [self.home.feeder(), self.home.tagger(), self.home.base.clone()];
         for base in self.hierarchies.iter().flat_map(|hierarchy| own.iter().map(|path| hierarchy.dir(path))) {
             // A process that is exiting stays in its group for a moment after it has left the list.
             for _ in 0..100 {

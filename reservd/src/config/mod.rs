@@ -2,6 +2,7 @@
 
 pub mod address;
 pub mod link;
+pub mod protect;
 pub mod rules;
 
 use address::Address;
@@ -50,6 +51,9 @@ pub struct Args {
     /// Manage the disk that PATH is on; without RATE, use what `reserv calibrate` measured
     #[arg(long, value_name = "PATH[=RATE]")]
     pub disk: Vec<DiskSettings>,
+    /// Manage every disk under a folder, and reserve for any program that plays a tagged file there
+    #[arg(long, value_name = "PATH[=RATE]")]
+    pub protect: Vec<protect::Folder>,
     /// Manage a link's outgoing traffic; without RATE, use the link's speed
     #[arg(long, value_name = "IFACE[=RATE]")]
     pub net: Vec<link::Settings>,
@@ -77,6 +81,12 @@ pub struct Config {
     quotas: BTreeMap<User, Percent>,
     pub limits: Limits,
     pub disk: Vec<DiskSettings>,
+    protect: Vec<protect::Folder>,
+    reader: Vec<protect::Reader>,
+    /// Whether the readers of protected folders may be followed with BPF.
+    pub bpf: bool,
+    #[serde(skip)]
+    pub origin: Origin,
     pub net: Vec<link::Settings>,
     pub net_in: Vec<link::Settings>,
     pub reservation: Vec<ReservationSettings>,
@@ -84,6 +94,39 @@ pub struct Config {
     connect: Vec<rules::Connect>,
     template: Vec<rules::Template>,
     mark: Vec<rules::Mark>,
+}
+
+/// Where the settings came from, so that those of protected folders can be read again.
+#[derive(Clone, Default)]
+pub struct Origin {
+    file: Option<PathBuf>,
+    flags: Vec<protect::Folder>,
+}
+
+impl Origin {
+    fn read(&self) -> Result<Config> {
+        let file =
+            self.file.clone().or_else(|| Some(PathBuf::from(DEFAULT_FILE)).filter(|file| file.exists()));
+        let read =
+            |file: PathBuf| Config::read(&file).with_context(|| format!("cannot use {}", file.display()));
+        let mut config = file.map_or_else(|| Ok(Config::default()), read)?;
+        if !self.flags.is_empty() {
+            config.protect = self.flags.clone();
+        }
+        for folder in &mut config.protect {
+            ensure!(folder.rate != Some(Rate(0)), "the rate of {} must be above 0", folder.path.display());
+            folder.path = std::path::absolute(&folder.path)?;
+        }
+        Ok(Config { origin: self.clone(), ..config })
+    }
+
+    pub fn protect_settings(&self) -> Result<protect::Settings> {
+        ensure!(
+            self.flags.is_empty(),
+            "reservd was started with --protect, which takes the place of the file's folders"
+        );
+        Ok(self.read()?.protect_settings())
+    }
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -102,6 +145,11 @@ pub struct DiskSettings {
     pub rate: Option<Rate>,
     /// Random 4 KiB operations a second, in place of what is measured.
     pub iops: Option<NonZeroU32>,
+    /// The protected folder that it was found under, if it was not named.
+    #[serde(skip)]
+    pub protected: Option<PathBuf>,
+    #[serde(skip)]
+    pub stand_in: Option<reserv_disk::Device>,
 }
 
 /// A reservation that exists for as long as the configuration names it.
@@ -149,10 +197,11 @@ impl FromStr for DiskSettings {
     type Err = reserv_model::Error;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        Ok(match text.rsplit_once('=').filter(|_| !Path::new(text).exists()) {
-            Some((path, rate)) => Self { path: path.into(), rate: Some(rate.parse()?), iops: None },
-            None => Self { path: text.into(), rate: None, iops: None },
-        })
+        let (path, rate) = match text.rsplit_once('=').filter(|_| !Path::new(text).exists()) {
+            Some((path, rate)) => (path, Some(rate.parse()?)),
+            None => (text, None),
+        };
+        Ok(Self { path: path.into(), rate, iops: None, protected: None, stand_in: None })
     }
 }
 
@@ -180,6 +229,10 @@ impl Default for Config {
             quotas: BTreeMap::new(),
             limits: Limits::default(),
             disk: Vec::new(),
+            protect: Vec::new(),
+            reader: Vec::new(),
+            bpf: true,
+            origin: Origin::default(),
             net: Vec::new(),
             net_in: Vec::new(),
             reservation: Vec::new(),
@@ -193,10 +246,7 @@ impl Default for Config {
 
 impl Config {
     pub fn load(args: Args) -> Result<Self> {
-        let file = args.config.or_else(|| Some(PathBuf::from(DEFAULT_FILE)).filter(|file| file.exists()));
-        let read =
-            |file: PathBuf| Self::read(&file).with_context(|| format!("cannot use {}", file.display()));
-        let mut config = file.map_or_else(|| Ok(Self::default()), read)?;
+        let mut config = Origin { file: args.config, flags: args.protect }.read()?;
         config.mount = std::path::absolute(args.mount.unwrap_or(config.mount))?.components().collect();
         config.socket = std::path::absolute(args.socket.unwrap_or(config.socket))?;
         config.state_dir = args.state_dir.unwrap_or(config.state_dir);
@@ -226,6 +276,10 @@ impl Config {
             "message-size must be from 1024 to 65536"
         );
         Ok(config)
+    }
+
+    pub fn protect_settings(&self) -> protect::Settings {
+        protect::Settings { folders: self.protect.clone(), readers: self.reader.clone() }
     }
 
     pub fn broker_rules(&self) -> rules::Rules {

@@ -1,7 +1,8 @@
-//! The disks that the configuration names, as they come and go. One that is away affects only itself.
+//! The disks that the configuration names or protects, as they come and go. One that is away affects only itself.
 //!
 //! Whether a managed disk is still there is asked of sysfs and the mount table, which never wakes it.
 
+use super::folders::{self, Folders};
 use super::preset;
 use super::site::Site;
 use crate::config::{Config, DiskSettings, ReservationSettings};
@@ -29,7 +30,7 @@ const PREFIX: &str = "disk/";
 const VERSION: u32 = 1;
 /// How long the start waits for an automount, and how long a later look does. After that the answer is taken when it
 /// comes.
-const PATIENCE_AT_START: Duration = Duration::from_secs(10);
+pub const PATIENCE_AT_START: Duration = Duration::from_secs(10);
 const PATIENCE: Duration = Duration::from_millis(200);
 /// Milliseconds between looks, unless the mount table changes.
 const LOOK: u16 = 1000;
@@ -67,6 +68,22 @@ struct Named {
     is_search_due: bool,
     /// Why it is not managed, as last logged.
     reason: String,
+    /// Whether it is no longer under a protected folder.
+    is_retired: bool,
+}
+
+impl Named {
+    fn new(settings: &DiskSettings) -> Self {
+        Self {
+            settings: settings.clone(),
+            resource: None,
+            managed: None,
+            search: None,
+            is_search_due: false,
+            reason: String::new(),
+            is_retired: false,
+        }
+    }
 }
 
 pub struct Disks {
@@ -94,32 +111,44 @@ fn text(path: &Path) -> String {
 }
 
 /// Looks for a disk on a thread of its own, since an automount can take minutes to fail.
-fn search(state: &Store, path: &Path) -> Receiver<Result<Presence>> {
-    let known = state.under::<Known>(PREFIX).into_iter().find(|(_, known)| known.path == text(path));
+fn search(state: &Store, settings: &DiskSettings) -> Receiver<Result<Presence>> {
+    let DiskSettings { path, stand_in, .. } = settings.clone();
+    let known = state.under::<Known>(PREFIX).into_iter().find(|(_, known)| known.path == text(&path));
     let last_mount_point = known.and_then(|(_, known)| known.mount_point).map(PathBuf::from);
-    let path = path.to_owned();
     let (sender, receiver) = mpsc::channel();
-    std::thread::spawn(move || sender.send(presence::locate(&path, last_mount_point.as_deref())));
+    std::thread::spawn(move || {
+        sender.send(match stand_in {
+            Some(device) => Ok(Presence::Present { device, mount_point: None }),
+            None => presence::locate(&path, last_mount_point.as_deref()),
+        })
+    });
     receiver
 }
 
 /// Finds and measures the disks that are there. It changes nothing in the kernel.
 pub fn find(config: &Config, site: &Site) -> Result<Vec<Found>> {
-    let searches: Vec<_> = config.disk.iter().map(|settings| search(&site.state, &settings.path)).collect();
+    let searches: Vec<_> = config.disk.iter().map(|settings| search(&site.state, settings)).collect();
     let mut found = Vec::new();
     for (settings, search) in config.disk.iter().zip(searches) {
-        found.push(match search.recv_timeout(PATIENCE_AT_START).ok().transpose()? {
+        let examine = || match search.recv_timeout(PATIENCE_AT_START).ok().transpose()? {
             Some(Presence::Present { device, mount_point }) => {
                 let is_it = |other: &Found| matches!(other, Found::Present(disk, _) if disk.device == device);
-                ensure!(!found.iter().any(is_it), "the disk {} is named twice", device.name);
-                Found::Present(
-                    Disk::prepare(device, settings, &config.state_dir, &site.live)?.into(),
-                    mount_point,
-                )
+                if found.iter().any(is_it) {
+                    ensure!(settings.protected.is_some(), "the disk {} is named twice", device.name);
+                    return Ok(Found::Absent(String::new()));
+                }
+                let disk = Disk::prepare(device, settings, &config.state_dir, &site.live)?;
+                Ok(Found::Present(disk.into(), mount_point))
             }
-            Some(Presence::Absent(why)) => Found::Absent(why),
-            None => Found::Awaited(search),
-        });
+            Some(Presence::Absent(why)) => Ok(Found::Absent(why)),
+            None => Ok(Found::Awaited(search)),
+        };
+        // Whatever is mounted in a protected folder must not keep the daemon from starting.
+        let outcome = match examine() {
+            Err(error) if settings.protected.is_some() => Found::Absent(format!("{error:#}")),
+            outcome => outcome?,
+        };
+        found.push(outcome);
     }
     Ok(found)
 }
@@ -132,16 +161,8 @@ impl Disks {
         engine: Arc<Engine>,
         enforcer: Arc<Mutex<Enforcer>>,
     ) -> Self {
-        let named = |settings: &DiskSettings| Named {
-            settings: settings.clone(),
-            resource: None,
-            managed: None,
-            search: None,
-            is_search_due: false,
-            reason: String::new(),
-        };
         Self {
-            named: config.disk.iter().map(named).collect(),
+            named: config.disk.iter().map(Named::new).collect(),
             site: disk_site,
             engine,
             enforcer,
@@ -167,7 +188,8 @@ impl Disks {
     }
 
     pub fn are_all_there(&self) -> bool {
-        self.named.iter().all(|named| named.managed.is_some())
+        self.named.iter().all(|named| named.managed.is_some() || named.settings.protected.is_some())
+            && self.named.iter().all(|named| named.reason.is_empty())
     }
 
     fn report(&mut self, index: usize, reason: String) {
@@ -176,8 +198,9 @@ impl Disks {
             warn!(
                 "{}",
                 inert(format!(
-                    "{} is not managed until its disk is there: {reason}",
-                    named.settings.path.display()
+                    "{} is not managed{}: {reason}",
+                    named.settings.path.display(),
+                    if named.settings.protected.is_some() { "" } else { " until its disk is there" }
                 ))
             );
             named.reason = reason;
@@ -223,6 +246,7 @@ impl Disks {
                 (self.engine.add_resource(&device.name, &stored_name, not_yet)?, stored_name)
             }
         };
+        let disks = self.named.iter().filter(|named| !named.is_retired).count();
         let named = &mut self.named[index];
         named.resource = Some((root, stored_name.clone()));
         let known = Known {
@@ -235,7 +259,7 @@ impl Disks {
         let mounts = Mounts::read()?;
         let mount = mount_point.and_then(|point| Some((mounts.at(&point)?.to_owned(), point)));
         let control =
-            self.site.start(root, disk).with_context(|| format!("cannot manage {}", device.name))?;
+            self.site.start(root, disk, disks).with_context(|| format!("cannot manage {}", device.name))?;
         self.engine.enable_resource(root, &device.name, resource, cost_factor)?;
         lock(&self.enforcer).add_disk(control);
         named.reason.clear();
@@ -266,11 +290,41 @@ impl Disks {
         Ok(Surroundings { mounts: Mounts::read()?, devices: self.named.iter().map(device).collect() })
     }
 
+    /// Takes up the disks that are now under the protected folders, and lets go of those whose folder is not one any more.
+    fn set_protected(&mut self, wanted: &[DiskSettings]) {
+        let is_same = |a: &DiskSettings, b: &DiskSettings| {
+            a.path == b.path && a.protected.is_some() && b.protected.is_some()
+        };
+        for settings in wanted {
+            if !self.named.iter().any(|named| is_same(&named.settings, settings)) {
+                self.named.push(Named::new(settings));
+            }
+        }
+        for index in 0..self.named.len() {
+            let named = &mut self.named[index];
+            let Some(folder) = &named.settings.protected else { continue };
+            let present = wanted.iter().find(|settings| is_same(&named.settings, settings));
+            // A disk that is merely unmounted stays managed.
+            let stays = named.managed.is_some()
+                && named.settings.stand_in.is_none()
+                && wanted.iter().any(|settings| settings.protected.as_ref() == Some(folder));
+            let has_changed = present.is_some_and(|now| {
+                (now.rate, &now.stand_in) != (named.settings.rate, &named.settings.stand_in)
+            });
+            named.settings = present.unwrap_or(&named.settings).clone();
+            named.is_retired = present.is_none() && !stays;
+            named.is_search_due = true;
+            if named.managed.is_some() && (named.is_retired || has_changed) {
+                self.let_go(index, "it is no longer protected as it was");
+            }
+        }
+    }
+
     /// Follows the disks for good. `presets` are made when their disks have come.
-    pub fn follow(mut self, mut presets: Vec<ReservationSettings>) {
+    pub fn follow(mut self, mut presets: Vec<ReservationSettings>, mut folders: Folders) {
         let Ok(table) = File::open("/proc/self/mountinfo") else { return };
         loop {
-            match self.look() {
+            match self.look(&mut folders) {
                 Ok(true) if !presets.is_empty() => {
                     let applied = preset::apply(&self.engine, presets, false);
                     presets = applied
@@ -288,7 +342,7 @@ impl Disks {
     }
 
     /// Returns whether a disk has come.
-    fn look(&mut self) -> Result<bool> {
+    fn look(&mut self, folders: &mut Folders) -> Result<bool> {
         let surroundings = self.surroundings()?;
         let has_changed = self.surroundings.as_ref() != Some(&surroundings);
         for index in 0..self.named.len() {
@@ -305,6 +359,10 @@ impl Disks {
             }
         }
         self.surroundings = Some(surroundings);
+        let survey = folders.look(has_changed, PATIENCE);
+        if let Some(survey) = &survey {
+            self.set_protected(&folders::disks(survey));
+        }
         let mut has_come = false;
         for index in 0..self.named.len() {
             match self.await_return(index) {
@@ -312,13 +370,21 @@ impl Disks {
                 Err(error) => self.report(index, format!("{error:#}")),
             }
         }
+        if let Some(survey) = survey {
+            folders.watch(survey);
+        }
         Ok(has_come)
     }
 
     fn await_return(&mut self, index: usize) -> Result<bool> {
         let named = &mut self.named[index];
-        if named.managed.is_none() && named.search.is_none() && std::mem::take(&mut named.is_search_due) {
-            named.search = Some(search(&self.state, &named.settings.path));
+        if named.is_retired {
+            named.search = None;
+        } else if named.managed.is_none()
+            && named.search.is_none()
+            && std::mem::take(&mut named.is_search_due)
+        {
+            named.search = Some(search(&self.state, &named.settings));
         }
         let Some(search) = named.search.take() else { return Ok(false) };
         let presence = match search.recv_timeout(PATIENCE) {
@@ -334,6 +400,9 @@ impl Disks {
         };
         let is_another =
             self.named.iter().flat_map(|named| &named.managed).any(|other| other.device == device);
+        if is_another && self.named[index].settings.protected.is_some() {
+            return Ok(false);
+        }
         ensure!(!is_another, "the disk {} is named twice", device.name);
         let disk = Disk::prepare(device, &self.named[index].settings, &self.state_dir, &self.live)?;
         self.manage(index, disk, mount_point).map(|()| true)

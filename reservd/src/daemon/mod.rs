@@ -1,11 +1,13 @@
 //! The daemon's life: start, tick, stop.
 
 mod disks;
+mod folders;
 mod preset;
 mod site;
+mod tagger;
 
 use crate::backend::{Backend, Host};
-use crate::broker::{Brokers, publish::publish};
+use crate::broker::{Brokers, Protected, publish::publish};
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Groups, HOME_SCOPE, Hierarchy, Home, ServiceManager};
 use crate::config::{Args, Config};
@@ -18,18 +20,21 @@ use crate::views::{files::Files, web};
 use crate::{server, systemd};
 use anyhow::{Context, Result, ensure};
 use disks::{Disks, Found};
+use folders::Folders;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::eventfd::EventFd;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::SignalFd;
 use nix::unistd::{AccessFlags, access};
+use reserv_client::rate_cache::RateCache;
 use reserv_model::{ResourceKind, Tree};
 use site::Site;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
+use tagger::Tagger;
 use tracing::{info, warn};
 
 /// The time between measurements. With nothing reserved, only one tick in [`IDLE_TICKS`] does anything.
@@ -42,7 +47,7 @@ pub fn run(args: Args) -> Result<()> {
     signals.thread_block()?;
     let cleanup = args.cleanup;
     let keep_records = args.keep_records;
-    let config = Config::load(args)?;
+    let mut config = Config::load(args)?;
     let site = Site::claim(&config)?;
     let home = Home::under(&config.cgroup_parent);
     let hierarchies = hierarchies(&config)?;
@@ -64,6 +69,8 @@ pub fn run(args: Args) -> Result<()> {
     sys::stay_responsive();
 
     // What can be wrong with the disks is found before anything is changed.
+    let survey = folders::survey(config.protect_settings().folders).recv_timeout(disks::PATIENCE_AT_START);
+    config.disk.extend(folders::disks(&survey.unwrap_or_default()));
     let found = disks::find(&config, &site).inspect_err(|_| site.live.clear("probe/"))?;
     let (parts, disks) = start(&config, &site, home, manager, hierarchies)?;
     let outcome = serve(config, &site, &parts, (disks, found), &SignalFd::new(&signals)?);
@@ -87,9 +94,10 @@ fn retire(groups: Arc<Groups>) {
 /// The hierarchies in which processes have to be moved.
 fn hierarchies(config: &Config) -> Result<Vec<Hierarchy>> {
     let has_links = !config.net.is_empty() || !config.net_in.is_empty();
+    let has_disks = !config.disk.is_empty() || !config.protect_settings().folders.is_empty();
     let is_needed = |hierarchy: &Hierarchy| match hierarchy.is_unified() {
         true => has_links || ["cpu", "io", "memory"].iter().any(|controller| hierarchy.has(controller)),
-        false => !config.disk.is_empty() || hierarchy.v1 != ["blkio"],
+        false => has_disks || hierarchy.v1 != ["blkio"],
     };
     let is_writable =
         |hierarchy: &Hierarchy| access(&hierarchy.mount, AccessFlags::W_OK) != Err(nix::Error::EROFS);
@@ -136,8 +144,7 @@ fn start(
 
     let mut tree = Tree::new(config.model_limits());
     let groups = Groups::open(hierarchies, home, manager, site.live.clone())?;
-    let (mut enforcer, disk_site) =
-        Enforcer::start(groups, &mut tree, config.disk.len(), config.lead_memory)?;
+    let (mut enforcer, disk_site) = Enforcer::start(groups, &mut tree, config.lead_memory)?;
     let groups = enforcer.groups.clone();
     let links = link::start(&config.net, &config.net_in, &mut tree, site.live.clone(), groups.unified());
     let links = links.inspect_err(|_| {
@@ -191,12 +198,16 @@ fn serve(
             }
         }
     })?;
-    if !config.disk.is_empty() {
-        spawn("disks", move || disks.follow(waiting))?;
-    }
+    let protected = Arc::new(Protected::new(config.origin.clone(), config.protect_settings(), config.bpf)?);
+    let folders =
+        Folders::new(protected.clone(), Tagger::new(lock(enforcer).groups.clone(), config.state_dir.clone()));
+    spawn("disks", move || disks.follow(waiting, folders))?;
     let rules = config.broker_rules();
     publish(&config.socket, &rules, !config.net.is_empty() || !config.net_in.is_empty())?;
-    let brokers = Brokers::new(engine.clone(), enforcer.clone(), links.clone(), rules);
+    let cache = RateCache::in_state_dir(&config.state_dir);
+    let brokers = Brokers::new(engine.clone(), enforcer.clone(), links.clone(), rules, cache, protected);
+    let protector = brokers.clone();
+    spawn("protect", move || protector.protect())?;
     server::serve(server::listen(&config.socket)?, brokers.clone(), config.limits)?;
     spawn("upkeep", move || keep_up(&brokers))?;
     if let Some(address) = config.metrics {

@@ -36,7 +36,7 @@ pub fn capacity(groups: &Groups) -> u64 {
 }
 
 impl Cpu {
-    pub fn start(groups: &mut Groups) -> Result<Self> {
+    pub fn start(groups: &Groups) -> Result<Self> {
         let index = groups.with("cpu").context("this kernel has no cpu controller mounted")?;
         let unified = groups.hierarchies[index].is_unified();
         if unified {
@@ -44,6 +44,7 @@ impl Cpu {
         }
         Ok(Self {
             weights: WeightWriter::new(
+                groups,
                 index,
                 if unified { WeightFile::CpuWeight } else { WeightFile::CpuShares },
             ),

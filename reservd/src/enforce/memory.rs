@@ -3,6 +3,7 @@
 use super::watch::{Reading, Watch};
 use super::weighted::{Mechanism, Plan, Watches};
 use crate::cgroup::hierarchy::{descent, within};
+use crate::cgroup::overrides::Overrides;
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Groups, HOME_SCOPE, Place, TopSetting, file};
 use anyhow::{Context, Result};
@@ -13,6 +14,7 @@ use std::collections::BTreeMap;
 pub struct Memory {
     index: usize,
     written: BTreeMap<String, u64>,
+    foreign: Overrides,
     in_use: f64,
     /// A group above the cgroup parent that protects less than the reservations need.
     uncovered: Option<String>,
@@ -32,11 +34,12 @@ pub fn machine_use() -> f64 {
 }
 
 impl Memory {
-    pub fn start(groups: &mut Groups) -> Result<Self> {
+    pub fn start(groups: &Groups) -> Result<Self> {
         let index =
             groups.with("memory").context("only the memory controller of cgroup v2 can keep a floor")?;
         groups.require(index, "memory")?;
-        Ok(Self { index, written: BTreeMap::new(), in_use: 0.0, uncovered: None })
+        let foreign = Overrides::new(Undo::new(&groups.live, "memory.min"), None);
+        Ok(Self { index, written: BTreeMap::new(), foreign, in_use: 0.0, uncovered: None })
     }
 
     fn protect(&self, groups: &Groups, path: &str, bytes: u64) -> Result<()> {
@@ -94,6 +97,17 @@ impl Mechanism for Memory {
             .into_iter()
             .find(|(path, bytes)| *bytes > 0 && !covers(path, *bytes as f64))
             .map(|found| found.0);
+        let (foreign, ours): (BTreeMap<_, _>, BTreeMap<_, _>) = ours
+            .into_iter()
+            .partition(|(path, _)| groups.home.governs(path) && !within(path, &groups.home.top));
+        let foreign: BTreeMap<_, _> =
+            foreign.into_iter().map(|(path, bytes)| (hierarchy.file(&path, "memory.min"), bytes)).collect();
+        self.foreign.retain(|control| foreign.contains_key(control));
+        for (control, bytes) in &foreign {
+            // It is `max` unless it is a number.
+            self.foreign
+                .set(control, |theirs| Some(theirs? + bytes.next_multiple_of(procfs::page_size())))?;
+        }
         let before = std::mem::take(&mut self.written);
         for (path, bytes) in ours {
             if before.get(&path) != Some(&bytes) {

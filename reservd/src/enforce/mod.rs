@@ -61,26 +61,18 @@ pub struct Enforcer {
     pub attention: Arc<EventFd>,
     /// For each reservation that a leaf works under, and its ancestors.
     measured: HashMap<Id, Figures>,
+    /// Why some readers of protected folders cannot be followed, if that is so.
+    pub blind_spot: Option<String>,
 }
 
 impl Enforcer {
     /// Adds CPU and memory to the tree. They are shown even where they cannot be enforced.
     ///
-    /// The `disks` that are to be managed share `lead_memory`, in KiB.
-    pub fn start(
-        mut groups: Groups,
-        tree: &mut Tree,
-        disks: usize,
-        lead_memory: Option<u64>,
-    ) -> Result<(Self, DiskSite)> {
+    /// The disks that are to be managed share `lead_memory`, in KiB.
+    pub fn start(groups: Groups, tree: &mut Tree, lead_memory: Option<u64>) -> Result<(Self, DiskSite)> {
         let attention = Arc::new(feed::event()?);
-        let cpu = cpu::Cpu::start(&mut groups).map(|cpu| Box::new(cpu) as Box<dyn Mechanism>);
-        let memory = memory::Memory::start(&mut groups).map(|memory| Box::new(memory) as Box<dyn Mechanism>);
-        let io = if disks > 0 {
-            disk::require_controller(&mut groups)
-        } else {
-            Err(anyhow::anyhow!("no disk is named"))
-        };
+        let cpu = cpu::Cpu::start(&groups).map(|cpu| Box::new(cpu) as Box<dyn Mechanism>);
+        let memory = memory::Memory::start(&groups).map(|memory| Box::new(memory) as Box<dyn Mechanism>);
         let installed = memory::capacity(&groups);
         let mut weighted = BTreeMap::new();
         for (name, mut resource, mechanism) in [
@@ -96,9 +88,15 @@ impl Enforcer {
         }
         let groups = Arc::new(groups);
         let kibibytes = lead_memory.map_or(LEAD_MEMORY * installed as f64, |chosen| chosen as f64);
-        let site = DiskSite::new(groups.clone(), io, 1024.0 * kibibytes, disks, attention.clone());
-        let enforcer =
-            Self { groups, weighted, disk_controls: BTreeMap::new(), attention, measured: HashMap::new() };
+        let site = DiskSite::new(groups.clone(), 1024.0 * kibibytes, attention.clone());
+        let enforcer = Self {
+            groups,
+            weighted,
+            disk_controls: BTreeMap::new(),
+            attention,
+            measured: HashMap::new(),
+            blind_spot: None,
+        };
         Ok((enforcer, site))
     }
 
@@ -110,9 +108,12 @@ impl Enforcer {
         self.disk_controls.remove(&root)
     }
 
-    /// The root of each managed disk, by `MAJOR:MINOR`.
+    /// The root of each managed disk, by its `MAJOR:MINOR` or that of the filesystem that it stands in for.
     pub fn disks(&self) -> HashMap<String, Id> {
-        let number = |control: &DiskControl| control.pricing.disk.device.number.clone();
+        let number = |control: &DiskControl| {
+            let device = &control.pricing.disk.device;
+            device.stands_in_for().unwrap_or(&device.number).to_owned()
+        };
         self.disk_controls.iter().map(|(&root, control)| (number(control), root)).collect()
     }
 
@@ -130,8 +131,8 @@ impl Enforcer {
 
     /// Trouble with a disk shows in its `stat`, and refuses nobody.
     fn restrain(&mut self, tree: &Tree, workloads: &[Workload]) {
-        for control in self.disk_controls.values_mut() {
-            control.apply(&self.groups, tree, workloads);
+        for (&root, control) in &mut self.disk_controls {
+            control.apply(&self.groups, tree, &Workload::on(workloads, tree, root));
         }
     }
 
@@ -168,8 +169,8 @@ impl Backend for Enforcer {
     fn set_workloads(&mut self, tree: &Tree, workloads: &[Workload]) -> Result<()> {
         self.restrain(tree, workloads);
         let mut outcome = Ok(());
-        for control in self.weighted.values_mut() {
-            outcome = outcome.and(control.apply(&self.groups, tree, workloads));
+        for (&root, control) in &mut self.weighted {
+            outcome = outcome.and(control.apply(&self.groups, tree, &Workload::on(workloads, tree, root)));
         }
         outcome
     }
@@ -179,14 +180,15 @@ impl Backend for Enforcer {
     }
 
     fn tick(&mut self, tree: &Tree, workloads: &[Workload]) -> Vec<(Id, u64)> {
-        for control in self.weighted.values_mut() {
+        for (&root, control) in &mut self.weighted {
+            let workloads = &Workload::on(workloads, tree, root);
             if control.measure(&self.groups, workloads) {
                 // A failure is kept for `stat`.
                 let _ = control.apply(&self.groups, tree, workloads);
             }
         }
-        for control in self.disk_controls.values_mut() {
-            control.measure(&self.groups, workloads);
+        for (&root, control) in &mut self.disk_controls {
+            control.measure(&self.groups, &Workload::on(workloads, tree, root));
         }
         self.restrain(tree, workloads);
         self.sum_up(tree)
@@ -209,7 +211,7 @@ impl Backend for Enforcer {
         let mut more = serde_json::Map::new();
         let ((delivered, unreserved), degraded) = if let Some(disk) = self.disk_controls.get(&root) {
             more = disk.details(tree, id);
-            (disk.delivered(), disk.degraded_reason())
+            (disk.delivered(), disk.degraded_reason().or(self.blind_spot.clone()))
         } else if let Some(control) = self.weighted.get(&root) {
             let reserved = measured(root).rate - measured(common).rate;
             ((control.delivered(), (control.delivered() - reserved).max(0.0)), control.degraded_reason())

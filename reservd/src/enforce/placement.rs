@@ -16,6 +16,10 @@ impl Placement for CgroupPlacement {
         self.0.locate(process)
     }
 
+    fn places_of(&self, process: Process) -> Result<Vec<Place>> {
+        self.0.places_of(process)
+    }
+
     fn leaf_name<'a>(&self, paths: &'a [String]) -> Option<&'a str> {
         paths.iter().find(|path| within(path, &self.0.home.base))?.rsplit('/').next()
     }

@@ -1,10 +1,14 @@
 //! Writes weights, and weighs the top group against the groups that it really competes with.
 
 use super::weights::{self, MAX_WEIGHT, Want};
+use crate::cgroup::hierarchy::{descent, parent, within};
+use crate::cgroup::overrides::Overrides;
+use crate::cgroup::undo::Undo;
 use crate::cgroup::{Groups, Hierarchy, TopSetting, file};
 use anyhow::Result;
 use reserv_control::{Meter, Seconds};
 use std::collections::HashMap;
+use std::path::PathBuf;
 
 /// A weight file.
 #[derive(Clone)]
@@ -31,13 +35,23 @@ impl WeightFile {
         }
     }
 
+    /// The file's name, and what it holds for this weight.
+    fn entry(&self, weight: u64) -> (&'static str, u64) {
+        match self {
+            Self::CpuWeight => ("cpu.weight", weight),
+            Self::CpuShares => ("cpu.shares", (weight as f64 * SHARES_PER_WEIGHT).round() as u64),
+            Self::IoWeight(_) => ("io.weight", weight),
+        }
+    }
+
+    fn disk(&self) -> Option<&String> {
+        if let Self::IoWeight(disk) = self { Some(disk) } else { None }
+    }
+
     fn write(&self, hierarchy: &Hierarchy, path: &str, weight: u64) -> Result<()> {
-        let (name, value) = match self {
-            Self::CpuWeight => ("cpu.weight", weight.to_string()),
-            Self::CpuShares => ("cpu.shares", (weight as f64 * SHARES_PER_WEIGHT).round().to_string()),
-            Self::IoWeight(disk) => ("io.weight", format!("{disk} {weight}")),
-        };
-        file::write(&hierarchy.file(path, name), &value)
+        let (name, value) = self.entry(weight);
+        let line = self.disk().map_or(value.to_string(), |disk| format!("{disk} {value}"));
+        file::write(&hierarchy.file(path, name), &line)
     }
 }
 
@@ -45,6 +59,7 @@ pub struct WeightWriter {
     pub index: usize,
     weight_file: WeightFile,
     written: HashMap<String, u64>,
+    foreign: Overrides,
     rivals: HashMap<String, Meter>,
     /// The weight that unreserved work brings to bear.
     sibling_weight: f64,
@@ -53,9 +68,11 @@ pub struct WeightWriter {
 }
 
 impl WeightWriter {
-    pub fn new(index: usize, weight_file: WeightFile) -> Self {
+    pub fn new(groups: &Groups, index: usize, weight_file: WeightFile) -> Self {
+        let scope = weight_file.disk().map_or("cpu.weight".into(), |disk| format!("{disk}-weights"));
         Self {
             index,
+            foreign: Overrides::new(Undo::new(&groups.live, &scope), weight_file.disk().cloned()),
             weight_file,
             written: HashMap::new(),
             rivals: HashMap::new(),
@@ -109,9 +126,50 @@ impl WeightWriter {
         joint
     }
 
-    /// `leaves` are given oldest first, each by its path.
-    pub fn apply(&mut self, groups: &Groups, leaves: &[(&str, Want)], unreserved: Want) -> Result<()> {
+    /// Raises each foreign group, and those above it, far enough for its part of the `whole` when all around it are busy.
+    pub fn weigh_foreign(&mut self, groups: &Groups, foreign: &[(&str, Want)], whole: f64) -> Result<()> {
         let hierarchy = &groups.hierarchies[self.index];
+        let mut parts: HashMap<&str, f64> = HashMap::new();
+        for (path, want) in foreign.iter().filter(|(_, want)| want.entitled > 0.0) {
+            let steps: Vec<&str> = descent(path).filter(|step| groups.home.governs(step)).collect();
+            let at_each_step = (want.entitled.max(want.floor) / whole).powf(1.0 / steps.len().max(1) as f64);
+            for step in steps {
+                *parts.entry(step).or_default() += at_each_step;
+            }
+        }
+        let mut wanted = HashMap::new();
+        for (&path, &part) in &parts {
+            let siblings = hierarchy.children(parent(path));
+            let is_raised = |sibling: &&String| parts.contains_key(sibling.as_str());
+            let raised: f64 = siblings.iter().filter(is_raised).map(|one| parts[one.as_str()]).sum();
+            // The top group is weighed against these in turn.
+            let others = siblings.iter().filter(|one| !is_raised(one) && !within(one, &groups.home.top));
+            let others: f64 = others.filter_map(|one| self.weight_file.read(hierarchy, one)).sum();
+            let weight = others * part / (1.0 - raised).max(0.05);
+            let (name, value) = self.weight_file.entry(weight.ceil().clamp(1.0, MAX_WEIGHT) as u64);
+            wanted.insert(hierarchy.file(path, name), value);
+        }
+        self.foreign.retain(|control| wanted.contains_key(control));
+        wanted.retain(|control, _| control.exists());
+        let raise = |(control, &value): (&PathBuf, &u64)| {
+            self.foreign.set(control, |theirs| {
+                Some(value).filter(|&value| value > theirs.unwrap_or(DEFAULT_WEIGHT as u64))
+            })
+        };
+        wanted.iter().try_for_each(raise)
+    }
+
+    /// `leaves` are given oldest first, each by its path.
+    pub fn apply(&mut self, groups: &Groups, leaves: &[(&str, Want)], mut unreserved: Want) -> Result<()> {
+        let hierarchy = &groups.hierarchies[self.index];
+        let whole = unreserved.entitled + leaves.iter().map(|(_, want)| want.entitled).sum::<f64>();
+        let (leaves, foreign): (Vec<_>, Vec<_>) =
+            leaves.iter().partition(|(path, _)| within(path, &groups.home.base));
+        let leaves = &leaves[..];
+        for (_, want) in &foreign {
+            unreserved.add(want);
+        }
+        let mut outcome = self.weigh_foreign(groups, &foreign, whole);
         let weights = weights::weigh(&groups.home.base, leaves, unreserved);
         let top = match leaves.is_empty() {
             true => DEFAULT_WEIGHT,
@@ -122,7 +180,6 @@ impl WeightWriter {
         wanted.push((groups.home.top.clone(), top.ceil().clamp(1.0, MAX_WEIGHT) as u64));
 
         let before = std::mem::take(&mut self.written);
-        let mut outcome = Ok(());
         for (path, weight) in wanted {
             let close_enough = before.get(&path).filter(|&&old| old.abs_diff(weight) * 100 <= weight);
             let written = match (close_enough, &groups.manager, &self.weight_file) {

@@ -1,5 +1,6 @@
 //! Queues that belong to a descriptor, or to a process.
 
+use super::in_place::InPlace;
 use super::streams::{BoundStream, StreamRecord};
 use super::transaction::{Transaction, log_failure};
 use super::{Engine, Hold, Peer, State, failed};
@@ -42,13 +43,15 @@ pub enum Anchor {
     Manual { fd: i32, file: FileId },
     /// The holder, or until [`Engine::unbind`]. It is not stored, since its lender's connection ends with the daemon.
     Loan,
+    /// The same, for a file that `reader` was seen to use for the holder. The next daemon sees that again.
+    Seen { reader: Process, file: FileId, number: u64 },
 }
 
 impl Anchor {
     pub fn descriptor(self) -> Option<(i32, FileId)> {
         match self {
             Self::Descriptor { fd, file } | Self::Manual { fd, file } => Some((fd, file)),
-            Self::Mapping { .. } | Self::Process | Self::Loan => None,
+            Self::Mapping { .. } | Self::Process | Self::Loan | Self::Seen { .. } => None,
         }
     }
 }
@@ -75,8 +78,11 @@ pub struct Binding {
     pub needs: Vec<Need>,
     pub(super) holds: Vec<Hold>,
     pub(super) stream: Option<BoundStream>,
-    /// The leaf whose weight its queues make up. `None` if none of them needs one.
+    /// The leaf whose weight its queues make up. `None` if none of them needs one, or it is `in_place`.
     pub(super) leaf: Option<LeafId>,
+    pub(super) in_place: Option<InPlace>,
+    /// Set while it would give way to a request that finds no room. The highest goes first.
+    pub(super) spare: Option<u32>,
     /// Raised whenever its holder confirms it, which overrules a sweep that is under way.
     pub(super) version: u64,
     /// `None` while its holder is still being moved.
@@ -94,6 +100,8 @@ pub(super) struct BindingRecord {
     pub queues: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stream: Option<StreamRecord>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_in_place: bool,
 }
 
 pub(super) fn binding_key(id: BindingId) -> String {
@@ -112,6 +120,8 @@ impl Binding {
             holds,
             stream,
             leaf: None,
+            in_place: None,
+            spare: None,
             version: 0,
             made: None,
         }
@@ -139,6 +149,14 @@ impl State {
 
     pub fn binding(&self, id: BindingId) -> Option<&Binding> {
         self.bindings.get(&id)
+    }
+
+    /// Whether a process has asked for a queue for this file.
+    pub fn is_brokered(&self, process: Process, file: FileId) -> bool {
+        let is_of_it = |anchor: Anchor| {
+            anchor == Anchor::Mapping { file } || anchor.descriptor().is_some_and(|at| at.1 == file)
+        };
+        self.bindings.values().any(|binding| binding.holder == process && is_of_it(binding.anchor))
     }
 
     /// Whether there would be room in this domain if nothing else were reserved.
@@ -174,7 +192,8 @@ impl State {
     }
 
     pub(super) fn save_binding(&self, id: BindingId) -> Result<()> {
-        let Some(binding) = self.bindings.get(&id).filter(|binding| binding.anchor != Anchor::Loan) else {
+        let is_stored = |binding: &&Binding| !matches!(binding.anchor, Anchor::Loan | Anchor::Seen { .. });
+        let Some(binding) = self.bindings.get(&id).filter(is_stored) else {
             return Ok(());
         };
         let record = BindingRecord {
@@ -186,6 +205,7 @@ impl State {
             leaf: binding.leaf,
             queues: self.stored_paths(binding.queues()),
             stream: binding.stream.as_ref().map(BoundStream::record),
+            is_in_place: binding.in_place.is_some(),
         };
         self.records.live.put(&binding_key(id), &record).map_err(failed)
     }
@@ -233,7 +253,11 @@ impl Engine {
     ///
     /// Asking again for the same changes nothing. Other queues of that descriptor on those resources are given up.
     pub fn bind(&self, request: &BindRequest, needs: &[Need]) -> Result<BindingId> {
-        let caller = self.caller(request.peer);
+        let mut caller = self.caller(request.peer);
+        // The administrator chose to protect the folder, so its viewers count against no user's quota.
+        if matches!(request.anchor, Anchor::Seen { .. }) {
+            caller.uid = 0;
+        }
         let holder = self.holder(request.peer, request.label.clone());
         let kinds =
             needs.iter().map(|need| self.state().kind_of(need.resource)).collect::<Result<Vec<_>>>()?;
@@ -333,12 +357,12 @@ impl Transaction<'_> {
         self.on_failure(move |change| change.unbind(id));
         self.apply()?;
         let needs_leaf = kinds.iter().any(|kind| engine.leaf_kinds.contains(kind));
-        let leaf = needs_leaf.then(|| self.unlocked(|| engine.place(request.peer, None))).transpose()?;
+        let location = needs_leaf.then(|| self.unlocked(|| engine.locate_work(request))).transpose()?;
         self.edit(|state| {
-            state.bindings.entry(id).and_modify(|binding| {
-                binding.leaf = leaf;
-                binding.made = Some(engine.world.clock.now());
-            });
+            if let Some(location) = location {
+                state.set_location(id, location);
+            }
+            state.bindings.entry(id).and_modify(|binding| binding.made = Some(engine.world.clock.now()));
             state.save_binding(id)
         })?;
         if needs_leaf {

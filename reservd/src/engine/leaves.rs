@@ -75,7 +75,8 @@ impl State {
             older.record.leader.take_if(|leader| *leader == process);
         }
         for binding in self.bindings.values_mut().filter(|binding| binding.holder == process) {
-            binding.leaf = binding.leaf.and(Some(id));
+            let was_located = binding.in_place.take().is_some() || binding.leaf.is_some();
+            binding.leaf = was_located.then_some(id);
         }
     }
 }
@@ -151,6 +152,11 @@ impl Engine {
         }
         if let Some(leaf) = self.own_leaf(peer.process, &paths, domain) {
             return Ok(leaf);
+        }
+        if let Some(name) = self.container_of(peer.process) {
+            let message =
+                format!("the process would have to leave its container, {name}, for a cgroup of its own");
+            return Err(ErrorKind::Unenforceable.because(message));
         }
         let id = LeafId(self.state().next_number());
         let name = format!("p{}-{}", peer.process.pid, id.0);

@@ -10,6 +10,7 @@
 
 mod binding;
 mod domains;
+mod in_place;
 mod leaves;
 mod records;
 mod recovery;

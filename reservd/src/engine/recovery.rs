@@ -116,13 +116,15 @@ impl Transaction<'_> {
     }
 
     fn restore_binding(&mut self, id: BindingId, record: BindingRecord, present_leaf: Option<LeafId>) {
-        let BindingRecord { holder, uid, anchor, label, is_socket, leaf, queues, stream } = record;
+        let BindingRecord { holder, uid, anchor, label, is_socket, leaf, queues, stream, is_in_place } =
+            record;
         let engine = self.engine;
         let queues = engine.state().find_stored(&queues);
         if queues.is_empty() {
             return engine.state().records.live.remove(&binding_key(id));
         }
         let stream = stream.and_then(|record| self.restore_stream(holder, anchor, &queues, record));
+        let location = is_in_place.then(|| engine.find_work(holder, anchor).ok()).flatten();
         let named = engine.holder(Peer { process: holder, uid }, label.clone());
         self.edit(|state| {
             let need =
@@ -137,10 +139,15 @@ impl Transaction<'_> {
                 holds: queues.iter().map(|&queue| state.hold(queue, named.clone())).collect(),
                 stream,
                 leaf: leaf.map(|recorded| present_leaf.unwrap_or(recorded)),
+                in_place: None,
+                spare: None,
                 version: 0,
                 made: Some(engine.world.clock.now()),
             };
             state.bindings.insert(id, binding);
+            if let Some(location) = location {
+                state.set_location(id, location);
+            }
         });
         let processes = &engine.world.processes;
         let descriptor = anchor.descriptor().filter(|_| is_socket && processes.is_alive(holder));

@@ -4,6 +4,7 @@ use super::state::HoldId;
 use super::{Engine, State};
 use crate::backend::Backend;
 use crate::host::lock;
+use crate::host::unit::Unit;
 use reserv_client::protocol::{Holder, Refusal, Stat};
 use reserv_model::{Error, ErrorKind, Id, ResourceKind, Result, acts_for};
 use reserv_text::inert;
@@ -61,7 +62,11 @@ impl State {
         let tree = &self.tree;
         let reservation = tree.get(id)?;
         let share = tree.share(id);
-        let observed = backend.observe(tree, id);
+        let mut observed = backend.observe(tree, id);
+        observed.more.extend(self.unit_of(id).map(|unit| match unit {
+            Unit::Container(name) => ("container".into(), name.as_str().into()),
+            Unit::Service(name) => ("unit".into(), name.as_str().into()),
+        }));
         let mut holders: Vec<Holder> =
             self.holders_of(id).take(MAX_HOLDERS).map(|one| shown_to(uid, one)).collect();
         holders.dedup();

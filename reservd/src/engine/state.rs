@@ -136,19 +136,33 @@ impl State {
     pub(super) fn workloads(&self) -> Vec<Workload> {
         let workload = |(&leaf, Leaf { record, domain, .. }): (&LeafId, &Leaf)| Workload {
             leaf,
+            is_foreign: false,
             uid: record.uid,
             domain: domain.clone(),
             queues: Vec::new(),
             streams: Vec::new(),
             places: record.places.clone(),
         };
-        let mut workloads: Vec<Workload> = self.leaves.iter().map(workload).collect();
+        let mut workloads: BTreeMap<LeafId, Workload> =
+            self.leaves.iter().map(|leaf| (*leaf.0, workload(leaf))).collect();
         for (&id, binding) in &self.bindings {
-            if let Ok(index) = workloads.binary_search_by_key(&binding.leaf, |workload| Some(workload.leaf)) {
-                workloads[index].queues.extend(binding.queues());
-                workloads[index].streams.extend(binding.workload_stream(id, &self.tree));
+            let workload = match &binding.in_place {
+                Some(in_place) => Some(workloads.entry(in_place.leaf).or_insert_with(|| Workload {
+                    leaf: in_place.leaf,
+                    is_foreign: true,
+                    uid: binding.uid,
+                    domain: Domain::default(),
+                    queues: Vec::new(),
+                    streams: Vec::new(),
+                    places: in_place.places.clone(),
+                })),
+                None => binding.leaf.and_then(|leaf| workloads.get_mut(&leaf)),
+            };
+            if let Some(workload) = workload {
+                workload.queues.extend(binding.queues());
+                workload.streams.extend(binding.workload_stream(id, &self.tree));
             }
         }
-        workloads
+        workloads.into_values().collect()
     }
 }

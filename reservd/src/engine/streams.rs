@@ -73,7 +73,7 @@ impl BoundStream {
         StreamRecord {
             access: *access,
             has_memory: *has_memory,
-            cursor: cursor.as_ref().map(|cursor| cursor.address),
+            cursor: cursor.as_ref().and_then(|cursor| cursor.address()),
         }
     }
 }
@@ -85,7 +85,7 @@ impl Binding {
         let queue = self.queues().find(|&queue| tree[queue].root == source.disk)?;
         let (fd, file) = match self.anchor {
             Anchor::Descriptor { fd, file } => (Some(fd), file),
-            Anchor::Mapping { file } => (None, file),
+            Anchor::Mapping { file } | Anchor::Seen { file, .. } => (None, file),
             Anchor::Process | Anchor::Manual { .. } | Anchor::Loan => return None,
         };
         let wanted = Wanted { holder: self.holder, fd, file, may_be_fed: source.has_memory, source };
@@ -101,10 +101,20 @@ impl State {
         let fed = others.filter(|other| other.disk == source.disk && other.has_memory);
         let rates = source.rate + fed.map(|other| other.rate).sum::<f64>();
         source.has_memory = source.access == Access::Buffered && rates <= source.feedable;
-        if !self.reads_in_ranges(request, now) {
+        if !self.reads_in_ranges(request, now) && !matches!(request.anchor, Anchor::Seen { .. }) {
             source.kept = None;
         }
         Some(source)
+    }
+
+    /// The highest rate that a stream like this one could have, once the spare bindings had given way.
+    pub fn room_for(&self, source: &Source) -> u64 {
+        let spare = self.bindings.values().filter(|binding| binding.spare.is_some());
+        let theirs =
+            spare.filter_map(|binding| binding.stream.as_ref()).filter(|one| one.source.disk == source.disk);
+        let freed: f64 = theirs.map(|one| one.source.price()).sum();
+        let more = Rate::from_bytes_per_second(freed / source.price() * source.rate);
+        self.tree.available_at(source.disk, Some(source.cost_factor())) + more.0
     }
 
     fn reads_in_ranges(&self, request: &BindRequest, now: Instant) -> bool {
@@ -125,7 +135,7 @@ impl State {
         let Some(stream) = self.bindings.get_mut(&id).and_then(|binding| binding.stream.as_mut()) else {
             return false;
         };
-        let address = |source: &Source| source.cursor.as_ref().map(|cursor| cursor.address);
+        let address = |source: &Source| source.cursor.as_ref().and_then(|cursor| cursor.address());
         if !stream.is_between_ranges() {
             if address(new).is_none() || address(new) == address(&stream.source) {
                 return false;

@@ -21,7 +21,7 @@ impl Seen {
     fn file(&self) -> Option<FileId> {
         match self.anchor {
             Anchor::Descriptor { file, .. } | Anchor::Mapping { file } => Some(file),
-            Anchor::Process | Anchor::Manual { .. } | Anchor::Loan => None,
+            Anchor::Process | Anchor::Manual { .. } | Anchor::Loan | Anchor::Seen { .. } => None,
         }
     }
 
@@ -29,7 +29,7 @@ impl Seen {
         match self.anchor {
             Anchor::Descriptor { fd, file } => alive && processes.file(self.holder, fd) == Some(file),
             Anchor::Mapping { file } => alive && processes.maps(self.holder, file),
-            Anchor::Process | Anchor::Loan => alive,
+            Anchor::Process | Anchor::Loan | Anchor::Seen { .. } => alive,
             Anchor::Manual { .. } => true,
         }
     }
@@ -68,6 +68,7 @@ impl Engine {
     pub fn sweep(&self) {
         self.sweep_bindings(|_| true);
         self.tidy_leaves();
+        self.follow_in_place();
     }
 
     /// The same for the bindings of one process.

@@ -1,4 +1,4 @@
-//! Requests that may have to wait: a second try after a sweep, and the line for room.
+//! Requests that may have to wait: a second try after a sweep, bindings that give way, and the line for room.
 
 use super::{BindRequest, BindingId, Engine, Need};
 use crate::host::lock;
@@ -35,9 +35,36 @@ impl Engine {
         self.retry_after_sweep(change).inspect_err(|error| self.log_refusal(holder, error))
     }
 
-    /// [`Engine::bind`] as a [`Engine::request`].
+    /// Says whether a binding would give way, and how readily. Returns false if it has ended.
+    pub fn set_spare(&self, id: BindingId, spare: Option<u32>) -> bool {
+        self.state().bindings.get_mut(&id).map(|binding| binding.spare = spare).is_some()
+    }
+
+    /// [`Engine::bind`], after ending as many spare bindings as that takes.
+    pub fn bind_ahead_of_spare(&self, request: &BindRequest, needs: &[Need]) -> Result<BindingId> {
+        loop {
+            let refusal = match self.bind(request, needs) {
+                Err(error) if error.kind == ErrorKind::NoRoom => error,
+                outcome => return outcome,
+            };
+            let domain = self.rdom(request.peer.process);
+            let state = self.state();
+            let is_in_the_way = |queue: Id| {
+                needs.iter().any(|need| state.tree[queue].parent == Some(domain.root(need.resource)))
+            };
+            let rivals = state.bindings().filter(|(_, binding)| binding.queues().any(is_in_the_way));
+            let spare = rivals.filter_map(|(id, binding)| Some((binding.spare?, id))).max();
+            let Some((_, id)) = spare.filter(|_| state.could_ever_fit(&domain, needs)) else {
+                return Err(refusal);
+            };
+            drop(state);
+            self.unbind(id);
+        }
+    }
+
+    /// The same as a [`Engine::request`].
     pub fn bind_now(&self, request: &BindRequest, needs: &[Need]) -> Result<BindingId> {
-        let bound = self.retry_after_sweep(|| self.bind(request, needs));
+        let bound = self.retry_after_sweep(|| self.bind_ahead_of_spare(request, needs));
         bound.inspect_err(|error| self.log_refusal(&self.holder(request.peer, request.label.clone()), error))
     }
 
@@ -56,7 +83,7 @@ impl Engine {
             let is_behind = lock(&self.line).range(..ticket).any(|(_, theirs)| is_in_the_way(theirs));
             let bound = match is_behind {
                 true => Err(ErrorKind::NoRoom.because("others are waiting for room already")),
-                false => self.bind(request, needs),
+                false => self.bind_ahead_of_spare(request, needs),
             };
             // One who is over quota, or could never fit, holds nobody up.
             let blocks = bound.as_ref().is_err_and(|error| error.kind == ErrorKind::NoRoom)

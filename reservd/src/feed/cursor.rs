@@ -1,11 +1,12 @@
-//! The two words of shared memory in which a broker says where it reads.
+//! Where a reader is, as its broker says in two words of shared memory, or as it has been seen.
 
+use crate::host::lock;
 use crate::host::process::{self, FileId, Process};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex};
 
 /// The device of the kernel's own filesystem for shared memory, which no user can make wait.
 static SHARED_MEMORY: LazyLock<Option<u64>> = LazyLock::new(|| {
@@ -13,11 +14,9 @@ static SHARED_MEMORY: LazyLock<Option<u64>> = LazyLock::new(|| {
     Some(probe.metadata().ok()?.dev())
 });
 
-pub struct Cursor {
-    /// In the client.
-    pub address: u64,
-    memory: File,
-    offset: u64,
+pub enum Cursor {
+    Shared { address: u64, memory: File, offset: u64 },
+    Seen(Mutex<Reading>),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,12 +33,27 @@ impl Cursor {
             return None;
         }
         let offset = mapping.offset + (address - mapping.addresses.start);
-        Some(Self { address, memory: process::reopen(&object)?, offset })
+        Some(Self::Shared { address, memory: process::reopen(&object)?, offset })
+    }
+
+    /// In the client.
+    pub fn address(&self) -> Option<u64> {
+        if let Self::Shared { address, .. } = self { Some(*address) } else { None }
+    }
+
+    pub fn set(&self, reading: Reading) {
+        if let Self::Seen(seen) = self {
+            *lock(seen) = reading;
+        }
     }
 
     pub fn read(&self) -> Option<Reading> {
+        let (memory, offset) = match self {
+            Self::Shared { memory, offset, .. } => (memory, *offset),
+            Self::Seen(seen) => return Some(*lock(seen)),
+        };
         let mut words = [[0; 8]; 2];
-        self.memory.read_exact_at(words.as_flattened_mut(), self.offset).ok()?;
+        memory.read_exact_at(words.as_flattened_mut(), offset).ok()?;
         // The client may write anything here. No file is as large as these limits, and no sum of them overflows.
         let [position, transferred] = words.map(|word| u64::from_ne_bytes(word).min(1 << 60));
         Some(Reading { position: position.checked_sub(1), transferred })

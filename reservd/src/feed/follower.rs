@@ -75,7 +75,7 @@ impl Follower {
             .or(consumed.map(|_| Progress { position: cursor.position.unwrap_or(self.offset), consumed }));
         if by_calls.is_some() {
             // A player may read the header and map the rest.
-            self.makes_calls = self.is_seen;
+            self.makes_calls = self.is_seen || self.wanted.fd.is_none();
             self.next_search = now + self.search_interval;
         }
         let progress =

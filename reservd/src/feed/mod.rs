@@ -10,7 +10,7 @@ pub mod reader;
 mod source;
 mod worker;
 
-pub use cursor::Cursor;
+pub use cursor::{Cursor, Reading};
 pub use source::{Access, Source};
 
 use crate::host::lock;
@@ -27,7 +27,7 @@ use std::thread::JoinHandle;
 #[derive(Clone)]
 pub struct Wanted {
     pub holder: Process,
-    /// `None` if the holder has only a mapping of the file.
+    /// `None` if the holder has only a mapping of the file, or its descriptor is not known.
     pub fd: Option<i32>,
     pub file: FileId,
     pub source: Arc<Source>,

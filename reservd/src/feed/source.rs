@@ -45,7 +45,8 @@ pub struct Source {
     /// Whether it may be fed: it is a buffered reader, and there was memory for its lead.
     pub has_memory: bool,
     pub cursor: Option<Arc<Cursor>>,
-    /// A copy of the reader's descriptor, for a server that closes the file between ranges.
+    /// A copy of the reader's descriptor, for a server that closes the file between ranges. In a protected folder it
+    /// is the daemon's own open of the file that the reader was seen to read.
     pub kept: Option<Arc<File>>,
 }
 

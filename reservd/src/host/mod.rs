@@ -1,10 +1,13 @@
 //! Plain access to the operating system: processes, netlink, files of records, and system calls.
 
+#[allow(unsafe_code)]
+pub mod bpf;
 pub mod netlink;
 pub mod process;
 pub mod store;
 #[allow(unsafe_code)]
 pub mod sys;
+pub mod unit;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

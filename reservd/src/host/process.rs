@@ -1,14 +1,16 @@
 //! Processes, as /proc describes them.
 
 use crate::host::sys;
+use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2};
 use procfs::FromRead;
-use procfs::process::{Stat, Status};
+use procfs::process::{Stat, StatFlags, Status};
 use reserv_client::protocol::Holder;
 use serde::{Deserialize, Serialize};
 use std::fs::{self, File};
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::Path;
 
 /// One process for good: a later one with the same pid has another start time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -35,6 +37,16 @@ pub fn reopen(object: &File) -> Option<File> {
         .custom_flags(libc::O_NONBLOCK)
         .open(format!("/proc/self/fd/{}", object.as_raw_fd()))
         .ok()
+}
+
+/// Opens the regular file at `path` for reading, if it is still the one with this inode.
+pub fn open_as_seen(path: &Path, inode: u64) -> Option<File> {
+    // Anyone may have put a link or a device in its place, or in that of a folder above it.
+    let how =
+        OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC).resolve(ResolveFlag::RESOLVE_NO_SYMLINKS);
+    let object = File::from(openat2(AT_FDCWD, path, how).ok()?);
+    object.metadata().ok().filter(|about| about.is_file() && about.ino() == inode)?;
+    reopen(&object)
 }
 
 /// A line of /proc/PID/maps. The procfs crate gives up on the whole list if one name in it is not UTF-8.
@@ -87,6 +99,12 @@ pub fn state(tid: i32) -> Option<char> {
     Some(stat(tid)?.state)
 }
 
+/// Whether a thread is niced, or in the idle class of the CPU or the disks.
+pub fn has_low_priority(tid: i32) -> bool {
+    let is_low = |stat: Stat| stat.nice > 0 || stat.policy == Some(libc::SCHED_IDLE as u32);
+    stat(tid).is_some_and(is_low) || sys::has_idle_io_class(tid)
+}
+
 /// The numbers that name a folder's entries, such as the pids in /proc.
 pub fn numbered(folder: &str) -> Vec<i32> {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
@@ -132,6 +150,16 @@ impl Process {
     pub fn program(self) -> String {
         let name = read_whole(&format!("/proc/{}/comm", self.pid)).unwrap_or_default();
         String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into()
+    }
+
+    /// The words of its command line, joined by spaces.
+    pub fn command(self) -> String {
+        let words = read_whole(&format!("/proc/{}/cmdline", self.pid)).unwrap_or_default();
+        String::from_utf8_lossy(&words).replace('\0', " ")
+    }
+
+    pub fn is_kernel_thread(self) -> bool {
+        stat(self.pid).is_some_and(|stat| stat.flags & StatFlags::PF_KTHREAD.bits() != 0)
     }
 
     pub fn holder(self, uid: u32, file: Option<String>) -> Holder {

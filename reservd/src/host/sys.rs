@@ -77,6 +77,14 @@ pub fn attach_program(group: BorrowedFd, point: u32, id: u32) -> Result<()> {
     check(call(BPF_PROG_ATTACH, &fields)).map(drop)
 }
 
+/// Whether a thread is served by the disks only when nobody else wants them.
+pub fn has_idle_io_class(tid: i32) -> bool {
+    const OF_PROCESS: i32 = 1;
+    const IDLE: libc::c_long = 3;
+    // SAFETY: takes integers only.
+    unsafe { libc::syscall(libc::SYS_ioprio_get, OF_PROCESS, tid) >> 13 == IDLE }
+}
+
 /// Keeps the daemon answering on a loaded machine. Either step may be denied, and neither is essential.
 pub fn stay_responsive() {
     // SAFETY: both take integers only.

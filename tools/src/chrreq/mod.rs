@@ -49,6 +49,9 @@ pub struct Args {
     /// With --parse: the file is still being written
     #[arg(long, requires = "parse", hide = true)]
     growing: bool,
+    /// With --watch: exit when standard input ends, as the daemon needs
+    #[arg(long, requires = "watch", hide = true)]
+    until_end_of_input: bool,
     /// With --auto: read all of each file, in place of its index or samples
     #[arg(long, conflicts_with_all = ["get", "clear", "watch"], requires = "auto")]
     exact: bool,
@@ -88,6 +91,12 @@ pub fn run(mut args: Args) -> Result<()> {
     }
     let state_dir = args.state_dir.or((!args.auto).then(|| DEFAULT_STATE_DIR.into()));
     let tags = Tags { buffer, cache: state_dir.as_deref().map(RateCache::in_state_dir) };
+    if args.until_end_of_input {
+        std::thread::spawn(|| {
+            let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+            std::process::exit(0)
+        });
+    }
     if args.watch {
         let parser = sandbox::Parser { buffer, time_limit: args.time_limit.unwrap_or(DEFAULT_TIME_LIMIT) };
         return watch::run(&args.operands, tags, parser, args.sleeping_disks.unwrap_or_default());

@@ -35,7 +35,7 @@ pub fn all(host: &Host) -> Vec<Finding> {
     if host.disks.is_empty() && host.unmanageable.is_empty() {
         verdicts.push(("disks".into(), disk(host)));
     }
-    let elsewhere = "keep the files that need a rate on a filesystem that lies on one disk";
+    let elsewhere = "keep the files that need a rate on a disk or an array; elsewhere, reserv protect can only read ahead";
     verdicts.extend(host.unmanageable.iter().map(|why| ("disk".into(), lacking(why, elsewhere))));
     let others = [
         ("network out", link(host, "HTB", &[])),

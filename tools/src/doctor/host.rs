@@ -1,5 +1,6 @@
 //! The facts about this host that decide what can be enforced. None of them needs root to find.
 
+use crate::stack::{self, Holding};
 use anyhow::{Context, Result};
 use procfs::process::{MountInfo, Process, all_processes};
 use reserv_disk::Device;
@@ -47,6 +48,8 @@ pub struct Host {
     pub in_root_cgroup: usize,
     /// The paths on each disk, by its name.
     pub disks: BTreeMap<String, Vec<PathBuf>>,
+    /// What lies under the paths that were asked about, a sentence for each filesystem.
+    pub stack: Vec<String>,
     /// Why each of the other paths is on no disk that can be managed.
     pub unmanageable: Vec<String>,
     /// Those of [`MODULES`] that are built in or can be loaded.
@@ -91,6 +94,20 @@ impl Host {
         };
         let mounted: BTreeSet<_> = mounts.iter().filter(stored).map(|mount| &mount.mount_point).collect();
         for path in if paths.is_empty() { mounted } else { paths.iter().collect() } {
+            let holdings = if paths.is_empty() || path.starts_with("/dev") {
+                Vec::new()
+            } else {
+                stack::under(path).unwrap_or_default()
+            };
+            host.stack.extend(holdings.iter().map(ToString::to_string));
+            let is_several =
+                holdings.len() > 1 && holdings.iter().all(|one| one.device.stands_in_for().is_none());
+            if is_several && path.is_dir() {
+                for Holding { part, device } in holdings {
+                    host.disks.entry(device.name).or_default().push(part.anchor);
+                }
+                continue;
+            }
             match Device::of_path(path) {
                 Ok(device) => host.disks.entry(device.name).or_default().push(path.clone()),
                 Err(error) if !path.exists() && !paths.is_empty() => return Err(error),

@@ -29,6 +29,7 @@ pub fn run(args: Args) -> Result<()> {
     if args.json {
         writeln!(out, "{}", serde_json::to_string_pretty(&findings)?)?;
     } else {
+        host.stack.iter().try_for_each(|sentence| writeln!(out, "{}", inert(sentence)))?;
         findings.iter().try_for_each(|finding| write!(out, "{}", show(finding)))?;
     }
     ensure!(host.fuse, "reservd cannot run here");

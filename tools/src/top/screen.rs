@@ -1,7 +1,7 @@
 //! Draws a [`Watch`], in 80 by 24 or more.
 
 use super::watch::{HISTORY, Watch, Watched};
-use crate::ls::{describe, name};
+use crate::ls::{describe, name, unit};
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -85,6 +85,7 @@ fn row(watched: &Watched, history: usize, room: usize) -> Row<'static> {
     if let Some(lead) = stat.more.get("lead").and_then(serde_json::Value::as_f64) {
         note += &format!("lead {lead:.1}s ");
     }
+    note.extend(unit(stat).map(|unit| unit + " "));
     if stat.depth == 0 {
         note += &match stat.enforcement {
             Enforcement::Full => format!("{} free", figure(stat, stat.available)),

@@ -1,5 +1,6 @@
 //! One managed disk: its feeder, and the restraint on everything else. The laws are in `reserv_control`.
 
+mod array;
 mod iocost;
 mod model;
 mod shares;
@@ -12,12 +13,13 @@ use super::weight_writer::{SurveySettings, WeightFile, WeightWriter};
 use super::weights::Want;
 use super::{Figures, Uncharged};
 use crate::backend::{Capacity, LeafId, Workload};
-use crate::cgroup::hierarchy::descent;
+use crate::cgroup::hierarchy::{descent, within};
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Groups, Place};
 use crate::feed::{self, Feeder, Report, View};
 use crate::host::process::Process;
 use anyhow::{Context, Result};
+use array::ArrayWatch;
 use iocost::IoCost;
 use nix::sys::eventfd::EventFd;
 use reserv_control::{
@@ -56,6 +58,7 @@ pub struct DiskControl {
     feeder: Feeder,
     /// Or else why nobody can be held back.
     controls: Result<Controls, String>,
+    array: ArrayWatch,
     survey: Survey,
     restraint: Restraint<String>,
     speed: Speed,
@@ -97,7 +100,7 @@ impl Controls {
             index,
             throttle,
             iocost,
-            weights: WeightWriter::new(index, WeightFile::IoWeight(number.clone())),
+            weights: WeightWriter::new(groups, index, WeightFile::IoWeight(number.clone())),
         })
     }
 }
@@ -105,18 +108,16 @@ impl Controls {
 /// What all disks are managed with.
 pub struct DiskSite {
     groups: Arc<Groups>,
-    /// The hierarchy with the io or blkio controller, or why there is none.
-    index: Result<usize, String>,
-    /// Bytes for the leads of all disks together, and the number of disks, which share them equally.
+    /// Bytes for the leads of all disks together.
     memory: f64,
-    disks: usize,
     attention: Arc<EventFd>,
 }
 
 /// Gives every leaf the io controller, and returns its hierarchy.
-pub(super) fn require_controller(groups: &mut Groups) -> Result<usize> {
+fn require_controller(groups: &Groups) -> Result<usize> {
     let index = groups.with("io").or(groups.with("blkio"));
-    let index = index.context("this kernel has no io or blkio controller mounted")?;
+    let index = index
+        .context("no io or blkio controller is mounted, or reservd started with no disk on cgroup v1")?;
     if groups.hierarchies[index].is_unified() {
         groups.require(index, "io")?;
     }
@@ -124,20 +125,14 @@ pub(super) fn require_controller(groups: &mut Groups) -> Result<usize> {
 }
 
 impl DiskSite {
-    pub(super) fn new(
-        groups: Arc<Groups>,
-        index: Result<usize>,
-        memory: f64,
-        disks: usize,
-        attention: Arc<EventFd>,
-    ) -> Self {
-        Self { groups, index: index.map_err(|error| format!("{error:#}")), memory, disks, attention }
+    pub(super) fn new(groups: Arc<Groups>, memory: f64, attention: Arc<EventFd>) -> Self {
+        Self { groups, memory, attention }
     }
 
-    /// Starts a disk's feeder. That spawns a process, so it is done outside every lock.
-    pub fn start(&self, root: Id, disk: Disk) -> Result<DiskControl> {
+    /// Starts the feeder of one of so many `disks`. That spawns a process, so it is done outside every lock.
+    pub fn start(&self, root: Id, disk: Disk, disks: usize) -> Result<DiskControl> {
         let tuning = Tuning::default();
-        let memory = self.memory / self.disks.max(1) as f64;
+        let memory = self.memory / disks.max(1) as f64;
         let schedule = disk.model.schedule(memory, &tuning);
         info!(
             "managing {}: {}, {:.0} random reads a second, read ahead in rounds of {:.1} s",
@@ -153,7 +148,7 @@ impl DiskSite {
     pub fn stop(&self, control: DiskControl) {
         let number = control.pricing.disk.device.number.clone();
         drop(control);
-        for scope in [format!("{number}-writes"), number] {
+        for scope in [format!("{number}-array"), format!("{number}-writes"), number] {
             Undo::new(&self.groups.live, &scope).restore();
         }
     }
@@ -171,12 +166,15 @@ fn note(kept: &mut Option<String>, outcome: Result<()>) {
 impl DiskControl {
     fn start(site: &DiskSite, pricing: Pricing) -> Result<Self> {
         let Disk { device, model } = &pricing.disk;
-        let start = |index| {
-            Controls::start(&site.groups, index, &pricing.disk, &pricing.tuning)
-                .map_err(|error| format!("{error:#}"))
+        let start = |index| Controls::start(&site.groups, index, &pricing.disk, &pricing.tuning);
+        let controls = match device.stands_in_for() {
+            Some(_) => {
+                Err(anyhow::anyhow!("this filesystem's reads do not reach one disk in their reader's name"))
+            }
+            None => require_controller(&site.groups).and_then(start),
         };
-        let controls = site.index.clone().and_then(start);
-        let controls = controls.map_err(|why| format!("other work cannot be held back: {why}"));
+        let controls = controls.map_err(|why| format!("other work cannot be held back: {why:#}"));
+        let array = ArrayWatch::new(Undo::new(&site.groups.live, &format!("{}-array", device.number)));
         if let Err(why) = &controls {
             warn!("on {}, {why}", device.name);
         }
@@ -195,6 +193,7 @@ impl DiskControl {
             pricing: Arc::new(pricing),
             feeder,
             controls,
+            array,
             survey: Survey::default(),
             restraint: Restraint::default(),
             speed: Speed::new(0.0),
@@ -222,7 +221,8 @@ impl DiskControl {
         self.now = self.epoch.elapsed().as_secs_f64();
         self.uncharged.retain(|_, uncharged| uncharged.told.elapsed() < UNCHARGED_FOR);
         let outcome = self.measure_speed().and(self.measure_groups(groups, workloads));
-        note(&mut self.unreadable, outcome);
+        let of_array = self.array.follow(&self.pricing.disk.device, !self.reports.is_empty());
+        note(&mut self.unreadable, outcome.and(of_array));
         if self.now - self.verified >= VERIFY {
             self.verified = self.now;
             self.is_limited.clear();
@@ -249,6 +249,7 @@ impl DiskControl {
         let is_behind = self.view.feeding.margin.is_some_and(|margin| margin < tuning.least_margin)
             || self.survey.leaves.values().any(|leaf| leaf.usage.is_behind(tuning));
         let before = self.speed.factor();
+        let is_behind = is_behind && disk.device.stands_in_for().is_none();
         self.speed.step(self.now, counters, is_behind, &disk.model, tuning);
         if self.speed.factor() != before {
             self.model = disk.model.at_speed(self.speed.factor());
@@ -304,10 +305,15 @@ impl DiskControl {
             wanted.iter().filter(|(_, one)| one.may_be_fed).filter_map(|(id, _)| lead(id)).collect();
         self.overhead = self.model.price_of_short_leads(&leads, &self.pricing.schedule, &self.pricing.tuning);
         let is_writing = |group: &survey::Watched| group.usage.writes_much(&self.pricing.tuning);
-        let has_writers = !leads.is_empty() && self.survey.unreserved.values().any(is_writing);
+        let foreign =
+            workloads.iter().filter(|one| one.is_foreign).filter_map(|one| self.survey.leaves.get(&one.leaf));
+        let ordinary = foreign.filter(|group| group.usage.guaranteed() == 0.0);
+        let has_writers =
+            !leads.is_empty() && self.survey.unreserved.values().chain(ordinary).any(is_writing);
         let writers = if has_writers { self.model.price_of_writers(&self.pricing.tuning) } else { 0.0 };
-        self.overhead += writers;
-        self.feeder.order(wanted, self.speed.factor(), writers);
+        let interference = writers + self.array.overhead(&self.pricing.tuning);
+        self.overhead += interference;
+        self.feeder.order(wanted, self.speed.factor(), interference);
 
         self.survey
             .leaves
@@ -330,8 +336,11 @@ impl DiskControl {
                 .filter(|(_, report)| report.lead.is_some())
                 .map(|(&queue, _)| queue)
                 .collect(),
-            left: (1.0 - self.view.feeding.load - self.uncharged_time())
-                .max(self.pricing.tuning.unreserved_floor),
+            left: (1.0
+                - self.view.feeding.load
+                - self.uncharged_time()
+                - self.array.overhead(&self.pricing.tuning))
+            .max(self.pricing.tuning.unreserved_floor),
             uncharged: by_leaf,
         };
         let shares = shares::divide(&question, workloads, &mut self.survey);
@@ -363,7 +372,8 @@ impl DiskControl {
             allotted: share.allotted,
             entitled: share.entitled,
             fed: fed(workload).map(|(rate, _)| rate).sum(),
-            is_low: fed(workload).any(|(_, report)| report.is_low),
+            low: fed(workload).filter(|(_, report)| report.is_low).map(|(rate, _)| rate).sum(),
+            is_shared: workload.is_foreign,
         });
         let sample = Sample {
             disk: &self.model,
@@ -394,8 +404,14 @@ impl DiskControl {
         }
         let has_iocost = controls.iocost.as_ref().is_some_and(|iocost| iocost.failure().is_none());
         let mut caps = HashMap::new();
-        for (path, direction, cap) in
-            settings.caps.iter().filter(|(_, way, _)| *way == Direction::Read || !has_iocost)
+        let may_be_capped = |path: &str| {
+            groups.home.governs(path)
+                || path == groups.home.parent && !controls.throttle.hierarchy().is_unified()
+        };
+        for (path, direction, cap) in settings
+            .caps
+            .iter()
+            .filter(|(path, way, _)| (*way == Direction::Read || !has_iocost) && may_be_capped(path))
         {
             caps.entry(path.as_str()).or_insert([None; 2])[*direction as usize] = Some(*cap);
         }
@@ -403,12 +419,15 @@ impl DiskControl {
         let Some(iocost) = &mut controls.iocost else { return capped };
         let limit = settings.writes.map(|limit| limit * self.speed.factor());
         if !iocost.is_on() {
+            let restored = controls.weights.weigh_foreign(groups, &[], 1.0);
             iocost.set(limit);
-            return capped;
+            return capped.and(restored);
         }
 
-        let written =
-            |path: &str| Some(self.survey.unreserved.get(path)?.traffic[Direction::Write as usize].bytes);
+        let written = |path: &str| {
+            let groups = self.survey.unreserved.iter().filter(|(group, _)| within(group, path));
+            groups.map(|(_, group)| group.traffic[Direction::Write as usize].bytes).reduce(|a, b| a + b)
+        };
         controls.weights.survey(
             groups,
             self.now,
@@ -417,7 +436,7 @@ impl DiskControl {
         );
         let want = |share: TimeShare| Want { entitled: share, allotted: share, floor: 0.0, busy: true };
         let writers = sample.claimants.iter().filter(|one| one.usage.has_written()).map(|one| {
-            let is_recorder = one.usage.guaranteed() > 0.0 && !one.usage.is_greedy(tuning);
+            let is_recorder = one.usage.guaranteed() > 0.0 && !one.usage.is_greedy();
             let guaranteed = one.usage.guaranteed() / self.model.write_rate;
             (
                 one.key.as_str(),
@@ -503,7 +522,7 @@ impl DiskControl {
         } else if is_flooded {
             "work in the root cgroup, or outside the cgroup parent, is using the disk and cannot be held back"
         } else {
-            return controls.iocost.as_ref().and_then(IoCost::failure);
+            return controls.iocost.as_ref().and_then(IoCost::failure).or(self.array.degraded_reason());
         };
         Some(reason.into())
     }

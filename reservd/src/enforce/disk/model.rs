@@ -38,6 +38,9 @@ struct Probed {
 impl Disk {
     pub fn prepare(device: Device, settings: &DiskSettings, state_dir: &Path, live: &Store) -> Result<Self> {
         let stated = settings.rate.map(|rate| rate.bytes_per_second() as f64);
+        if device.stands_in_for().is_some() {
+            return Ok(Self { device, model: unmeasurable(stated) });
+        }
         let (Model { read, write }, profile) = match Model::load(state_dir, &device)? {
             Some(model) => (model, zones::load(state_dir, &device)?),
             None => {
@@ -76,6 +79,18 @@ impl Disk {
 
     pub fn capacity(&self) -> Rate {
         Rate::from_bytes_per_second(self.model.read_rate)
+    }
+}
+
+/// What has no device to measure is taken for a hard disk with slow seeks, and so is read far ahead.
+fn unmeasurable(stated: Option<f64>) -> DiskModel {
+    let rate = stated.unwrap_or(100e6);
+    DiskModel {
+        read_rate: rate,
+        write_rate: rate,
+        sequential_iops: ASSUMED_SEQUENTIAL_IOPS,
+        random_iops: 50.0,
+        profile: None,
     }
 }
 

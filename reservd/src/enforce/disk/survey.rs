@@ -75,13 +75,26 @@ fn waited(places: &[Place], before: Seconds, elapsed: Seconds, with: &Instrument
 }
 
 /// The groups whose caps hold all the unreserved work. A cap on cgroup v1 is not inherited, so there it is every group.
-fn unreserved_groups(with: &Instruments) -> Vec<String> {
+fn unreserved_groups(workloads: &[Workload], with: &Instruments) -> Vec<String> {
     let home = &with.groups.home;
     let hierarchy = with.throttle.hierarchy();
+    let foreign = workloads.iter().filter(|workload| workload.is_foreign);
+    let foreign: Vec<&str> = foreign.map(|workload| workload.places[with.index].path.as_str()).collect();
     let mut paths =
         if hierarchy.is_unified() { hierarchy.children(&home.parent) } else { hierarchy.walk(&home.parent) };
+    // A group with a reserving one inside it gives way to its children.
+    let encloses = |path: &String| {
+        hierarchy.is_unified()
+            && !foreign.contains(&path.as_str())
+            && foreign.iter().any(|inner| within(inner, path))
+    };
+    while let Some(index) = paths.iter().position(encloses) {
+        let outer = paths.swap_remove(index);
+        paths.extend(hierarchy.children(&outer));
+    }
     let feeder = home.feeder();
-    paths.retain(|path| !within(path, &home.top) && *path != feeder);
+    paths.retain(|path| !within(path, &home.top) && *path != feeder && !foreign.contains(&path.as_str()));
+    paths.extend(Some(home.tagger()).filter(|path| within(path, &home.top) && hierarchy.dir(path).exists()));
     paths
 }
 
@@ -95,12 +108,14 @@ impl Survey {
         let mut moved = vec![self.feeder.record(&with.groups.home.feeder(), None, with)];
         for workload in workloads {
             let leaf = self.leaves.entry(workload.leaf).or_default();
-            if !leaf.is_quiet(with.now) {
-                moved.push(leaf.record(&workload.places[with.index].path, Some(&workload.places), with));
+            let path = &workload.places[with.index].path;
+            // The counters of the cgroup parent are everyone's.
+            if with.groups.home.governs(path) && (workload.is_foreign || !leaf.is_quiet(with.now)) {
+                moved.push(leaf.record(path, Some(&workload.places), with));
             }
         }
         let mut before = std::mem::take(&mut self.unreserved);
-        for path in unreserved_groups(with) {
+        for path in unreserved_groups(workloads, with) {
             let mut group = before.remove(&path).unwrap_or_default();
             moved.push(group.record(&path, None, with));
             self.unreserved.insert(path, group);

@@ -174,6 +174,10 @@ impl Placement for Fake {
         path.map(|path| vec![path]).ok_or_else(|| anyhow::anyhow!("the process is gone"))
     }
 
+    fn places_of(&self, process: Process) -> Result<Vec<Place>> {
+        Ok(self.locate(process)?.into_iter().map(|path| Place { origin: path.clone(), path }).collect())
+    }
+
     fn leaf_name<'a>(&self, paths: &'a [String]) -> Option<&'a str> {
         paths[0].strip_prefix("/reserv/")
     }
@@ -236,6 +240,10 @@ impl Placement for Fake {
 impl Processes for Fake {
     fn of(&self, pid: i32) -> Option<Process> {
         self.kernel().processes.contains_key(&pid).then_some(Process { pid, start: 0 })
+    }
+
+    fn unit(&self, _: Process) -> Option<crate::host::unit::Unit> {
+        None
     }
 
     fn program(&self, _: Process) -> String {

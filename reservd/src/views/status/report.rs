@@ -127,8 +127,11 @@ impl Resource {
 impl Stream {
     /// `containers` remembers each process's container, since one server holds many streams.
     fn new(stat: &Stat, path: &str, containers: &mut HashMap<i32, Option<String>>) -> Self {
+        let named = stat.more.get("container").and_then(|name| name.as_str());
         let viewer = stat.holders.first().map(|holder| Viewer {
-            container: containers.entry(holder.pid).or_insert_with(|| container_of(holder.pid)).clone(),
+            container: named
+                .map(inert)
+                .or_else(|| containers.entry(holder.pid).or_insert_with(|| container_of(holder.pid)).clone()),
             ..Viewer::of(holder)
         });
         Self {

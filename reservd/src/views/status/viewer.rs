@@ -33,7 +33,7 @@ impl Viewer {
     }
 }
 
-/// The short id of the container that a process runs in. Its cgroup cannot tell, since reserving moves it.
+/// The short id of the container that a process runs in., for one whose cgroup does not tell.
 pub fn container_of(pid: i32) -> Option<String> {
     let mut table = Vec::new();
     let file = std::fs::File::open(format!("/proc/{pid}/mountinfo")).ok()?;

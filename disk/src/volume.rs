@@ -1,0 +1,117 @@
+//! What lies under a folder: its own filesystem, those that are mounted below it, and the branches of mergerfs pools.
+
+use crate::Device;
+use crate::presence::{Mount, Mounts};
+use anyhow::{Context, Result};
+use std::path::{Path, PathBuf};
+
+/// Filesystems that hold nothing that is played from a disk or a server.
+const IN_MEMORY: [&str; 8] = ["tmpfs", "ramfs", "devtmpfs", "proc", "sysfs", "nsfs", "cgroup2", "overlay"];
+
+/// The share of a folder that one filesystem holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Part {
+    /// It need not exist yet on a pool's branch.
+    pub folder: PathBuf,
+    /// The same, from the root of its filesystem.
+    pub inside: PathBuf,
+    /// The path by which its disk is found: the folder, or the branch that it is in.
+    pub anchor: PathBuf,
+    pub mount_point: PathBuf,
+    /// `MAJOR:MINOR`, and a type such as `ext4`, as in the mount table.
+    pub filesystem: String,
+    pub kind: String,
+}
+
+impl Part {
+    fn new(folder: &Path, anchor: &Path, mount: &Mount) -> Self {
+        Self {
+            folder: folder.into(),
+            inside: mount.root.join(folder.strip_prefix(&mount.point).unwrap_or(folder)),
+            anchor: anchor.into(),
+            mount_point: mount.point.clone(),
+            filesystem: mount.filesystem.clone(),
+            kind: mount.kind.clone(),
+        }
+    }
+
+    /// Its files are on its branches, which are parts of their own.
+    pub fn is_pool(&self) -> bool {
+        self.kind == "fuse.mergerfs"
+    }
+
+    /// Where a file is found here that has this path in this filesystem, if that is in the folder.
+    pub fn locate(&self, filesystem: &str, path: &Path) -> Option<PathBuf> {
+        let below = path.strip_prefix(&self.inside).ok().filter(|_| filesystem == self.filesystem)?;
+        Some(self.folder.join(below))
+    }
+
+    /// What stands for it where no one block device has all its reads under the reader's name.
+    pub fn stand_in(&self) -> Option<Device> {
+        let has_device = match self.kind.as_str() {
+            "btrfs" => Device::of_path(&self.anchor).is_ok(),
+            "fuseblk" => false,
+            kind => IN_MEMORY.contains(&kind) || !self.filesystem.starts_with("0:"),
+        };
+        let name = self.mount_point.file_name().unwrap_or("root".as_ref()).to_string_lossy();
+        let name = format!("{}-{name}", self.kind.trim_start_matches("fuse."));
+        let name = name.chars().take(40).map(|c| if c.is_ascii_alphanumeric() { c } else { '-' }).collect();
+        (!has_device).then(|| Device::stand_in(name, &self.filesystem))
+    }
+}
+
+/// The branches in the value of `user.mergerfs.branches`, such as `/a=RW:/b=NC,4G`.
+fn branches(text: &str) -> impl Iterator<Item = &Path> {
+    let paths = text.split(':').map(|branch| branch.rsplit_once('=').map_or(branch, |(path, _)| path));
+    paths.map(Path::new).filter(|path| path.is_absolute())
+}
+
+/// It may wait for an automount, or for a pool's process.
+pub fn parts(folder: &Path) -> Result<Vec<Part>> {
+    crate::presence::set_off_automount(folder);
+    let folder = folder.canonicalize().with_context(|| format!("cannot find {}", folder.display()))?;
+    let mounts = Mounts::read()?;
+    let mut parts = direct_parts(&folder, &folder, &mounts);
+    for pool in parts.clone().into_iter().filter(Part::is_pool) {
+        let listed = xattr::get(pool.mount_point.join(".mergerfs"), "user.mergerfs.branches").ok().flatten();
+        let listed = listed
+            .with_context(|| format!("the pool {} does not list its branches", pool.mount_point.display()))?;
+        let below = pool.inside.strip_prefix("/")?;
+        for branch in branches(&String::from_utf8_lossy(&listed)) {
+            let branch = branch.canonicalize().unwrap_or_else(|_| branch.into());
+            parts.extend(direct_parts(&branch.join(below), &branch, &mounts));
+        }
+    }
+    Ok(parts)
+}
+
+fn direct_parts(folder: &Path, anchor: &Path, mounts: &Mounts) -> Vec<Part> {
+    let own = mounts.top(mounts.point_of(folder)).map(|mount| Part::new(folder, anchor, mount));
+    let is_below = |mount: &&Mount| {
+        mount.point.starts_with(folder)
+            && mount.point != folder
+            && !IN_MEMORY.contains(&mount.kind.as_str())
+            && mounts.top(&mount.point) == Some(mount)
+    };
+    let below =
+        mounts.all().iter().filter(is_below).map(|mount| Part::new(&mount.point, &mount.point, mount));
+    own.into_iter().chain(below).collect()
+}
+
+#[test]
+fn a_folder_has_a_part_for_each_filesystem_and_finds_its_files_by_their_paths_in_those() {
+    let mounts = Mounts::parse(
+        "1 0 8:1 / / rw - ext4 /dev/sda1 rw
+         2 1 0:40 /@media /srv rw - btrfs /dev/sdb rw
+         3 2 8:33 / /srv/films/old\\040ones rw - xfs /dev/sdc1 rw
+         4 2 0:50 / /srv/films/tmp rw - tmpfs tmpfs rw
+         5 2 8:49 / /srv/filmstrips rw - ext4 /dev/sdd1 rw",
+    );
+    let parts = direct_parts("/srv/films".as_ref(), "/srv/films".as_ref(), &mounts);
+    let find = |filesystem, path: &str| parts.iter().find_map(|part| part.locate(filesystem, path.as_ref()));
+    assert_eq!(parts.len(), 2);
+    assert_eq!(find("0:40", "/@media/films/a/b.mkv"), Some("/srv/films/a/b.mkv".into()));
+    assert_eq!(find("8:33", "/c.mkv"), Some("/srv/films/old ones/c.mkv".into()));
+    assert_eq!([find("0:40", "/@media/films2/b.mkv"), find("8:1", "/@media/films/b.mkv")], [None, None]);
+    assert_eq!(branches("/a=b=RW:/c=NC,4G").collect::<Vec<_>>(), [Path::new("/a=b"), Path::new("/c")]);
+}

@@ -1,0 +1,128 @@
+//! Protected folders: whoever plays a tagged file there gets a queue, with no broker and without being moved.
+
+mod role;
+mod viewing;
+mod watcher;
+
+use super::Brokers;
+use super::file::no_requirement;
+use super::passed::Passed;
+use crate::config::Origin;
+use crate::config::protect::{Reader, Settings};
+use crate::engine::Peer;
+use crate::feed::{self, Access, Source};
+use crate::host::lock;
+use crate::host::process::Process;
+use nix::sys::eventfd::EventFd;
+use reserv_client::protocol::Reply;
+use reserv_disk::volume::Part;
+use reserv_model::{ErrorKind, Id, Rate, Result};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use watcher::Watcher;
+
+/// What is to be watched now.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Plan {
+    pub parts: Vec<Part>,
+    pub readers: Vec<Reader>,
+}
+
+/// What the socket, the daemon's search for disks, and the watcher share.
+pub struct Protected {
+    origin: Origin,
+    may_use_bpf: bool,
+    /// With the number of times that they have been read again.
+    settings: Mutex<(Settings, u64)>,
+    plan: Mutex<Arc<Plan>>,
+    wake: EventFd,
+}
+
+impl Protected {
+    pub fn new(origin: Origin, settings: Settings, may_use_bpf: bool) -> anyhow::Result<Self> {
+        Ok(Self {
+            origin,
+            may_use_bpf,
+            settings: Mutex::new((settings, 0)),
+            plan: Mutex::default(),
+            wake: feed::event()?,
+        })
+    }
+
+    pub fn settings(&self) -> (Settings, u64) {
+        lock(&self.settings).clone()
+    }
+
+    fn plan(&self) -> Arc<Plan> {
+        lock(&self.plan).clone()
+    }
+
+    pub fn set_plan(&self, plan: Plan) {
+        if *self.plan() != plan {
+            *lock(&self.plan) = Arc::new(plan);
+            let _ = self.wake.write(1);
+        }
+    }
+}
+
+/// The file on a branch that a pool's file stands for.
+fn on_branch(file: &Passed, plan: &Plan) -> Option<Passed> {
+    use xattr::FileExt;
+    let number = format!("{}:{}", libc::major(file.id.0), libc::minor(file.id.0));
+    plan.parts.iter().find(|part| part.is_pool() && part.filesystem == number)?;
+    let path = PathBuf::from(String::from_utf8(file.file.get_xattr("user.mergerfs.fullpath").ok()??).ok()?);
+    Passed::new(-1, Some(std::fs::File::open(path).ok()?.into())).ok()
+}
+
+impl Brokers {
+    /// Follows the protected folders for good.
+    pub fn protect(self: Arc<Self>) {
+        Watcher::new(self).run();
+    }
+
+    /// Reads the configuration's folders and readers again. The daemon takes them up within a second or so.
+    pub(super) fn reload(&self, peer: Peer) -> Result<()> {
+        self.engine.caller(peer).may_reload()?;
+        let settings = self.protected.origin.protect_settings();
+        let settings = settings.map_err(|error| ErrorKind::Failed.because(format!("{error:#}")))?;
+        let mut known = lock(&self.protected.settings);
+        *known = (settings, known.1 + 1);
+        Ok(())
+    }
+
+    fn disk_of_protected(&self, file: &Passed, plan: &Plan) -> Result<Id> {
+        let holding = plan.parts.iter().filter(|part| Path::new(&file.name).starts_with(&part.folder));
+        let part = holding.max_by_key(|part| part.folder.as_os_str().len()).ok_or_else(|| {
+            ErrorKind::Unenforceable.because(
+                "it is in no protected folder, so only a program under the broker reserves for it; see reserv protect",
+            )
+        })?;
+        if let Some(&disk) = lock(&self.enforcer).disks().get(&part.filesystem) {
+            return Ok(disk);
+        }
+        let process = Process { pid: std::process::id() as i32, start: 0 };
+        self.resource_of(file, Peer { process, uid: 0 })
+    }
+
+    /// Whether a viewer of this file would be protected now. The reply has its rate and its disk's `stat`.
+    pub(super) fn why(&self, peer: Peer, file: Passed) -> Result<Reply> {
+        let plan = self.protected.plan();
+        let file = on_branch(&file, &plan).unwrap_or(file);
+        let disk = self.disk_of_protected(&file, &plan)?;
+        let rate = self.requirement(&file, file.extension())?.ok_or_else(no_requirement)?;
+        let pricing = lock(&self.enforcer).pricing(disk);
+        let pricing = pricing.ok_or_else(|| ErrorKind::Unenforceable.because("its disk has gone"))?;
+        let source = Source { has_memory: true, ..pricing.source(&file.file, Access::Buffered, rate) };
+        let room = Rate(self.engine.state().room_for(&source));
+        if room < rate {
+            return Err(
+                ErrorKind::NoRoom.because(format!("it needs {rate}, and its disk has room for {room}"))
+            );
+        }
+        Ok(Reply {
+            rate: Some(rate.0),
+            reservations: vec![self.engine.stat(peer.uid, disk)?],
+            ..Reply::default()
+        })
+    }
+}

@@ -1,0 +1,262 @@
+//! The thread that turns what is seen in the protected folders into bindings.
+
+use super::viewing::Viewing;
+use super::{Plan, role};
+use crate::broker::Brokers;
+use crate::broker::passed::Passed;
+use crate::config::protect::Role;
+use crate::engine::{Anchor, BindRequest, Need, Peer};
+use crate::feed::Source;
+use crate::host::lock;
+use crate::host::process::{self, Process};
+use crate::sight::{self, Event, OpenId, Opened, Sight};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use reserv_control::Seconds;
+use reserv_model::{Error, ErrorKind, Result};
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Instant;
+use tracing::warn;
+
+/// Milliseconds between looks at the readers.
+const LOOK: u8 = 50;
+/// How long a viewer that was refused waits before it asks again.
+const RETRY: Seconds = 1.0;
+/// A file with no tag may be about to get one. It is asked again after a part of its age, within these times.
+const TAG_CHECK: (Seconds, Seconds) = (0.1, 5.0);
+const MAX_VIEWINGS: usize = 4096;
+
+/// A process that reads a file of a pool. The pool's own process then opens a file of that name on a branch.
+struct PoolClient {
+    name: OsString,
+    process: Process,
+    role: Role,
+    is_served: bool,
+}
+
+pub struct Watcher {
+    brokers: Arc<Brokers>,
+    plan: Arc<Plan>,
+    /// It exists only while a folder is protected, so that other reads cost nothing otherwise.
+    sight: Option<Box<dyn Sight>>,
+    viewings: Vec<Viewing>,
+    pool_clients: HashMap<OpenId, PoolClient>,
+    epoch: Instant,
+    /// Tells apart the bindings of one process's viewers of one file.
+    last_number: u64,
+}
+
+impl Watcher {
+    pub fn new(brokers: Arc<Brokers>) -> Self {
+        Self {
+            brokers,
+            plan: Arc::default(),
+            sight: None,
+            viewings: Vec::new(),
+            pool_clients: HashMap::new(),
+            epoch: Instant::now(),
+            last_number: 0,
+        }
+    }
+
+    fn now(&self) -> Seconds {
+        self.epoch.elapsed().as_secs_f64()
+    }
+
+    pub fn run(mut self) {
+        loop {
+            self.take_plan();
+            let now = self.now();
+            let is_followed = |viewing: &&Viewing| viewing.rate.is_some() || now >= viewing.next_try;
+            let followed: Vec<OpenId> =
+                self.viewings.iter().filter(is_followed).filter_map(Viewing::open).collect();
+            for event in self.sight.as_mut().map(|sight| sight.events(&followed)).unwrap_or_default() {
+                self.note(event);
+            }
+            let mut viewings = std::mem::take(&mut self.viewings);
+            viewings.retain_mut(|viewing| self.attend(viewing));
+            self.viewings = viewings;
+            self.wait();
+        }
+    }
+
+    /// A burst of opens is taken in batches.
+    fn wait(&self) {
+        let wake = &self.brokers.protected.wake;
+        let opens = self.sight.as_ref().filter(|_| self.viewings.is_empty()).map(|sight| sight.descriptor());
+        let sources = [Some(wake.as_fd()), opens].into_iter().flatten();
+        let mut watched: Vec<_> = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        let _ = poll(&mut watched, PollTimeout::from(Some(LOOK).filter(|_| !self.viewings.is_empty())));
+        if watched[0].any() == Some(true) {
+            let _ = wake.read();
+        }
+    }
+
+    fn take_plan(&mut self) {
+        let plan = self.brokers.protected.plan();
+        if Arc::ptr_eq(&plan, &self.plan) {
+            return;
+        }
+        self.plan = plan;
+        let is_outside = |viewing: &mut Viewing| {
+            !self.plan.parts.iter().any(|part| viewing.path.starts_with(&part.folder))
+        };
+        for binding in self.viewings.extract_if(.., is_outside).filter_map(|viewing| viewing.binding) {
+            self.brokers.engine.unbind(binding);
+        }
+        if let Err(error) = self.watch() {
+            self.sight = None;
+            self.report(Some(format!("the readers of protected folders cannot be seen: {error:#}")));
+        }
+    }
+
+    fn watch(&mut self) -> anyhow::Result<()> {
+        if self.plan.parts.is_empty() {
+            self.sight = None;
+            self.pool_clients.clear();
+            self.report(None);
+        } else if self.sight.is_none() {
+            let (sight, blind_spot) = sight::start(self.brokers.protected.may_use_bpf)?;
+            self.sight = Some(sight);
+            self.report(blind_spot);
+        }
+        self.sight.as_mut().map_or(Ok(()), |sight| sight.watch(&self.plan.parts))
+    }
+
+    fn report(&self, blind_spot: Option<String>) {
+        if let Some(why) = &blind_spot {
+            warn!("{why}");
+        }
+        lock(&self.brokers.enforcer).blind_spot = blind_spot;
+    }
+
+    fn note(&mut self, event: Event) {
+        let now = self.now();
+        let find = |id| self.viewings.iter().position(|viewing| viewing.open() == Some(id));
+        match event {
+            Event::Opened(opened) => _ = self.begin(opened),
+            Event::Moved(id, look) => {
+                let Some(viewing) = find(id).map(|index| &mut self.viewings[index]) else { return };
+                viewing.advance(now, look);
+                // A child has inherited the descriptor.
+                if look.pid != viewing.reader.pid && !viewing.reader.is_alive() {
+                    viewing.reader = Process::of(look.pid).unwrap_or(viewing.reader);
+                    viewing.viewer = viewing.reader;
+                }
+            }
+            Event::Closed(id) => {
+                if let Some(index) = find(id) {
+                    self.viewings[index].close(now);
+                }
+                self.pool_clients.remove(&id);
+            }
+        }
+    }
+
+    /// `None` if the open is no viewer's.
+    fn begin(&mut self, opened: Opened) -> Option<()> {
+        let now = self.now();
+        let Opened { id, thread, filesystem, inode, path, access, look } = opened;
+        let (part, path) =
+            self.plan.parts.iter().find_map(|part| Some((part, part.locate(&filesystem, &path)?)))?;
+        let reader = Process::of(look.pid)?;
+        let name = path.file_name()?;
+        let mut viewer = reader;
+        let mut role = role::of(reader, thread, &self.plan.readers);
+        if part.is_pool() {
+            if self.pool_clients.len() < MAX_VIEWINGS {
+                self.pool_clients
+                    .insert(id, PoolClient { name: name.into(), process: reader, role, is_served: false });
+            }
+            return None;
+        }
+        let clients = self.pool_clients.values_mut().filter(|client| client.name == name);
+        if let Some(client) =
+            clients.min_by_key(|client| client.is_served).filter(|_| reader.program() == "mergerfs")
+        {
+            client.is_served = true;
+            viewer = client.process;
+            role = client.role;
+        }
+        if role == Role::Background {
+            return None;
+        }
+        let is_same = |one: &&mut Viewing| {
+            (one.viewer, one.inode, one.access) == (viewer, inode, access) && one.path == path
+        };
+        let closed = self
+            .viewings
+            .iter_mut()
+            .filter(is_same)
+            .filter_map(|one| Some((one.gap_to(look.position)?, one)));
+        if let Some((_, viewing)) = closed.min_by_key(|(gap, _)| *gap) {
+            viewing.reopen(now, id, look);
+        } else if self.viewings.len() < MAX_VIEWINGS {
+            let mut viewing = Viewing::new(now, id, reader, path, inode, access);
+            viewing.viewer = viewer;
+            viewing.advance(now, look);
+            self.viewings.push(viewing);
+        }
+        Some(())
+    }
+
+    /// Gives a viewing its queue, or takes that away. Returns whether it goes on.
+    fn attend(&mut self, viewing: &mut Viewing) -> bool {
+        let now = self.now();
+        let engine = self.brokers.engine.clone();
+        if let Some(id) = viewing.binding {
+            if !viewing.keeps_queue(now) {
+                engine.unbind(id);
+            }
+            if !engine.set_spare(id, viewing.spare(now)) {
+                viewing.binding = None;
+                viewing.next_try = now + if viewing.keeps_queue(now) { RETRY } else { 0.0 };
+            }
+        } else if now >= viewing.next_try {
+            let outcome = if viewing.wants_queue(now) { self.reserve(viewing) } else { Ok(()) };
+            viewing.next_try = self.now()
+                + match outcome {
+                    Err(error) if error.kind != ErrorKind::NoRequirement => RETRY,
+                    _ if viewing.rate.is_some() => 0.0,
+                    _ => (viewing.age(now) / 4.0).clamp(TAG_CHECK.0, TAG_CHECK.1),
+                };
+        }
+        !viewing.is_over(now)
+    }
+
+    fn reserve(&mut self, viewing: &mut Viewing) -> Result<()> {
+        let Brokers { engine, enforcer, unprotected, .. } = &*self.brokers;
+        let gone = || ErrorKind::NoRequirement.because("the file or its viewer has gone");
+        let uid = *viewing.viewer.users().first().filter(|_| viewing.viewer.is_alive()).ok_or_else(gone)?;
+        let peer = Peer { process: viewing.viewer, uid };
+        let opened = process::open_as_seen(&viewing.path, viewing.inode).ok_or_else(gone)?;
+        let file = Passed::new(-1, Some(opened.into()))?;
+        let tell = |error: &Error| unprotected.tell(engine, peer, Some(&file.name), error);
+        viewing.rate = self.brokers.requirement(&file, file.extension()).inspect_err(tell)?;
+        let rate = viewing.rate.ok_or_else(gone)?;
+        if engine.state().is_brokered(viewing.reader, file.id) {
+            return Err(ErrorKind::Exists.because("its broker has reserved for it"));
+        }
+        let disk = self.brokers.disk_of_protected(&file, &self.plan).inspect_err(tell)?;
+        let pricing = lock(enforcer).pricing(disk).ok_or_else(gone)?;
+        let source = Source {
+            cursor: Some(viewing.cursor.clone()),
+            kept: file.file.try_clone().ok().map(Arc::new),
+            ..pricing.source(&file.file, viewing.access, rate)
+        };
+        self.last_number += 1;
+        let anchor = Anchor::Seen { reader: viewing.reader, file: file.id, number: self.last_number };
+        let request = BindRequest { anchor, stream: Some(&source), ..file.bind_request(peer) };
+        let needs = [Need { resource: disk, min: rate.0 }];
+        let bound = match (viewing.spare(self.now()), viewing.was_refused) {
+            (Some(_), _) => engine.bind(&request, &needs),
+            (None, true) => engine.bind_ahead_of_spare(&request, &needs),
+            (None, false) => engine.bind_now(&request, &needs),
+        };
+        viewing.was_refused = bound.is_err();
+        viewing.binding = Some(bound?);
+        Ok(())
+    }
+}

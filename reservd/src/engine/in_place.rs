@@ -1,0 +1,110 @@
+//! Bindings whose process is not moved: one in a container, or one that is protected without asking.
+//!
+//! The cgroup that it stands in takes the part of a leaf, for all the bindings in that group together.
+
+use super::transaction::log_failure;
+use super::{Anchor, BindRequest, BindingId, Engine, State, failed};
+use crate::backend::LeafId;
+use crate::cgroup::Place;
+use crate::host::process::Process;
+use crate::host::unit::Unit;
+use reserv_model::{Id, Result};
+use std::collections::HashMap;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct InPlace {
+    pub leaf: LeafId,
+    pub places: Vec<Place>,
+    pub unit: Option<Unit>,
+}
+
+/// Where a binding's work is done.
+pub(super) enum Location {
+    Leaf(LeafId),
+    Foreign(Vec<Place>, Option<Unit>),
+}
+
+impl State {
+    pub(super) fn set_location(&mut self, id: BindingId, location: Location) {
+        let (leaf, in_place) = match location {
+            Location::Leaf(leaf) => (Some(leaf), None),
+            Location::Foreign(places, unit) => {
+                let known =
+                    self.bindings.values().flat_map(|one| &one.in_place).find(|one| one.places == places);
+                let leaf = known.map(|known| known.leaf).unwrap_or_else(|| LeafId(self.next_number()));
+                (None, Some(InPlace { leaf, places, unit }))
+            }
+        };
+        if let Some(binding) = self.bindings.get_mut(&id) {
+            binding.leaf = leaf;
+            binding.in_place = in_place;
+        }
+    }
+
+    /// The container or service whose process works under a queue where it stands.
+    pub(super) fn unit_of(&self, queue: Id) -> Option<&Unit> {
+        let mut bindings = self.bindings.values().filter(|binding| binding.queues().any(|own| own == queue));
+        bindings.find_map(|binding| binding.in_place.as_ref()?.unit.as_ref())
+    }
+}
+
+impl Anchor {
+    /// The process that does a binding's I/O.
+    fn worker(self, holder: Process) -> Process {
+        if let Self::Seen { reader, .. } = self { reader } else { holder }
+    }
+}
+
+impl Engine {
+    /// Moves the process into a leaf of its own, unless it is to stay where it is.
+    pub(super) fn locate_work(&self, request: &BindRequest) -> Result<Location> {
+        let holder = request.peer.process;
+        match matches!(request.anchor, Anchor::Seen { .. }) || self.container_of(holder).is_some() {
+            true => self.find_work(holder, request.anchor),
+            false => self.place(request.peer, None).map(Location::Leaf),
+        }
+    }
+
+    pub(super) fn container_of(&self, process: Process) -> Option<String> {
+        match self.world.processes.unit(process)? {
+            Unit::Container(name) if self.leaf_of(process).is_none() => Some(name),
+            _ => None,
+        }
+    }
+
+    pub(super) fn find_work(&self, holder: Process, anchor: Anchor) -> Result<Location> {
+        let worker = anchor.worker(holder);
+        if let Some(leaf) = self.leaf_of(worker) {
+            return Ok(Location::Leaf(leaf));
+        }
+        let places = self.world.placement.places_of(worker).map_err(failed)?;
+        Ok(Location::Foreign(places, self.world.processes.unit(holder)))
+    }
+
+    /// Follows the processes that others have moved, and the groups that have gained or lost a controller.
+    pub(super) fn follow_in_place(&self) {
+        let mut groups: HashMap<(Process, LeafId), Vec<BindingId>> = HashMap::new();
+        for (id, binding) in self.state().bindings() {
+            if let Some(in_place) = &binding.in_place {
+                groups.entry((binding.anchor.worker(binding.holder), in_place.leaf)).or_default().push(id);
+            }
+        }
+        for ((worker, _), ids) in groups {
+            let Ok(places) = self.world.placement.places_of(worker) else { continue };
+            for id in ids {
+                let state = self.state();
+                let has_moved = |one: &InPlace| one.places != places;
+                let moved =
+                    state.binding(id).filter(|binding| binding.in_place.as_ref().is_some_and(has_moved));
+                let moved = moved.map(|binding| (binding.holder, binding.anchor));
+                drop(state);
+                if let Some(Ok(location)) = moved.map(|(holder, anchor)| self.find_work(holder, anchor)) {
+                    self.give_up(&self.leaf_kinds, |change| {
+                        change.edit(|state| state.set_location(id, location));
+                        log_failure(change.enforce());
+                    });
+                }
+            }
+        }
+    }
+}

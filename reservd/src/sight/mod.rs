@@ -1,0 +1,73 @@
+//! Sees who reads and writes where on some filesystems, in any container and with no help from the programs.
+//!
+//! Everything is learnt after the fact, so no program ever waits for the daemon.
+
+mod assembler;
+mod btf;
+mod opens;
+mod probe;
+mod programs;
+
+use crate::feed::Access;
+use anyhow::Result;
+use reserv_disk::volume::Part;
+use std::os::fd::BorrowedFd;
+use std::path::PathBuf;
+
+/// A smaller file is read before it could be protected.
+const SMALLEST_FILE: u64 = 1 << 20;
+
+/// Names one open of a file while it lasts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct OpenId(pub u64);
+
+/// How far an open file has got.
+#[derive(Clone, Copy, Debug)]
+pub struct Look {
+    pub pid: i32,
+    /// `None` if that cannot be seen.
+    pub position: Option<u64>,
+    pub transferred: u64,
+}
+
+#[derive(Debug)]
+pub struct Opened {
+    pub id: OpenId,
+    pub thread: i32,
+    /// As `MAJOR:MINOR` in the mount table.
+    pub filesystem: String,
+    pub inode: u64,
+    /// From the root of the filesystem, and so the same in every container.
+    pub path: PathBuf,
+    pub access: Access,
+    pub look: Look,
+}
+
+#[derive(Debug)]
+pub enum Event {
+    Opened(Opened),
+    Moved(OpenId, Look),
+    Closed(OpenId),
+}
+
+pub trait Sight: Send {
+    /// Replaces the filesystems that are watched.
+    fn watch(&mut self, parts: &[Part]) -> Result<()>;
+    /// Readable when a file has been opened.
+    fn descriptor(&self) -> BorrowedFd<'_>;
+    /// What has happened, with where each of the `followed` files now is.
+    fn events(&mut self, followed: &[OpenId]) -> Vec<Event>;
+}
+
+/// The best way that this kernel allows, and why some readers cannot be followed, if that is so.
+pub fn start(may_use_bpf: bool) -> Result<(Box<dyn Sight>, Option<String>)> {
+    let why = match may_use_bpf.then(probe::Probe::start) {
+        Some(Ok(probe)) => return Ok((Box::new(probe), None)),
+        Some(Err(error)) => format!("{error:#}"),
+        None => "the configuration turns it off".into(),
+    };
+    let reason = format!(
+        "without BPF ({why}), a protected program that reads with pread or sendfile cannot be read ahead for"
+    );
+    Ok((Box::new(opens::Opens::start()?), Some(reason)))
+}

@@ -1,0 +1,129 @@
+//! Sight by BPF, which has the offset of every call and page fault.
+
+use super::assembler::Code;
+use super::btf::Btf;
+use super::programs::{MAX_DEPTH, NAME_BYTES, NAMES_START, Programs, Record, TRACK_WORDS, Track};
+use super::{Event, Look, OpenId, Opened, Sight};
+use crate::feed::Access;
+use crate::host::bpf::{self, Map, Ring};
+use anyhow::{Context, Result, ensure};
+use reserv_disk::volume::Part;
+use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+const MAX_FILESYSTEMS: u32 = 256;
+const MAX_OPEN_FILES: u32 = 8192;
+const RING_BYTES: u32 = 1 << 20;
+/// So much of a request is taken to have been read. `sendfile` asks for far more than a socket takes.
+const SURELY_READ: u64 = 128 << 10;
+/// The inode of the first PID namespace, whose numbers are those that BPF gives.
+const FIRST_PID_NAMESPACE: u64 = 0xefff_fffc;
+/// The kernel's own device numbers have this many bits for the minor.
+const MINOR_BITS: u32 = 20;
+
+pub struct Probe {
+    filesystems: Map<1, 1>,
+    watched: HashSet<u64>,
+    tracks: Map<1, TRACK_WORDS>,
+    ring: Ring,
+    _attachments: Vec<OwnedFd>,
+}
+
+impl Probe {
+    pub fn start() -> Result<Self> {
+        let namespace = std::fs::metadata("/proc/self/ns/pid")?.ino();
+        ensure!(namespace == FIRST_PID_NAMESPACE, "reservd is in a PID namespace");
+        ensure!(cfg!(target_pointer_width = "64"), "the probe is for 64-bit systems");
+        let btf = Btf::of_kernel()?;
+        let filesystems = Map::new(MAX_FILESYSTEMS).context("cannot make a map")?;
+        let tracks = Map::forgetful(MAX_OPEN_FILES).context("cannot make a map")?;
+        let ring = Ring::new(RING_BYTES).context("cannot make a ring buffer")?;
+        let programs = Programs {
+            btf: &btf,
+            filesystems: filesystems.as_fd(),
+            tracks: tracks.as_fd(),
+            ring: ring.as_fd(),
+        };
+        let attach = |(function, code): &(&str, Code)| {
+            bpf::attach(code, btf.function(function)?).with_context(|| format!("cannot attach to {function}"))
+        };
+        let _attachments = programs.all()?.iter().map(attach).collect::<Result<_>>()?;
+        Ok(Self { filesystems, watched: HashSet::new(), tracks, ring, _attachments })
+    }
+}
+
+fn look(track: &[u64]) -> Look {
+    let word = |word: Track| track[word as usize];
+    Look {
+        pid: (word(Track::Task) >> 32) as i32,
+        position: Some(word(Track::Start).min(1 << 60) + word(Track::Length).min(SURELY_READ)),
+        transferred: (word(Track::Transferred) as i64).max(0) as u64,
+    }
+}
+
+/// `None` for a file that lies too deep for its whole path to be known.
+fn opened(words: &[u64], names: &[u8]) -> Option<Opened> {
+    let word = |word: Record| words[word as usize];
+    let depth = Some(word(Record::Depth) as usize).filter(|&depth| depth < MAX_DEPTH)?;
+    let names =
+        names.chunks(NAME_BYTES).take(depth).rev().filter_map(|name| name.split(|&byte| byte == 0).next());
+    let filesystem = word(Record::Filesystem);
+    Some(Opened {
+        id: OpenId(word(Record::File)),
+        thread: words[Track::Task as usize] as i32,
+        filesystem: format!("{}:{}", filesystem >> MINOR_BITS, filesystem % (1 << MINOR_BITS)),
+        inode: words[Track::Inode as usize],
+        path: Path::new("/").join(names.map(OsStr::from_bytes).collect::<PathBuf>()),
+        access: match word(Record::IsWrite) {
+            0 => Access::of(word(Record::OpenFlags) as i32 & !libc::O_ACCMODE),
+            _ => Access::Writing,
+        },
+        look: look(words),
+    })
+}
+
+impl Sight for Probe {
+    fn watch(&mut self, parts: &[Part]) -> Result<()> {
+        let number = |part: &Part| {
+            let (major, minor) = part.filesystem.split_once(':')?;
+            Some(major.parse::<u64>().ok()? << MINOR_BITS | minor.parse::<u64>().ok()?)
+        };
+        let before = std::mem::replace(&mut self.watched, parts.iter().filter_map(number).collect());
+        for &gone in before.difference(&self.watched) {
+            self.filesystems.remove([gone]);
+        }
+        let added = self.watched.iter().try_for_each(|&number| self.filesystems.insert([number], [1]));
+        added.with_context(|| format!("cannot watch over {MAX_FILESYSTEMS} filesystems"))
+    }
+
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        self.ring.as_fd()
+    }
+
+    fn events(&mut self, followed: &[OpenId]) -> Vec<Event> {
+        let looks: Vec<_> = followed.iter().map(|&id| (id, self.tracks.get([id.0]))).collect();
+        let mut events = Vec::new();
+        let mut reported = HashSet::new();
+        self.ring.drain(|record| {
+            let (head, names) = record.split_at(NAMES_START.min(record.len()));
+            let words: Vec<u64> = head.as_chunks().0.iter().map(|word| u64::from_ne_bytes(*word)).collect();
+            let id = OpenId(words[Record::File as usize]);
+            reported.insert(id);
+            if names.is_empty() {
+                events.extend([Event::Moved(id, look(&words)), Event::Closed(id)]);
+            } else {
+                // The kernel gives a closed file's address to the next, and the record of that close may be lost.
+                events.push(Event::Closed(id));
+                events.extend(opened(&words, names).map(Event::Opened));
+            }
+        });
+        for (id, track) in looks.into_iter().filter(|(id, _)| !reported.contains(id)) {
+            events.push(track.map_or(Event::Closed(id), |track| Event::Moved(id, look(&track))));
+        }
+        events
+    }
+}

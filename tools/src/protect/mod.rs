@@ -1,0 +1,148 @@
+//! `reserv protect`: measures the disks under a folder, adds it to the configuration, and has the daemon take it up.
+
+mod tables;
+
+use crate::stack::{self, Holding};
+use crate::{Usage, calibrate};
+use anyhow::{Context, Result, bail, ensure};
+use reserv_client::Client;
+use reserv_client::protocol::{Enforcement, Request, Stat};
+use reserv_disk::Model;
+use reserv_model::Rate;
+use reserv_text::inert;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+use tables::Configuration;
+
+/// The daemon probes each disk that it has no model of.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Folders of media
+    #[arg(required = true, value_name = "PATH")]
+    folders: Vec<PathBuf>,
+    /// What each disk delivers, such as 150MB/s, in place of a measurement
+    #[arg(long, conflicts_with = "undo")]
+    rate: Option<Rate>,
+    /// Say what would be done, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Stop protecting these folders. Tags and measurements stay
+    #[arg(long)]
+    undo: bool,
+    /// The daemon's configuration
+    #[arg(long, value_name = "FILE", default_value = "/etc/reserv/reservd.toml")]
+    config: PathBuf,
+    /// Where reservd looks for the disks' models
+    #[arg(long, value_name = "DIR", default_value = "/var/lib/reserv")]
+    state_dir: PathBuf,
+}
+
+fn say(line: String) -> std::io::Result<()> {
+    writeln!(std::io::stdout(), "{}", inert(line))
+}
+
+pub fn run(args: Args) -> Result<()> {
+    if args.rate == Some(Rate(0)) {
+        bail!(Usage("the rate must be above 0".into()));
+    }
+    ensure!(args.dry_run || nix::unistd::geteuid().is_root(), "this needs root; try it with sudo");
+    let mut configuration = Configuration::read(&args.config)?;
+    let mut disks = Vec::new();
+    for folder in &args.folders {
+        if args.undo {
+            let folder = folder.canonicalize().or_else(|_| std::path::absolute(folder))?;
+            configuration.remove(&folder)?;
+            let verb = if args.dry_run { "Would remove" } else { "Removing" };
+            say(format!("{verb} {} from {}.", folder.display(), args.config.display()))?;
+        } else {
+            disks.extend(add(folder, &mut configuration, &args)?);
+        }
+    }
+    if args.dry_run {
+        return Ok(());
+    }
+    // Measuring takes minutes, in which someone may have edited the file.
+    let mut configuration = Configuration::read(&args.config)?;
+    for folder in &args.folders {
+        let folder = folder.canonicalize().or_else(|_| std::path::absolute(folder))?;
+        match (configuration.rate_of(&folder)?, args.undo) {
+            (Some(_), true) => configuration.remove(&folder)?,
+            (None, false) => drop(configuration.add(&folder, args.rate)?),
+            _ => {}
+        }
+    }
+    configuration.save()?;
+    let Ok(mut daemon) = Client::connect() else {
+        return Ok(say("reservd is not running. Start it with: systemctl enable --now reservd".into())?);
+    };
+    daemon
+        .request(&Request::Reload, &[])
+        .context("the configuration is saved, but reservd has not taken it up")?;
+    disks.sort();
+    disks.dedup();
+    disks.iter().try_for_each(|name| report(&managed(&mut daemon, name)?, name))
+}
+
+/// Returns the names of the folder's disks.
+fn add(folder: &Path, configuration: &mut Configuration, args: &Args) -> Result<Vec<String>> {
+    let folder = folder.canonicalize().with_context(|| format!("cannot find {}", folder.display()))?;
+    ensure!(folder.is_dir(), "{} is not a folder", folder.display());
+    let holdings = stack::under(&folder)?;
+    let known = configuration.rate_of(&folder)?;
+    ensure!(
+        args.rate.is_none() || known.is_none_or(|rate| rate == args.rate),
+        "{} is protected at another rate; use --undo first",
+        folder.display()
+    );
+    for holding in &holdings {
+        say(holding.to_string())?;
+        let Holding { part, device } = holding;
+        let is_known = args.rate.or(known.flatten()).is_some() || device.stands_in_for().is_some();
+        if is_known || Model::load(&args.state_dir, device)?.is_some() {
+            continue;
+        }
+        say(format!(
+            "{} {}, in about half a minute.",
+            if args.dry_run { "Would measure" } else { "Measuring" },
+            device.name
+        ))?;
+        if !args.dry_run {
+            let measured = calibrate::measure(&part.anchor, &args.state_dir, false);
+            measured.with_context(|| format!("cannot measure {} (--rate does without)", device.name))?;
+        }
+    }
+    if known.is_some() {
+        say(format!("{} is in {} already.", folder.display(), args.config.display()))?;
+    } else {
+        let table = configuration.add(&folder, args.rate)?;
+        say(format!("{} to {}:", if args.dry_run { "Would add" } else { "Adding" }, args.config.display()))?;
+        table.lines().try_for_each(|line| say(format!("    {line}")))?;
+    }
+    Ok(holdings.into_iter().map(|holding| holding.device.name).collect())
+}
+
+fn managed(daemon: &mut Client, name: &str) -> Result<Stat> {
+    let start = Instant::now();
+    while start.elapsed() < PATIENCE {
+        if let Some(stat) = daemon.stat(name).ok().filter(|stat| stat.enforcement != Enforcement::None) {
+            return Ok(stat);
+        }
+        std::thread::sleep(Duration::from_millis(200));
+    }
+    bail!(
+        "reservd has not taken up {name}: see its log, and whether it uses the same --config and --state-dir"
+    )
+}
+
+fn report(disk: &Stat, name: &str) -> Result<()> {
+    let fit = |rate: &str| disk.more.get("streams_fit").and_then(|fit| fit[rate].as_u64()).unwrap_or(0);
+    say(format!(
+        "{name} has room for {} streams of 8 Mbit/s, or {} of 25 Mbit/s.",
+        fit("8000"),
+        fit("25000")
+    ))?;
+    Ok(disk.reason.iter().try_for_each(|reason| say(format!("It is partly enforced: {reason}.")))?)
+}
