@@ -85,6 +85,7 @@ struct Playing {
     position: f64,
     reported: u64,
     waits_since: Option<Seconds>,
+    sought: Option<Seconds>,
     played: Played,
 }
 
@@ -191,6 +192,7 @@ impl Simulation<'_> {
             position: 0.0,
             reported: 0,
             waits_since: Some(now),
+            sought: None,
             played,
         });
     }
@@ -208,10 +210,14 @@ impl Simulation<'_> {
             if let Some((_, to)) = playing.viewer.seek.take_if(|(when, _)| *when <= now) {
                 playing.position = to as f64;
                 playing.waits_since = Some(now);
+                playing.sought = Some(now);
             }
             let next = playing.position + playing.viewer.rate * STEP;
             let ready = self.rounds.get(StreamId(index as u64)).map_or(0..0, Stream::ready);
             if !ready.contains(&(playing.position as u64)) || !ready.contains(&(next as u64)) {
+                // A seek to the very end of the lead has a moment's data, and then its wait.
+                let just_sought = playing.sought.filter(|then| now - then < 0.5);
+                playing.waits_since = playing.waits_since.or(just_sought);
                 playing.played.stalled += if playing.waits_since.is_none() { STEP } else { 0.0 };
                 continue;
             }

@@ -6,6 +6,7 @@
 mod built;
 mod cgroup;
 pub mod clips;
+pub mod container;
 pub mod contention;
 mod daemon;
 mod disk;

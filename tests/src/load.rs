@@ -27,6 +27,8 @@ pub struct Counters {
     pub worst_delay_micros: AtomicU64,
     /// Set with `ready` by a viewer that could not open its film.
     pub refused: AtomicU64,
+    /// Set by the test: a viewer is to close its film.
+    pub leaves: AtomicU64,
     /// Set by the test: the byte that a viewer is to seek to.
     pub seek_to: AtomicU64,
     /// How long a viewer waited for its first data, after its start or its last seek. 0 while it waits.
@@ -157,6 +159,10 @@ impl Gauge {
     pub fn first_data(&self) -> Duration {
         eventually("the viewer has data", || self.counters.first_data_micros.load(Relaxed) != 0);
         Duration::from_micros(self.counters.first_data_micros.load(Relaxed))
+    }
+
+    pub fn leave(&self) {
+        self.counters.leaves.store(1, Relaxed);
     }
 
     pub fn pause(&self) {

@@ -4,7 +4,7 @@ use super::Brokers;
 use super::passed::Passed;
 use crate::engine::{Binding, Need, Peer};
 use crate::host::lock;
-use crate::link;
+use crate::link::{self, Route};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use reserv_client::nfs::{Remote, rpc::User};
 use reserv_model::{Error, ErrorKind, Rate, ResourceKind, Result};
@@ -94,16 +94,19 @@ impl Brokers {
         Ok(needs)
     }
 
-    /// Tells the links which queues stand for which servers.
+    /// Tells the links which queues stand for which NFS servers, and for which streams of protected folders.
     pub(super) fn carry_remote_files(&self) {
         let server = |binding: &Binding| {
             let (_, server) =
                 binding.label.as_ref().filter(|_| !binding.is_socket)?.rsplit_once(SERVED_BY)?;
-            server.parse::<SocketAddr>().ok()
+            server.parse().ok().map(Route::Towards)
         };
+        let routes = self.protected.routes();
         self.engine.with_backend(&self.links, |links, tree| {
             let state = self.engine.state();
-            let remote = state.bindings().filter_map(|(_, binding)| Some((server(binding)?, binding)));
+            let remote = state.bindings().filter_map(|(id, binding)| {
+                Some((routes.get(&id).copied().or_else(|| server(binding))?, binding))
+            });
             let queues =
                 remote.flat_map(|(server, binding)| binding.queues().map(move |queue| (server, queue)));
             let is_on_a_link =

@@ -269,6 +269,7 @@ impl Config {
             "its version is {}, and this reservd reads {VERSION}",
             config.version
         );
+        config.reader.iter().try_for_each(protect::Reader::check)?;
         ensure!(config.headroom.0 < 100, "headroom must be under 100%");
         ensure!((1..=32).contains(&config.limits.depth), "depth must be from 1 to 32");
         ensure!(

@@ -1,8 +1,10 @@
 //! `[[protect]]` and `[[reader]]`: the folders whose viewers need no broker, and who counts as a viewer.
 
 use super::DiskSettings;
+use anyhow::ensure;
 use reserv_model::Rate;
 use serde::Deserialize;
+use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -46,7 +48,21 @@ pub struct Reader {
     pub command: Option<String>,
     pub unit: Option<String>,
     pub container: Option<String>,
-    pub role: Role,
+    pub role: Option<Role>,
+    /// What each of its streams adds on the outgoing links, for all that is sent from `port`.
+    pub link: Option<Rate>,
+    pub port: Option<NonZeroU16>,
+}
+
+impl Reader {
+    pub fn check(&self) -> anyhow::Result<()> {
+        ensure!(
+            self.link.is_some() == self.port.is_some(),
+            "a [[reader]] needs both `link` and `port`, or neither"
+        );
+        ensure!(self.role.is_some() || self.link.is_some(), "a [[reader]] needs a `role` or a `link`");
+        Ok(())
+    }
 }
 
 /// What can be changed while the daemon runs.

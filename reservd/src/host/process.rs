@@ -10,7 +10,9 @@ use std::fs::{self, File};
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::net::UnixDatagram;
 use std::path::Path;
+use std::sync::LazyLock;
 
 /// One process for good: a later one with the same pid has another start time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -27,6 +29,12 @@ impl FileId {
     pub fn of(descriptor: BorrowedFd) -> std::io::Result<Self> {
         let (device, inode) = sys::cached_identity(&format!("/proc/self/fd/{}", descriptor.as_raw_fd()))?;
         Ok(Self(device, inode))
+    }
+
+    pub fn is_socket(self) -> bool {
+        static SOCKETS: LazyLock<Option<u64>> =
+            LazyLock::new(|| Some(FileId::of(UnixDatagram::unbound().ok()?.as_fd()).ok()?.0));
+        Some(self.0) == *SOCKETS
     }
 }
 

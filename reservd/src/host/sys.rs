@@ -77,6 +77,25 @@ pub fn attach_program(group: BorrowedFd, point: u32, id: u32) -> Result<()> {
     check(call(BPF_PROG_ATTACH, &fields)).map(drop)
 }
 
+/// All the bytes that a TCP connection's program has given it, sent or not.
+pub fn written_to(socket: BorrowedFd) -> Result<u64> {
+    /// The place of `tcpi_bytes_acked` in `tcp_info`.
+    const ACKNOWLEDGED: usize = 15;
+    let mut info = [0u64; ACKNOWLEDGED + 1];
+    let mut length = size_of_val(&info) as libc::socklen_t;
+    let mut waiting: libc::c_int = 0;
+    let fd = socket.as_raw_fd();
+    // SAFETY: `info` has the length that is given, and the request writes one integer.
+    unsafe {
+        check(
+            libc::getsockopt(fd, libc::IPPROTO_TCP, libc::TCP_INFO, info.as_mut_ptr().cast(), &mut length)
+                .into(),
+        )?;
+        check(libc::ioctl(fd, libc::TIOCOUTQ, &raw mut waiting).into())?;
+    }
+    Ok(info[ACKNOWLEDGED] + waiting as u64)
+}
+
 /// Whether a thread is served by the disks only when nobody else wants them.
 pub fn has_idle_io_class(tid: i32) -> bool {
     const OF_PROCESS: i32 = 1;

@@ -1,6 +1,6 @@
-//! Connections that the kernel makes for many files at once, as its NFS client does.
+//! Connections that are bound by their addresses: those of the kernel's NFS client, and those of protected servers.
 //!
-//! A connection has one class. So the largest of a server's queues carries its connections, and the queues
+//! A connection has one class. So the largest of a route's queues carries its connections, and the queues
 //! beside that one lend it their rates.
 
 use super::flow::{self, Flow};
@@ -9,25 +9,43 @@ use nix::sys::socket::SockProtocol;
 use reserv_model::{Id, Tree};
 use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
+
+/// The traffic that a queue stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Route {
+    /// This machine's TCP connections with an address.
+    Towards(SocketAddr),
+    /// A connection of a container with a network of its own, as it is before any NAT.
+    Forwarded(Flow),
+    /// All TCP that this machine or a container sends from a port.
+    FromPort(u16),
+}
 
 #[derive(Default)]
 pub struct Carried {
-    /// By server and by the link's root.
-    carriers: HashMap<(SocketAddr, Id), Id>,
-    /// Each connection, with the root and the queue that it uses on a link.
+    /// By route and by the link's root.
+    carriers: HashMap<(Route, Id), Id>,
+    /// This machine's own connections, each with the root and the queue that it uses on a link.
     pub flows: Vec<(Flow, Id, Id)>,
+    /// The packets that pass through, each with its queue.
+    pub forwarded: Vec<(Flow, Id)>,
 }
 
 impl Carried {
     /// Chooses the carriers, and returns the one that each other queue lends to.
-    pub fn choose(&mut self, tree: &Tree, queues: &[(SocketAddr, Id)]) -> HashMap<Id, Id> {
+    pub fn choose(&mut self, tree: &Tree, queues: &[(Route, Id)]) -> HashMap<Id, Id> {
         let mut queues = queues.to_vec();
         queues.sort_by_key(|&(_, queue)| (Reverse(tree.share(queue).min), queue));
         self.carriers.clear();
-        let lend = |(server, queue): (SocketAddr, Id)| {
-            let server = SocketAddr::new(server.ip().to_canonical(), server.port());
-            let carrier = *self.carriers.entry((server, tree[queue].root)).or_insert(queue);
+        let lend = |(route, queue): (Route, Id)| {
+            let route = match route {
+                Route::Towards(peer) => {
+                    Route::Towards(SocketAddr::new(peer.ip().to_canonical(), peer.port()))
+                }
+                route => route,
+            };
+            let carrier = *self.carriers.entry((route, tree[queue].root)).or_insert(queue);
             (carrier != queue && tree[carrier].parent == tree[queue].parent).then_some((queue, carrier))
         };
         queues.into_iter().filter_map(lend).collect()
@@ -36,12 +54,26 @@ impl Carried {
     /// Finds the connections again: the kernel makes new ones whenever it likes.
     pub fn survey(&mut self) -> netlink::Result<()> {
         self.flows.clear();
-        if self.carriers.is_empty() {
+        self.forwarded.clear();
+        for (&(route, root), &queue) in &self.carriers {
+            match route {
+                Route::Towards(_) => {}
+                Route::Forwarded(flow) => self.forwarded.push((flow, queue)),
+                Route::FromPort(port) => {
+                    for flow in Flow::all(flow::TCP, (Ipv6Addr::UNSPECIFIED, port).into(), None, false) {
+                        self.flows.push((flow, root, queue));
+                        self.forwarded.push((flow, queue));
+                    }
+                }
+            }
+        }
+        if !self.carriers.keys().any(|(route, _)| matches!(route, Route::Towards(_))) {
             return Ok(());
         }
         let listed = flow::list(&mut Socket::open(SockProtocol::NetlinkSockDiag)?, flow::TCP)?;
         for flow in listed.into_iter().flat_map(|listed| listed.flows) {
-            let carriers = self.carriers.iter().filter(|((server, _), _)| flow.peer == Some(*server));
+            let carriers =
+                self.carriers.iter().filter(|((route, _), _)| flow.peer.map(Route::Towards) == Some(*route));
             self.flows.extend(carriers.map(|(&(_, root), &queue)| (flow, root, queue)));
         }
         Ok(())

@@ -16,6 +16,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 /// Before NAT, where a packet still has the addresses of its socket.
 const OUTPUT: Hook = Hook { number: libc::NF_INET_LOCAL_OUT, priority: -140, device: None };
+/// After the destination has been translated, and before the source is.
+const FORWARD: Hook = Hook { number: libc::NF_INET_FORWARD, priority: -140, device: None };
 /// After whatever else filters incoming packets.
 const INGRESS_PRIORITY: i32 = i32::MAX - 20;
 const GROUPS: &str = "groups";
@@ -34,6 +36,9 @@ enum Scope {
     Acknowledgements,
     /// The connections that a domain was seen sending on. The kernel fills this map.
     Learned,
+    /// As `Connection` and `Port`, for the packets of containers.
+    Forwarded,
+    ForwardedPort,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -68,9 +73,9 @@ impl Map {
             Part::Address { is_local: false },
         ];
         match self.scope {
-            Scope::Port => &ALL[..2],
+            Scope::Port | Scope::ForwardedPort => &ALL[..2],
             Scope::Address => &ALL[..3],
-            Scope::Connection | Scope::Acknowledgements | Scope::Learned => &ALL,
+            Scope::Connection | Scope::Acknowledgements | Scope::Learned | Scope::Forwarded => &ALL,
         }
     }
 
@@ -124,6 +129,11 @@ impl Match {
         };
         let peer = flow.peer.filter(|_| scope == Scope::Connection);
         Self(Map { scope, is_ipv6: flow.local.is_ipv6() }, Flow { peer, ..flow })
+    }
+
+    pub fn forwarded(flow: Flow) -> Self {
+        let scope = if flow.peer.is_some() { Scope::Forwarded } else { Scope::ForwardedPort };
+        Self(Map { scope, is_ipv6: flow.local.is_ipv6() }, flow)
     }
 
     pub fn acknowledgements_of(flow: Flow) -> Self {
@@ -265,15 +275,18 @@ impl Classifier {
         batch.set_map(GROUPS, &[Type::Cgroup]);
         let scopes = [Scope::Connection, Scope::Address, Scope::Port, Scope::Acknowledgements];
         let mut maps: Vec<Map> = scopes.into_iter().flat_map(Map::both).collect();
-        maps.iter().for_each(|map| batch.set_map(&map.name(), &map.types()));
+        let forwarded = [Scope::Forwarded, Scope::ForwardedPort].map(Map::both);
+        for map in maps.iter().chain(forwarded.as_flattened()) {
+            batch.set_map(&map.name(), &map.types());
+        }
         for (map, key, class) in wanted.beyond(&Classification::default()) {
             batch.add_entry(&map, &key, class);
         }
-        let mut leaves_elsewhere = Rule::default().meta(libc::NFT_META_OIF, KEY);
-        for index in &self.senders {
-            leaves_elsewhere = leaves_elsewhere.compare(libc::NFT_CMP_NEQ, &index.to_ne_bytes());
-        }
-        let mut output = vec![leaves_elsewhere.accept()];
+        let leaves_elsewhere = || {
+            let is_not = |rule: Rule, index: &u32| rule.compare(libc::NFT_CMP_NEQ, &index.to_ne_bytes());
+            self.senders.iter().fold(Rule::default().meta(libc::NFT_META_OIF, KEY), is_not).accept()
+        };
+        let mut output = vec![leaves_elsewhere()];
         let mut count = 0;
         if let Some(ifb) = self.redirect {
             // An incoming packet has no socket yet, so a domain's flows are learned from what it sends.
@@ -302,6 +315,10 @@ impl Classifier {
                 .push(Rule::default().if_meta_masked(libc::NFT_META_PRIORITY, 0xffff_0000, HANDLE).accept());
             let by_group = |level| Rule::default().cgroup(level).look_up(GROUPS).set_priority().accept();
             output.extend(wanted.levels().into_iter().map(by_group));
+            let mut forward = vec![leaves_elsewhere()];
+            forward.extend(forwarded.as_flattened().iter().map(|&map| by_flow(map, Direction::Out)));
+            count += forward.len();
+            batch.set_chain("forward", &FORWARD, forward);
         }
         count += output.len();
         batch.set_chain("output", &OUTPUT, output);

@@ -22,6 +22,8 @@ mod wire;
 
 pub use flow::listeners;
 
+pub use carried::Route;
+
 use crate::backend::{Backend, Observed, Workload};
 use crate::config::link::Settings;
 use crate::host::netlink::Socket;
@@ -37,7 +39,7 @@ use reserv_model::{ErrorKind, Id, Kind, Rate, ResourceKind, Tree};
 use serde::{Deserialize, Serialize};
 use socket::{Inspected, Marked};
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -148,6 +150,13 @@ struct Binding {
     marked: Option<Marked>,
 }
 
+/// A TCP connection of any network namespace.
+pub struct Sender {
+    pub route: Route,
+    /// The bytes that its program has given it.
+    pub written: u64,
+}
+
 #[derive(Default)]
 pub struct Links {
     /// None with no links, so that the daemon runs on a kernel without nftables.
@@ -233,6 +242,10 @@ impl Links {
         wanted
             .flows
             .extend(receivers.filter_map(|&(flow, queue)| Some((Match::all_of(flow), link.class(queue)?))));
+        let forwarded = self.carried.forwarded.iter();
+        wanted.flows.extend(
+            forwarded.filter_map(|&(flow, queue)| Some((Match::forwarded(flow), link.class(queue)?))),
+        );
         let carried = self
             .carried
             .flows
@@ -321,8 +334,19 @@ impl Links {
         )
     }
 
-    /// Gives all the queues that stand for the kernel's own connections to a server. They apply from the next tick.
-    pub fn carry(&mut self, tree: &Tree, queues: &[(SocketAddr, Id)]) {
+    /// With the root of the managed link by which it leaves this machine.
+    pub fn sender(&mut self, socket: BorrowedFd) -> Option<(Sender, Id)> {
+        let flow = socket::inspect_anywhere(socket).ok()?.flows.into_iter().find(Flow::is_tcp_connection)?;
+        let peer = flow.peer?;
+        let (route, link) = match socket::namespace(socket) == self.namespace {
+            true => (Route::Towards(peer), self.link_of(socket, ResourceKind::LinkOut)?),
+            false => (Route::Forwarded(flow), self.link_towards(peer.ip(), ResourceKind::LinkOut)?),
+        };
+        Some((Sender { route, written: crate::host::sys::written_to(socket).ok()? }, link))
+    }
+
+    /// Gives all the queues that stand for a route. They apply from the next tick.
+    pub fn carry(&mut self, tree: &Tree, queues: &[(Route, Id)]) {
         let loans = self.carried.choose(tree, queues);
         self.links.values_mut().for_each(|link| link.lend(loans.clone()));
     }

@@ -33,6 +33,15 @@ pub struct Inspected {
 
 /// Refuses what is not a TCP or UDP socket of the network namespace `home`.
 pub fn inspect(socket: BorrowedFd, home: Option<u64>) -> reserv_model::Result<Inspected> {
+    let inspected = inspect_anywhere(socket)?;
+    // Anyone can make a namespace, and in it a socket with the addresses of someone else's connection.
+    if namespace(socket) != home {
+        return Err(ErrorKind::Unenforceable.because("the socket is in another network namespace"));
+    }
+    Ok(inspected)
+}
+
+pub fn inspect_anywhere(socket: BorrowedFd) -> reserv_model::Result<Inspected> {
     let unfit = || ErrorKind::Invalid.because("only a TCP or UDP socket can use a network queue");
     let name: SockaddrStorage = getsockname(socket.as_raw_fd()).map_err(|_| unfit())?;
     let (local, peer) = if let Some(&local) = name.as_sockaddr_in() {
@@ -46,10 +55,6 @@ pub fn inspect(socket: BorrowedFd, home: Option<u64>) -> reserv_model::Result<In
         (Ok(SockType::Datagram), Ok(libc::IPPROTO_UDP)) => UDP,
         _ => return Err(unfit()),
     };
-    // Anyone can make a namespace, and in it a socket with the addresses of someone else's connection.
-    if namespace(socket) != home {
-        return Err(ErrorKind::Unenforceable.because("the socket is in another network namespace"));
-    }
     let is_v6_only = getsockopt(&socket, sockopt::Ipv6V6Only).unwrap_or(false);
     let is_listening = getsockopt(&socket, sockopt::AcceptConn).unwrap_or(false);
     let is_settled = protocol == TCP && (peer.is_some() || is_listening);

@@ -164,6 +164,15 @@ impl<'a> Library<'a> {
         daemon
     }
 
+    /// Has a running daemon protect the library, whose films have their tags.
+    pub fn protect(&self, daemon: &Daemon) {
+        fs::write(daemon.config_file(), format!("[[protect]]\npath = '{FOLDER}'\ntag = false\n")).unwrap();
+        let mut protect = daemon.tool("reserv");
+        protect.args(["protect", FOLDER, "--config"]).arg(daemon.config_file());
+        protect.arg("--state-dir").arg(daemon.state_dir()).succeeds();
+        eventually("the library is watched", || daemon.log().contains("watching"));
+    }
+
     /// The bytes a second at which the disk's profile would read these files in turn, with no seek.
     pub fn sequential_rate(&self, films: &[PathBuf]) -> f64 {
         let disk = self.profile.disk();

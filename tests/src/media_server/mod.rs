@@ -67,6 +67,8 @@ pub struct Experiment {
     pub control: Control,
     /// What the daemon is told of the disk, in place of a calibration.
     pub stated: Option<&'static str>,
+    /// Whether the folder is protected, and the server has no broker.
+    pub is_protected: bool,
     pub server: Server,
     pub block: usize,
     pub rivals: Rivals,
@@ -94,6 +96,7 @@ impl Experiment {
             profile,
             control: Control::Reserv,
             stated: None,
+            is_protected: false,
             server: Server::Threads("pread"),
             block: 64 << 10,
             rivals: Rivals::Copies(4),
@@ -161,7 +164,12 @@ impl Experiment {
         let scanned = (self.server == Server::Scanning).then(|| library.artwork());
         let films: Vec<_> = (0..self.viewers).map(|number| library.film(number)).collect();
         let mut daemon = take_control(self.control, self.stated, &library);
-        let mut serving = Serving::start(self.server, daemon.as_ref(), self.block, scanned.as_deref());
+        if let Some(daemon) = daemon.as_ref().filter(|_| self.is_protected) {
+            library.protect(daemon);
+        }
+        let broker = daemon.as_ref().filter(|_| !self.is_protected);
+        let mut serving = Serving::start(self.server, broker, self.block, scanned.as_deref());
+        serving.protector = daemon.as_ref().filter(|_| self.is_protected);
         let rivals = self.rivals.start(&library);
         sleep(Duration::from_secs(2));
         let first_arrival = Instant::now();

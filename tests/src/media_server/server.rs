@@ -26,6 +26,8 @@ pub enum Server {
 pub struct Serving<'a> {
     server: Server,
     daemon: Option<&'a Daemon>,
+    /// The daemon that admits its viewers, if it has no broker.
+    pub protector: Option<&'a Daemon>,
     block: usize,
     /// The processes that the viewers' threads are in.
     hosts: Vec<Load>,
@@ -65,7 +67,8 @@ impl<'a> Serving<'a> {
     pub fn start(server: Server, daemon: Option<&'a Daemon>, block: usize, scanned: Option<&Path>) -> Self {
         let nginx =
             if let Server::Nginx { sendfile } = server { Some(nginx(daemon, sendfile)) } else { None };
-        let mut serving = Self { server, daemon, block, hosts: Vec::new(), nginx, viewers: Vec::new() };
+        let mut serving =
+            Self { server, daemon, protector: None, block, hosts: Vec::new(), nginx, viewers: Vec::new() };
         serving.add_host(scanned);
         serving
     }
@@ -98,7 +101,23 @@ impl<'a> Serving<'a> {
         if self.server == Server::ProcessForEach && !self.viewers.is_empty() {
             self.add_host(None);
         }
+        let logged = self.protector.map_or(0, |daemon| daemon.log().len());
         let viewer = view(self.hosts.last_mut().unwrap(), film, VIEWER);
+        // Nothing keeps a viewer out of a protected folder, so one that is refused is sent away.
+        let is_admitted = |viewer: &Gauge| {
+            let Some(daemon) = self.protector else { return true };
+            let verdict = || {
+                let log = daemon.log();
+                let line = log[logged..].lines().find(|line| line.contains(&*film.to_string_lossy()))?;
+                Some(line.contains("admitted"))
+            };
+            eventually("the viewer is admitted or refused", || verdict().is_some());
+            if verdict() == Some(false) {
+                viewer.leave();
+            }
+            verdict() == Some(true)
+        };
+        let viewer = viewer.filter(is_admitted);
         self.viewers.extend(viewer);
         viewer.is_some()
     }

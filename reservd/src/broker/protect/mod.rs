@@ -1,6 +1,7 @@
 //! Protected folders: whoever plays a tagged file there gets a queue, with no broker and without being moved.
 
 mod role;
+mod sending;
 mod viewing;
 mod watcher;
 
@@ -9,15 +10,18 @@ use super::file::no_requirement;
 use super::passed::Passed;
 use crate::config::Origin;
 use crate::config::protect::{Reader, Settings};
-use crate::engine::Peer;
+use crate::engine::{BindingId, Peer};
 use crate::feed::{self, Access, Source};
 use crate::host::lock;
 use crate::host::process::Process;
+use crate::link::Route;
 use nix::sys::eventfd::EventFd;
 use reserv_client::protocol::Reply;
 use reserv_disk::volume::Part;
 use reserv_model::{ErrorKind, Id, Rate, Result};
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use watcher::Watcher;
 
@@ -36,6 +40,9 @@ pub struct Protected {
     settings: Mutex<(Settings, u64)>,
     plan: Mutex<Arc<Plan>>,
     wake: EventFd,
+    /// The traffic that each binding on a link stands for.
+    routes: Mutex<HashMap<BindingId, Route>>,
+    last_number: AtomicU64,
 }
 
 impl Protected {
@@ -46,11 +53,22 @@ impl Protected {
             settings: Mutex::new((settings, 0)),
             plan: Mutex::default(),
             wake: feed::event()?,
+            routes: Mutex::default(),
+            last_number: AtomicU64::new(0),
         })
     }
 
     pub fn settings(&self) -> (Settings, u64) {
         lock(&self.settings).clone()
+    }
+
+    pub(super) fn routes(&self) -> HashMap<BindingId, Route> {
+        lock(&self.routes).clone()
+    }
+
+    /// Tells apart the bindings of one process's viewers of one file.
+    fn next_number(&self) -> u64 {
+        self.last_number.fetch_add(1, Ordering::Relaxed)
     }
 
     fn plan(&self) -> Arc<Plan> {

@@ -3,6 +3,7 @@
 use crate::config::protect::{Reader, Role};
 use crate::host::process::{self, Process};
 use crate::host::unit::Unit;
+use reserv_model::Rate;
 
 /// The kernel keeps this much of a program's name.
 const NAME_LENGTH: usize = 15;
@@ -40,14 +41,26 @@ impl Description {
     fn role(&self, rules: &[Reader]) -> Role {
         let is_known = BACKGROUND.split(' ').chain(["Plex Media Scanner"]).any(|name| self.is_called(name));
         let usual = if is_known || self.has_low_priority { Role::Background } else { Role::Viewer };
-        rules.iter().find(|rule| self.fits(rule)).map_or(usual, |rule| rule.role)
+        rules.iter().filter(|rule| self.fits(rule)).find_map(|rule| rule.role).unwrap_or(usual)
+    }
+
+    fn link(&self, rules: &[Reader]) -> Option<(Rate, u16)> {
+        rules.iter().filter(|rule| self.fits(rule)).find_map(|rule| Some((rule.link?, rule.port?.get())))
     }
 }
 
-/// The first rule that fits decides. The kernel's own threads are never viewers.
-pub fn of(process: Process, thread: i32, rules: &[Reader]) -> Role {
+/// What is to be done for a process's reads.
+#[derive(Clone, Copy)]
+pub struct Treatment {
+    pub role: Role,
+    /// A rate on the link, and the port that it is for.
+    pub link: Option<(Rate, u16)>,
+}
+
+/// The first rule that fits, and has the setting, decides. The kernel's own threads are never viewers.
+pub fn of(process: Process, thread: i32, rules: &[Reader]) -> Treatment {
     if process.is_kernel_thread() {
-        return Role::Background;
+        return Treatment { role: Role::Background, link: None };
     }
     let mut description = Description {
         program: process.program(),
@@ -58,7 +71,7 @@ pub fn of(process: Process, thread: i32, rules: &[Reader]) -> Role {
         description.command = process.command();
         description.unit = Unit::of(process);
     }
-    description.role(rules)
+    Treatment { role: description.role(rules), link: description.link(rules) }
 }
 
 #[test]

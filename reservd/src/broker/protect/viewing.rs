@@ -1,5 +1,6 @@
 //! One viewer's way through one file, which may span many opens. Nothing here calls the kernel.
 
+use super::sending::Sending;
 use crate::engine::BindingId;
 use crate::feed::{Access, Cursor, Reading};
 use crate::host::process::Process;
@@ -31,6 +32,7 @@ pub struct Viewing {
     pub cursor: Arc<Cursor>,
     pub rate: Option<Rate>,
     pub binding: Option<BindingId>,
+    pub sending: Sending,
     /// When to ask for a queue next, and whether the log has said why it has none.
     pub next_try: Seconds,
     pub was_refused: bool,
@@ -64,6 +66,7 @@ impl Viewing {
             cursor: Arc::new(Cursor::Seen(Default::default())),
             rate: None,
             binding: None,
+            sending: Sending::default(),
             next_try: now + PROBE,
             was_refused: false,
             open: Ok(id),
@@ -114,6 +117,10 @@ impl Viewing {
         self.open = Ok(id);
         self.counted = 0;
         self.advance(now, look);
+    }
+
+    pub fn transferred(&self) -> u64 {
+        self.reading.transferred
     }
 
     pub fn age(&self, now: Seconds) -> Seconds {

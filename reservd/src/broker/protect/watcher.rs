@@ -1,5 +1,6 @@
 //! The thread that turns what is seen in the protected folders into bindings.
 
+use super::role::Treatment;
 use super::viewing::Viewing;
 use super::{Plan, role};
 use crate::broker::Brokers;
@@ -13,12 +14,13 @@ use crate::sight::{self, Event, OpenId, Opened, Sight};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use reserv_control::Seconds;
 use reserv_model::{Error, ErrorKind, Result};
+use reserv_text::inert;
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Instant;
-use tracing::warn;
+use tracing::{info, warn};
 
 /// Milliseconds between looks at the readers.
 const LOOK: u8 = 50;
@@ -32,7 +34,7 @@ const MAX_VIEWINGS: usize = 4096;
 struct PoolClient {
     name: OsString,
     process: Process,
-    role: Role,
+    treatment: Treatment,
     is_served: bool,
 }
 
@@ -44,8 +46,6 @@ pub struct Watcher {
     viewings: Vec<Viewing>,
     pool_clients: HashMap<OpenId, PoolClient>,
     epoch: Instant,
-    /// Tells apart the bindings of one process's viewers of one file.
-    last_number: u64,
 }
 
 impl Watcher {
@@ -57,7 +57,6 @@ impl Watcher {
             viewings: Vec::new(),
             pool_clients: HashMap::new(),
             epoch: Instant::now(),
-            last_number: 0,
         }
     }
 
@@ -103,8 +102,11 @@ impl Watcher {
         let is_outside = |viewing: &mut Viewing| {
             !self.plan.parts.iter().any(|part| viewing.path.starts_with(&part.folder))
         };
-        for binding in self.viewings.extract_if(.., is_outside).filter_map(|viewing| viewing.binding) {
-            self.brokers.engine.unbind(binding);
+        for mut viewing in self.viewings.extract_if(.., is_outside) {
+            self.brokers.stop_sending(&mut viewing.sending);
+            if let Some(id) = viewing.binding {
+                self.brokers.engine.unbind(id);
+            }
         }
         if let Err(error) = self.watch() {
             self.sight = None;
@@ -122,7 +124,12 @@ impl Watcher {
             self.sight = Some(sight);
             self.report(blind_spot);
         }
-        self.sight.as_mut().map_or(Ok(()), |sight| sight.watch(&self.plan.parts))
+        if let Some(sight) = &mut self.sight {
+            sight.watch(&self.plan.parts)?;
+            let folders: Vec<_> = self.plan.parts.iter().map(|part| part.folder.to_string_lossy()).collect();
+            info!("watching {}", inert(folders.join(", ")));
+        }
+        Ok(())
     }
 
     fn report(&self, blind_spot: Option<String>) {
@@ -164,11 +171,13 @@ impl Watcher {
         let reader = Process::of(look.pid)?;
         let name = path.file_name()?;
         let mut viewer = reader;
-        let mut role = role::of(reader, thread, &self.plan.readers);
+        let mut treatment = role::of(reader, thread, &self.plan.readers);
         if part.is_pool() {
             if self.pool_clients.len() < MAX_VIEWINGS {
-                self.pool_clients
-                    .insert(id, PoolClient { name: name.into(), process: reader, role, is_served: false });
+                self.pool_clients.insert(
+                    id,
+                    PoolClient { name: name.into(), process: reader, treatment, is_served: false },
+                );
             }
             return None;
         }
@@ -178,9 +187,9 @@ impl Watcher {
         {
             client.is_served = true;
             viewer = client.process;
-            role = client.role;
+            treatment = client.treatment;
         }
-        if role == Role::Background {
+        if treatment.role == Role::Background {
             return None;
         }
         let is_same = |one: &&mut Viewing| {
@@ -196,6 +205,7 @@ impl Watcher {
         } else if self.viewings.len() < MAX_VIEWINGS {
             let mut viewing = Viewing::new(now, id, reader, path, inode, access);
             viewing.viewer = viewer;
+            viewing.sending.fixed = treatment.link;
             viewing.advance(now, look);
             self.viewings.push(viewing);
         }
@@ -223,6 +233,7 @@ impl Watcher {
                     _ => (viewing.age(now) / 4.0).clamp(TAG_CHECK.0, TAG_CHECK.1),
                 };
         }
+        self.brokers.follow_sending(viewing, now);
         !viewing.is_over(now)
     }
 
@@ -246,8 +257,11 @@ impl Watcher {
             kept: file.file.try_clone().ok().map(Arc::new),
             ..pricing.source(&file.file, viewing.access, rate)
         };
-        self.last_number += 1;
-        let anchor = Anchor::Seen { reader: viewing.reader, file: file.id, number: self.last_number };
+        let anchor = Anchor::Seen {
+            reader: viewing.reader,
+            file: file.id,
+            number: self.brokers.protected.next_number(),
+        };
         let request = BindRequest { anchor, stream: Some(&source), ..file.bind_request(peer) };
         let needs = [Need { resource: disk, min: rate.0 }];
         let bound = match (viewing.spare(self.now()), viewing.was_refused) {

@@ -1,8 +1,14 @@
 //! On this machine's own kernel: what streams cost the daemon, and CPU shares on one core.
 
+use reserv_tests::eventually;
+use reserv_tests::vm::{Linux, Machine};
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::thread::sleep;
 use std::time::Duration;
+use std::time::Instant;
 
 use reserv_tests::load::measure;
 use reserv_tests::media_server::view;
@@ -72,4 +78,44 @@ pub fn pinned_cpu_shares() {
     judge("alone");
     let _hog = pinned(daemon.command("env"));
     judge("beside an unreserved hog");
+}
+
+/// What the probe adds to the cached reads of a large file that has no tag, in a protected folder and elsewhere.
+pub fn of_the_probe(linux: Linux) {
+    let mut report = Report::new(&format!(
+        "Cached reads while a folder is protected ({})",
+        Machine::with(linux).description()
+    ));
+    let ratios: Vec<(String, f64)> = Machine::with(linux).run(|guest| {
+        let files = [("in the folder", guest.file("data", 8)), ("elsewhere", "/dev/shm/data".into())];
+        std::fs::copy(&files[0].1, &files[1].1).unwrap();
+        let cases: Vec<_> = files.iter().flat_map(|file| [(file, 4), (file, 64)]).collect();
+        let mut best = vec![[f64::INFINITY; 2]; cases.len()];
+        for is_protected in [false, true].repeat(4) {
+            let _daemon = is_protected.then(|| {
+                let daemon = Daemon::options().args(["--protect", "/srv/media=8MB/s"]).start();
+                eventually("the folder is watched", || daemon.log().contains("watching"));
+                daemon
+            });
+            for (((_, path), kibibytes), best) in cases.iter().zip(&mut best) {
+                let best = &mut best[usize::from(is_protected)];
+                *best = (0..20).map(|_| seconds_to_read(path, kibibytes << 10)).fold(*best, f64::min);
+            }
+        }
+        let named = |(((place, _), kibibytes), [bare, probed]): (&(&(&str, _), usize), [f64; 2])| {
+            (format!("{kibibytes} KiB {place}, over bare"), probed / bare)
+        };
+        cases.iter().zip(best).map(named).collect()
+    });
+    for (name, ratio) in ratios {
+        report.figure(&name, ratio, "x", Target::AtMost(1.03));
+    }
+}
+
+fn seconds_to_read(path: &Path, block: usize) -> f64 {
+    let mut file = File::open(path).unwrap();
+    let mut buffer = vec![0; block];
+    let start = Instant::now();
+    while file.read(&mut buffer).unwrap() > 0 {}
+    start.elapsed().as_secs_f64()
 }

@@ -18,7 +18,7 @@ fn main() -> std::process::ExitCode {
 }
 
 fn measure_all() {
-    let parts: [(&str, fn()); 9] = [
+    let parts: [(&str, fn()); 10] = [
         ("player", || Linux::BOTH.into_iter().for_each(player)),
         ("baselines", baselines),
         ("recorder", || Linux::BOTH.into_iter().for_each(recorder)),
@@ -28,6 +28,7 @@ fn measure_all() {
         ("host", host),
         ("streams", cost::of_streams),
         ("cpu", cost::pinned_cpu_shares),
+        ("probe", || Linux::BOTH.into_iter().for_each(cost::of_the_probe)),
     ];
     reserv_tests::run_parts(&parts);
 }

@@ -15,7 +15,7 @@ fn main() -> std::process::ExitCode {
 }
 
 fn measure_all() {
-    let parts: [(&str, Part); 13] = [
+    let parts: [(&str, Part); 14] = [
         ("full", full),
         ("patient", patient),
         ("baselines", baselines),
@@ -24,6 +24,7 @@ fn measure_all() {
         ("random", random),
         ("scan", scan),
         ("processes", processes),
+        ("protected", protected),
         ("kill", kill),
         ("evicted", evicted),
         ("spare", spare),
@@ -135,6 +136,14 @@ fn scan(report: &mut Report, usual: Experiment) {
 
 fn processes(report: &mut Report, usual: Experiment) {
     fill(report, "a process for each viewer", Experiment { server: Server::ProcessForEach, ..usual });
+}
+
+fn protected(report: &mut Report, usual: Experiment) {
+    fill(
+        report,
+        "threads with no broker, in a protected folder",
+        Experiment { is_protected: true, seeks: 3, ..usual },
+    );
 }
 
 fn kill(report: &mut Report, usual: Experiment) {

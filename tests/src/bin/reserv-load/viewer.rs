@@ -79,7 +79,7 @@ fn view(via: Via, film: &Path, block: usize, period: Duration, meter: Meter) -> 
     let Ok(mut take) = source else { return Ok(()) };
     let mut offset = 0;
     let mut is_first = true;
-    loop {
+    while meter.0.leaves.load(Relaxed) == 0 {
         std::thread::sleep(due.saturating_duration_since(Instant::now()));
         if meter.rest() {
             due = Instant::now();
@@ -98,6 +98,7 @@ fn view(via: Via, film: &Path, block: usize, period: Duration, meter: Meter) -> 
         offset += block as u64;
         due += period;
     }
+    Ok(())
 }
 
 fn open(via: Via, film: &Path, block: usize) -> Result<Source> {

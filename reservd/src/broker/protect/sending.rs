@@ -1,0 +1,154 @@
+//! Finds the connection on which a viewing leaves the machine, and keeps a queue for it on the link.
+//!
+//! No hook sees a protected server send. The connection is the one that is given as much as the file gives.
+
+use super::viewing::Viewing;
+use crate::broker::Brokers;
+use crate::engine::{Anchor, BindRequest, BindingId, Need, Peer};
+use crate::host::lock;
+use crate::host::process::{FileId, Process};
+use crate::link::{Route, Sender};
+use reserv_control::Seconds;
+use reserv_model::{Id, Rate, ResourceKind};
+use std::collections::HashMap;
+use std::os::fd::AsFd;
+
+/// The time between looks at a server's connections grows with a viewing's age, between these.
+const LOOK: (Seconds, Seconds) = (0.25, 2.0);
+/// Buffers on the way keep what is read and what is sent from agreeing better than by this factor.
+const TOLERANCE: f64 = 2.0;
+const MAX_SOCKETS: usize = 512;
+
+#[derive(Default)]
+pub struct Sending {
+    /// What a rule gives it on the link, for all that is sent from a port.
+    pub fixed: Option<(Rate, u16)>,
+    binding: Option<(BindingId, Vec<Need>)>,
+    was_refused: bool,
+    next_look: Seconds,
+    socket: Option<(i32, FileId)>,
+    /// What had been read, and what each connection had been given, when they were last compared.
+    transferred: u64,
+    written: HashMap<FileId, u64>,
+}
+
+/// By what factor two amounts differ.
+fn disagreement(read: u64, written: u64) -> f64 {
+    read.max(written) as f64 / read.min(written).max(1) as f64
+}
+
+impl Brokers {
+    /// Ends a viewing's queue on the link.
+    pub(super) fn stop_sending(&self, sending: &mut Sending) {
+        if let Some((id, _)) = sending.binding.take() {
+            lock(&self.protected.routes).remove(&id);
+            self.engine.unbind(id);
+        }
+    }
+
+    pub(super) fn follow_sending(&self, viewing: &mut Viewing, now: Seconds) {
+        let Some(rate) = viewing.rate.filter(|_| viewing.binding.is_some()) else {
+            return self.stop_sending(&mut viewing.sending);
+        };
+        if now < viewing.sending.next_look {
+            return;
+        }
+        viewing.sending.next_look = now + (viewing.age(now) / 8.0).clamp(LOOK.0, LOOK.1);
+        let state = self.engine.state();
+        let roots = state.tree.roots().values().copied();
+        let links: Vec<Id> =
+            roots.filter(|&root| state.tree.resource(root).kind == ResourceKind::LinkOut).collect();
+        drop(state);
+        if links.is_empty() {
+            return;
+        }
+        let found = match viewing.sending.fixed {
+            Some((rate, port)) => Some((Route::FromPort(port), links, rate)),
+            None => self.find_connection(viewing).map(|(route, link)| (route, vec![link], rate)),
+        };
+        if let Some((route, links, Rate(min))) = found {
+            self.reserve_links(
+                viewing,
+                route,
+                links.into_iter().map(|resource| Need { resource, min }).collect(),
+            );
+        }
+        if let Some((id, _)) = viewing.sending.binding
+            && !self.engine.set_spare(id, viewing.spare(now))
+        {
+            self.stop_sending(&mut viewing.sending);
+        }
+    }
+
+    fn sender(&self, process: Process, (fd, file): (i32, FileId)) -> Option<(Sender, Id)> {
+        let socket = process.borrow(fd, file)?;
+        lock(&self.links).sender(socket.as_fd())
+    }
+
+    /// `None` if none has been given anything like what was read since the last look.
+    fn find_connection(&self, viewing: &mut Viewing) -> Option<(Route, Id)> {
+        let process = viewing.viewer;
+        let transferred = viewing.transferred();
+        let sending = &mut viewing.sending;
+        let read = Some(transferred - sending.transferred).filter(|&read| read > 0)?;
+        sending.transferred = transferred;
+        let before = std::mem::take(&mut sending.written);
+        let given =
+            |file, sender: &Sender| sender.written.saturating_sub(before.get(&file).copied().unwrap_or(0));
+        if let Some(socket) = sending.socket
+            && let Some((sender, link)) = self.sender(process, socket)
+            && given(socket.1, &sender) > 0
+        {
+            sending.written.insert(socket.1, sender.written);
+            return Some((sender.route, link));
+        }
+        let sockets = process.files().into_iter().filter(|(_, file)| file.is_socket()).take(MAX_SOCKETS);
+        let senders: Vec<_> =
+            sockets.filter_map(|socket| Some((socket, self.sender(process, socket)?))).collect();
+        sending.written = senders.iter().map(|((_, file), (sender, _))| (*file, sender.written)).collect();
+        let routes = lock(&self.protected.routes);
+        let own = sending.binding.as_ref().map(|(id, _)| *id);
+        // A file server sends all of one client's films on one connection.
+        let rank = |(socket, (sender, link)): ((i32, FileId), (Sender, Id))| {
+            let is_taken = routes.iter().any(|(&id, route)| *route == sender.route && Some(id) != own);
+            let given = given(socket.1, &sender);
+            let off = disagreement(read, given);
+            (off < TOLERANCE || is_taken && given > read).then_some((
+                (is_taken, (off * 1e3) as u64),
+                socket,
+                sender.route,
+                link,
+            ))
+        };
+        let (_, socket, route, link) = senders.into_iter().filter_map(rank).min_by_key(|(rank, ..)| *rank)?;
+        sending.socket = Some(socket);
+        Some((route, link))
+    }
+
+    fn reserve_links(&self, viewing: &mut Viewing, route: Route, needs: Vec<Need>) -> Option<()> {
+        if viewing.sending.binding.as_ref().is_none_or(|(_, held)| *held != needs) {
+            self.stop_sending(&mut viewing.sending);
+            let peer = Peer { process: viewing.viewer, uid: *viewing.viewer.users().first()? };
+            let anchor = Anchor::Seen {
+                reader: viewing.reader,
+                file: FileId(0, viewing.inode),
+                number: self.protected.next_number(),
+            };
+            let request = BindRequest {
+                peer,
+                anchor,
+                label: Some(viewing.path.to_string_lossy().into()),
+                socket: None,
+                stream: None,
+            };
+            let bound = match viewing.sending.was_refused {
+                true => self.engine.bind(&request, &needs),
+                false => self.engine.bind_now(&request, &needs),
+            };
+            viewing.sending.was_refused = bound.is_err();
+            viewing.sending.binding = Some((bound.ok()?, needs));
+        }
+        lock(&self.protected.routes).insert(viewing.sending.binding.as_ref()?.0, route);
+        Some(())
+    }
+}

@@ -1,0 +1,121 @@
+//! Pools, arrays, and filesystems on which nobody can be held back.
+
+use std::fs;
+use std::path::Path;
+
+use reserv_tests::contention::{Outcome, PLAYER};
+use reserv_tests::load::{self, measure, total};
+use reserv_tests::vm::{self, Guest, Throttle};
+use reserv_tests::{Cgroup, Daemon, Load, Run, Undo, binary, eventually, fill, promised, sh, tag};
+
+use crate::{RATE, is_fed, play, protect, queue};
+
+const SPARE: &str = Guest::SPARE_DEVICE;
+
+/// A viewer of `film` against six direct readers of `dump`.
+fn contend(daemon: &Daemon, film: &str, dump: &str, rate: u64) -> (Outcome, impl Sized + use<>) {
+    let backup = Cgroup::root().child("backup");
+    let hog = |_| Load::start(load::command().in_cgroup(&backup).args(["read", "--block=262144", dump]));
+    let hogs: Vec<Load> = (0..6).map(hog).collect();
+    let (server, viewer) = play(&mut daemon.command(binary("reserv-load")), "pread", film.as_ref(), rate);
+    measure([viewer], 3);
+    let got = measure([viewer].iter().chain(hogs.iter().map(AsRef::as_ref)), 5);
+    (Outcome { player: got[0].rate, late: got[0].late, hogs: total(&got[1..]) }, (server, hogs))
+}
+
+#[test]
+fn a_film_in_a_pool_is_admitted_on_its_branch_for_the_client_and_a_copy_is_not() {
+    let experiment = || {
+        vm::run(|guest| {
+            let _unmount = Undo::new(format!("umount -l /mnt/pool /mnt/spare; wipefs -a {SPARE}"));
+            tag(&guest.file("film", 48), PLAYER / 125);
+            let _ = guest.file("dump", 16);
+            sh(format!(
+                "mkdir -p /mnt/pool /mnt/spare; mkfs.ext4 -qF {SPARE} 64M; mount {SPARE} /mnt/spare
+                 mergerfs -o allow_other,cache.files=off /mnt/spare:/srv/media /mnt/pool"
+            ));
+            let pool = sh("grep -lx mergerfs /proc/[0-9]*/comm 2>/dev/null | cut -d/ -f3 | tail -1");
+            Cgroup::root().child("pool").adopt(pool.trim().parse().unwrap());
+            let daemon = protect("/mnt/pool".as_ref(), "");
+            sh("dd if=/mnt/pool/film of=/dev/null bs=128k skip=300 status=none");
+            assert!(!daemon.log().contains("admitted"));
+            let why = daemon.tool("reserv").args(["why", "/mnt/pool/film"]).succeeds();
+            assert!(why.contains("24 Mbit/s from vda"), "{why}");
+
+            let (got, running) = contend(&daemon, "/mnt/pool/film", "/srv/media/dump", PLAYER);
+            assert_eq!(queue(&daemon, Guest::DISK)["holders"][0]["program"], "reserv-load");
+            assert!(daemon.minimums("vdb").is_empty() && daemon.path("vdb").exists());
+            guest.unthrottled(|| drop(running));
+            got
+        })
+    };
+    promised(experiment, |got| got.is_on_time() && got.hogs > 2e6);
+}
+
+#[test]
+fn a_mirror_is_one_disk_whose_check_makes_way_and_which_has_less_room_when_degraded() {
+    let experiment = || {
+        vm::run(|guest| {
+            guest.throttle(Throttle::NONE);
+            let _stop = Undo::new("umount /mnt; mdadm --stop /dev/md0; losetup -D");
+            for name in ["one", "two"] {
+                guest.file(name, 128);
+            }
+            sh("modprobe -a loop raid1; disks=$(for name in one two; do losetup -f --show --direct-io /srv/media/$name; done)
+                MDADM_NO_UDEV=1 mdadm -q --create /dev/md0 --run --assume-clean -l1 -n2 $disks 2>/dev/null
+                mkfs.ext4 -q -Enodiscard,lazy_itable_init=0 /dev/md0; mount /dev/md0 /mnt");
+            fill("/mnt/film".as_ref(), 48);
+            fill("/mnt/dump".as_ref(), 16);
+            tag("/mnt/film".as_ref(), PLAYER / 125);
+            guest.throttle(Throttle::SLOW_DISK);
+            let daemon = protect("/mnt".as_ref(), "");
+            let stack = daemon.tool("reserv").args(["doctor", "/mnt"]).succeeds();
+            assert!(stack.contains("/mnt is ext4 on md0, raid1 over loop0, loop1."), "{stack}");
+            let room = || daemon.stat("md0")["available"].as_u64().unwrap();
+            let whole = room();
+
+            let md = Path::new("/sys/block/md0/md");
+            let speed = || fs::read_to_string(md.join("sync_speed_max")).unwrap();
+            fs::write(md.join("sync_speed_max"), "1500").unwrap();
+            fs::write(md.join("sync_action"), "check").unwrap();
+            let (got, running) = contend(&daemon, "/mnt/film", "/mnt/dump", PLAYER);
+            assert_eq!(speed(), "1000 (local)\n");
+            guest.unthrottled(|| drop(running));
+            eventually("the check has its own speed back", || speed() == "1500 (local)\n");
+            guest.unthrottled(|| {
+                sh("echo idle >/sys/block/md0/md/sync_action; mdadm -q /dev/md0 --fail /dev/loop1")
+            });
+            eventually("a degraded array has less room", || room() < whole * 7 / 10);
+            got
+        })
+    };
+    promised(experiment, |got| got.is_on_time() && got.hogs > 0.5e6);
+}
+
+#[test]
+fn ntfs_and_btrfs_over_two_devices_are_read_ahead_and_say_that_nobody_is_held_back() {
+    vm::run(|guest| {
+        guest.throttle(Throttle::NONE);
+        let _unmount = Undo::new(format!("umount /mnt/ntfs /mnt/btrfs; wipefs -a {SPARE}; losetup -D"));
+        sh(format!(
+            "mkdir -p /mnt/ntfs /mnt/btrfs; mkntfs -qQF {SPARE} 131072; ntfs-3g {SPARE} /mnt/ntfs; modprobe -a loop btrfs
+             disks=$(for name in one two; do truncate -s 256M /srv/media/$name; losetup -f --show /srv/media/$name; done)
+             mkfs.btrfs -q -K $disks; mount /dev/loop0 /mnt/btrfs
+             for kind in ntfs btrfs; do head -c 16M /dev/zero >/mnt/$kind/film; done; sync; echo 1 >/proc/sys/vm/drop_caches"
+        ));
+        let daemon = protect("/mnt/ntfs".as_ref(), "[[protect]]\npath = '/mnt/btrfs'\ntag = false");
+        for (film, disk) in [("/mnt/ntfs/film", "fuseblk-ntfs"), ("/mnt/btrfs/film", "btrfs-btrfs")] {
+            tag(film.as_ref(), RATE / 125);
+            let playing = play(&mut daemon.command(binary("reserv-load")), "pread", film.as_ref(), RATE);
+            is_fed(&daemon, film);
+            let stat = queue(&daemon, disk);
+            assert!(
+                stat["enforcement"] == "partial"
+                    && stat["reason"].to_string().contains("cannot be held back"),
+                "{stat}"
+            );
+            drop(playing);
+            daemon.settles_at(disk, &[]);
+        }
+    });
+}
