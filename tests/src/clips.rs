@@ -81,6 +81,17 @@ pub fn song(path: &Path, seconds: u32, options: &str) {
     ffmpeg(&format!("-f lavfi -i {source} -ac 2 {options}"), path);
 }
 
+/// Writes an uncached WAVE file that needs 768 kbit/s for each channel. It takes no ffmpeg, which the VM is slow to start.
+pub fn silence(path: &Path, channels: u32, seconds: u32) {
+    let bytes = seconds * channels * 96_000;
+    let format =
+        [16, 1 | channels << 16, 48_000, channels * 96_000, (2 * channels) | 16 << 16].map(u32::to_le_bytes);
+    let header = [b"RIFF", &(bytes + 36).to_le_bytes(), b"WAVE", b"fmt "].map(|word| &word[..]).concat();
+    let header = [&header[..], format.as_flattened(), b"data", &bytes.to_le_bytes()].concat();
+    fs::write(path, [header, vec![0; bytes as usize]].concat()).unwrap();
+    sh(format!("sync {0}; dd if={0} iflag=nocache count=0 status=none", quoted(path)));
+}
+
 /// Runs `chrreq --auto` with more arguments, and returns the rate that it printed for each file.
 #[track_caller]
 pub fn auto(arguments: &[&str], path: &Path) -> Vec<(u64, PathBuf)> {

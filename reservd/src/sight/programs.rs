@@ -1,4 +1,4 @@
-//! The three programs of the probe: at a read or write, at a page fault, and at the last close of a file.
+//! The programs of the probe: at a read or write, at a page fault, and at the last close of a file.
 //!
 //! They keep a [`Track`] for each open file of the watched filesystems, and send a record when one begins or ends.
 
@@ -64,27 +64,35 @@ pub struct Programs<'a> {
 
 impl Programs<'_> {
     /// Each with the function that it belongs to.
-    pub fn all(&self) -> Result<[(&'static str, Code); 3]> {
-        Ok([
+    pub fn all(&self) -> Result<Vec<(&'static str, Code)>> {
+        let mut programs = vec![
             ("locks_remove_file", self.at_close()?),
-            ("rw_verify_area", self.at_call()?),
+            ("rw_verify_area", self.at_call(1, Some(0))?),
             ("filemap_map_pages", self.at_fault()?),
-        ])
+        ];
+        // One `sendfile` can last for a whole film. Since Linux 6.5 only this function sees its steps.
+        if self.btf.function("filemap_splice_read").is_ok() {
+            programs.push(("filemap_splice_read", self.at_call(0, None)?));
+        }
+        Ok(programs)
     }
 
-    /// The arguments are the direction, the file, a pointer to the offset, and the length.
-    fn at_call(&self) -> Result<Code> {
+    /// The argument after the `file` points to the offset, and the fourth is the length. Without a `direction` it reads.
+    fn at_call(&self, file: usize, direction: Option<usize>) -> Result<Code> {
         let mut code = Assembler::default();
         code.set(CONTEXT, A1);
-        code.load(FILE, CONTEXT, at(1));
+        code.load(FILE, CONTEXT, at(file));
         self.exit_unless_watched(&mut code)?;
         code.set_address(A1, STACK, DRAFT + at(Track::Start as usize));
         code.set(A2, 8);
-        code.load(A3, CONTEXT, at(2));
+        code.load(A3, CONTEXT, at(file + 1));
         code.call(Helper::ReadKernel);
         code.load(A1, CONTEXT, at(3));
         code.store(STACK, DRAFT + at(Track::Length as usize), A1);
-        code.load_32_bits(A1, CONTEXT, at(0));
+        match direction {
+            Some(argument) => code.load_32_bits(A1, CONTEXT, at(argument)),
+            None => code.set(A1, 0),
+        }
         code.store(STACK, DRAFT + at(Record::IsWrite as usize), A1);
         self.note_request(code)
     }

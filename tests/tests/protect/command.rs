@@ -3,22 +3,11 @@
 use std::fs;
 use std::path::Path;
 
-use reserv_tests::clips::tag_of;
+use reserv_tests::clips::{silence, tag_of};
 use reserv_tests::vm::{self, Guest};
-use reserv_tests::{Daemon, NOBODY, Run, binary, eventually, quoted, sh};
+use reserv_tests::{Daemon, NOBODY, Run, binary, eventually};
 
 use crate::{is_fed, play};
-
-/// A minute of silence in a WAVE file, at 1536 kbit/s.
-fn write_song(path: &Path) {
-    let bytes: u32 = 60 * 192_000;
-    let format = [16, 1 | 2 << 16, 48_000, 192_000, 4 | 16 << 16].map(u32::to_le_bytes);
-    let header = [b"RIFF", &(bytes + 36).to_le_bytes(), b"WAVE", b"fmt "].map(|word| &word[..]).concat();
-    let whole = [&header[..], format.as_flattened(), b"data", &bytes.to_le_bytes(), &vec![0; bytes as usize]]
-        .concat();
-    fs::write(path, whole).unwrap();
-    sh(format!("sync {0}; dd if={0} iflag=nocache count=0 status=none", quoted(path)));
-}
 
 #[test]
 fn one_command_protects_a_folder_and_a_film_that_is_moved_in_plays_protected() {
@@ -26,7 +15,7 @@ fn one_command_protects_a_folder_and_a_film_that_is_moved_in_plays_protected() {
         let folder = guest.disk().join("my music");
         fs::create_dir(&folder).unwrap();
         let download = guest.disk().join("song.wav");
-        guest.unthrottled(|| write_song(&download));
+        guest.unthrottled(|| silence(&download, 2, 60));
         let text = "\u{feff}# Mine.\r\nheadroom = 10\r\n";
         let daemon = Daemon::options().config(text).start();
         let protect = |more: &[&str]| {

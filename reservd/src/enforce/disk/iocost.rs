@@ -16,8 +16,9 @@ use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
-/// No latency is a target. The two only set iocost's period, in each of which it moves 4% towards a new rate.
-const PERIOD: &str = "rpct=0 rlat=10000 wpct=0 wlat=10000";
+/// No latency is a target. The two only set iocost's period, in each of which it moves 4% towards a new rate. At
+/// 4 ms, a flood of writes is stopped within half a second.
+const PERIOD: &str = "rpct=0 rlat=2000 wpct=0 wlat=2000";
 /// The disk's own rate, and more for as long as writes take under a tenth of a second.
 const SHORT_QUEUE: &str = "rpct=0 rlat=10000 wpct=90 wlat=100000 min=97 max=1000";
 const FREE_READS: &str = "rbps=10000000000000 rseqiops=1000000000 rrandiops=1000000000";
