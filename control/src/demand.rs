@@ -38,7 +38,7 @@ pub struct Usage {
     /// How far it has been kept behind its guarantee, and how far it has run ahead of it.
     deficit: Seconds,
     excess: Seconds,
-    /// Counters move in lumps, so this lasts until all the excess has gone.
+    /// Counters move by whole requests, so this lasts until the excess is two of them below where it began.
     is_greedy: bool,
 }
 
@@ -83,8 +83,8 @@ impl Usage {
         self.deficit = (self.deficit + change).clamp(least, 4.0 * tuning.short_deficit);
         self.excess = (self.excess + beyond_catching_up - (tuning.overrun - 1.0) / 2.0 * elapsed)
             .clamp(0.0, 2.0 * self.burst(tuning));
-        self.is_greedy =
-            self.excess > if self.is_greedy && !self.is_writing(tuning) { 0.0 } else { self.burst(tuning) };
+        let slack = if self.is_greedy && !self.is_writing(tuning) { 2.0 * credit } else { 0.0 };
+        self.is_greedy = self.excess > (self.burst(tuning) - slack).max(0.0);
     }
 
     /// One that has just been promised more is taken to be about to use it.

@@ -127,7 +127,9 @@ impl DiskModel {
     pub fn price_of_short_leads(&self, leads: &[Seconds], schedule: &Schedule, tuning: &Tuning) -> TimeShare {
         let streams = leads.len() as f64;
         let mean_lead = leads.iter().sum::<f64>() / streams.max(1.0);
-        let round = mean_lead.clamp(tuning.shortest_round, schedule.round);
+        // In rounds of a given length, the leads lie evenly between their floor and a round above it.
+        let round =
+            mean_lead.min(2.0 * (mean_lead - tuning.lead_floor)).clamp(tuning.lead_floor, schedule.round);
         let seeks = streams * tuning.switch_cost * self.access(self.slowest() / tuning.typical_rate, tuning);
         seeks * (1.0 / round - 1.0 / schedule.round)
     }

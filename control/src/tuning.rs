@@ -130,7 +130,7 @@ impl Default for Tuning {
             shortest_round: 2.0,
             longest_round: 10.0,
             refill_margin: 2.0,
-            switch_cost: 1.25,
+            switch_cost: 2.0,
             unfed_bytes_per_seek: 262_144.0,
             contiguous_gap: 256 << 10,
             shortest_seek: 0.002,

@@ -5,8 +5,17 @@ use crate::presence::{Mount, Mounts};
 use anyhow::{Context, Result};
 use std::path::{Path, PathBuf};
 
-/// Filesystems that hold nothing that is played from a disk or a server.
-const IN_MEMORY: [&str; 8] = ["tmpfs", "ramfs", "devtmpfs", "proc", "sysfs", "nsfs", "cgroup2", "overlay"];
+/// Filesystems that store files, and whose number in the mount table is not that of a device.
+const WITHOUT_DEVICE: &str = "btrfs zfs bcachefs nfs nfs4 cifs smb3 ceph 9p virtiofs \
+    fuse.mergerfs fuse.shfs fuse.rclone fuse.sshfs fuse.glusterfs fuse.zfs";
+
+fn stores_files(kind: &str, filesystem: &str) -> bool {
+    if filesystem.starts_with("0:") {
+        WITHOUT_DEVICE.split(' ').any(|known| known == kind)
+    } else {
+        kind != "squashfs"
+    }
+}
 
 /// The share of a folder that one filesystem holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,7 +60,7 @@ impl Part {
         let has_device = match self.kind.as_str() {
             "btrfs" => Device::of_path(&self.anchor).is_ok(),
             "fuseblk" => false,
-            kind => IN_MEMORY.contains(&kind) || !self.filesystem.starts_with("0:"),
+            kind => !self.filesystem.starts_with("0:") || !stores_files(kind, &self.filesystem),
         };
         let name = self.mount_point.file_name().unwrap_or("root".as_ref()).to_string_lossy();
         let name = format!("{}-{name}", self.kind.trim_start_matches("fuse."));
@@ -90,7 +99,7 @@ fn direct_parts(folder: &Path, anchor: &Path, mounts: &Mounts) -> Vec<Part> {
     let is_below = |mount: &&Mount| {
         mount.point.starts_with(folder)
             && mount.point != folder
-            && !IN_MEMORY.contains(&mount.kind.as_str())
+            && stores_files(&mount.kind, &mount.filesystem)
             && mounts.top(&mount.point) == Some(mount)
     };
     let below =

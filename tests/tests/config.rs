@@ -36,6 +36,19 @@ fn it_reads_the_same_however_it_is_saved() {
 }
 
 #[test]
+fn a_rule_for_readers_that_could_do_nothing_is_refused() {
+    for (rule, cause) in [
+        ("program = 'cp'", "a `role` or a `link`"),
+        ("link = '8M'", "both `link` and `port`"),
+        ("role = 'hog'", "`viewer` or `background`"),
+    ] {
+        let daemon = Daemon::options().config(format!("[[reader]]\n{rule}")).prepare();
+        let refusal = daemon.reservd().fails_with(1);
+        assert!(refusal.contains(cause), "{refusal}");
+    }
+}
+
+#[test]
 fn configured_reservations_follow_the_file_and_keep_what_users_made_in_them() {
     let disk = LoopDisk::new(16);
     let mut daemon = Daemon::options().config(settings(&disk, "5M", "4M")).start();

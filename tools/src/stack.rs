@@ -1,6 +1,7 @@
 //! The filesystems and devices under a folder, in words.
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
+use reserv_disk::presence::{self, Presence};
 use reserv_disk::volume::{self, Part};
 use reserv_disk::{Array, Device};
 use std::fmt;
@@ -14,7 +15,11 @@ pub struct Holding {
 
 pub fn under(folder: &Path) -> Result<Vec<Holding>> {
     let holding = |part: Part| {
-        let device = part.stand_in().map_or_else(|| Device::of_path(&part.anchor), Ok)?;
+        let find = || match presence::locate(&part.anchor, None)? {
+            Presence::Present { device, .. } => Ok(device),
+            Presence::Absent(why) => Err(anyhow!(why)),
+        };
+        let device = part.stand_in().map_or_else(find, Ok)?;
         Ok(Holding { part, device })
     };
     volume::parts(folder)?.into_iter().filter(|part| !part.is_pool()).map(holding).collect()

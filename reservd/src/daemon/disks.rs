@@ -18,6 +18,7 @@ use reserv_disk::presence::{self, Mounts, Presence};
 use reserv_model::{Id, Resource, ResourceKind};
 use reserv_text::inert;
 use serde::{Deserialize, Serialize};
+use std::collections::HashSet;
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
@@ -187,6 +188,14 @@ impl Disks {
         Ok(())
     }
 
+    /// How many disks share the memory for leads. Protected folders are often on the same one.
+    fn count(&self) -> usize {
+        let wanted = self.named.iter().filter(|named| !named.is_retired);
+        let key =
+            |named: &Named| named.settings.filesystem.clone().unwrap_or_else(|| text(&named.settings.path));
+        wanted.map(key).collect::<HashSet<_>>().len()
+    }
+
     pub fn are_all_there(&self) -> bool {
         self.named.iter().all(|named| named.managed.is_some() || named.settings.protected.is_some())
             && self.named.iter().all(|named| named.reason.is_empty())
@@ -246,7 +255,7 @@ impl Disks {
                 (self.engine.add_resource(&device.name, &stored_name, not_yet)?, stored_name)
             }
         };
-        let disks = self.named.iter().filter(|named| !named.is_retired).count();
+        let disks = self.count();
         let named = &mut self.named[index];
         named.resource = Some((root, stored_name.clone()));
         let known = Known {

@@ -17,17 +17,18 @@ pub fn survey(folders: Vec<Folder>) -> Receiver<Survey> {
     let (sender, receiver) = mpsc::channel();
     let one = |folder: Folder| {
         let parts = volume::parts(&folder.path).unwrap_or_default();
-        let disk = |path, stand_in| DiskSettings {
-            path,
+        let disk = |part: Option<&Part>| DiskSettings {
+            path: part.map_or(&folder.path, |part| &part.anchor).clone(),
             rate: folder.rate,
             iops: None,
             protected: Some(folder.path.clone()),
-            stand_in,
+            filesystem: part.map(|part| part.filesystem.clone()),
+            stand_in: part.and_then(Part::stand_in),
         };
         let stored = parts.iter().filter(|part| !part.is_pool());
-        let mut disks: Vec<_> = stored.map(|part| disk(part.anchor.clone(), part.stand_in())).collect();
+        let mut disks: Vec<_> = stored.map(Some).map(disk).collect();
         // The search for its disk then says what is wrong.
-        disks.extend(parts.is_empty().then(|| disk(folder.path.clone(), None)));
+        disks.extend(parts.is_empty().then(|| disk(None)));
         (folder, parts, disks)
     };
     std::thread::spawn(move || sender.send(folders.into_iter().map(one).collect()));

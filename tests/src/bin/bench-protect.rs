@@ -125,7 +125,7 @@ fn story(guest: &Guest, package: &str, player: &str) -> Vec<(String, f64, u64)> 
     judge("a static musl reader in rootless podman", *reader);
 
     let traces =
-        "grep 'bpf_prog_.*_reserv' /proc/kallsyms; find /sys/fs/cgroup -name io.max | xargs cat; true";
+        "grep 'bpf_prog_.*_reserv' /proc/kallsyms || true; find /sys/fs/cgroup -name io.max | xargs cat";
     assert_ne!(sh(traces), "");
     sh("dpkg --no-triggers --purge reserv");
     assert_eq!(sh(traces), "", "purging leaves a probe or a limit");

@@ -1,5 +1,6 @@
 //! Protected folders: whoever plays a tagged file there gets a queue, with no broker and without being moved.
 
+mod inquiry;
 mod role;
 mod sending;
 mod viewing;

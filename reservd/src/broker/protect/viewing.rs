@@ -1,5 +1,6 @@
 //! One viewer's way through one file, which may span many opens. Nothing here calls the kernel.
 
+use super::inquiry::Inquiry;
 use super::sending::Sending;
 use crate::engine::BindingId;
 use crate::feed::{Access, Cursor, Reading};
@@ -32,6 +33,7 @@ pub struct Viewing {
     pub cursor: Arc<Cursor>,
     pub rate: Option<Rate>,
     pub binding: Option<BindingId>,
+    pub inquiry: Option<Inquiry>,
     pub sending: Sending,
     /// When to ask for a queue next, and whether the log has said why it has none.
     pub next_try: Seconds,
@@ -66,6 +68,7 @@ impl Viewing {
             cursor: Arc::new(Cursor::Seen(Default::default())),
             rate: None,
             binding: None,
+            inquiry: None,
             sending: Sending::default(),
             next_try: now + PROBE,
             was_refused: false,

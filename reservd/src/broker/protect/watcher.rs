@@ -1,19 +1,20 @@
 //! The thread that turns what is seen in the protected folders into bindings.
 
+use super::inquiry::{Finding, Inquiry, Question};
 use super::role::Treatment;
 use super::viewing::Viewing;
 use super::{Plan, role};
 use crate::broker::Brokers;
-use crate::broker::passed::Passed;
+use crate::broker::file::no_requirement;
 use crate::config::protect::Role;
 use crate::engine::{Anchor, BindRequest, Need, Peer};
 use crate::feed::Source;
 use crate::host::lock;
-use crate::host::process::{self, Process};
+use crate::host::process::Process;
 use crate::sight::{self, Event, OpenId, Opened, Sight};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use reserv_control::Seconds;
-use reserv_model::{Error, ErrorKind, Result};
+use reserv_model::{ErrorKind, Result};
 use reserv_text::inert;
 use std::collections::HashMap;
 use std::ffi::OsString;
@@ -224,46 +225,56 @@ impl Watcher {
                 viewing.binding = None;
                 viewing.next_try = now + if viewing.keeps_queue(now) { RETRY } else { 0.0 };
             }
-        } else if now >= viewing.next_try {
-            let outcome = if viewing.wants_queue(now) { self.reserve(viewing) } else { Ok(()) };
+        } else if now >= viewing.next_try
+            && let Some(outcome) = self.ask(viewing, now)
+        {
             viewing.next_try = self.now()
                 + match outcome {
+                    Ok(()) => 0.0,
                     Err(error) if error.kind != ErrorKind::NoRequirement => RETRY,
-                    _ if viewing.rate.is_some() => 0.0,
-                    _ => (viewing.age(now) / 4.0).clamp(TAG_CHECK.0, TAG_CHECK.1),
+                    Err(_) => (viewing.age(now) / 4.0).clamp(TAG_CHECK.0, TAG_CHECK.1),
                 };
         }
         self.brokers.follow_sending(viewing, now);
         !viewing.is_over(now)
     }
 
-    fn reserve(&mut self, viewing: &mut Viewing) -> Result<()> {
-        let Brokers { engine, enforcer, unprotected, .. } = &*self.brokers;
-        let gone = || ErrorKind::NoRequirement.because("the file or its viewer has gone");
-        let uid = *viewing.viewer.users().first().filter(|_| viewing.viewer.is_alive()).ok_or_else(gone)?;
-        let peer = Peer { process: viewing.viewer, uid };
-        let opened = process::open_as_seen(&viewing.path, viewing.inode).ok_or_else(gone)?;
-        let file = Passed::new(-1, Some(opened.into()))?;
-        let tell = |error: &Error| unprotected.tell(engine, peer, Some(&file.name), error);
-        viewing.rate = self.brokers.requirement(&file, file.extension()).inspect_err(tell)?;
-        let rate = viewing.rate.ok_or_else(gone)?;
+    /// Reserves for a viewing if it wants that. `None` while its file is being examined.
+    fn ask(&self, viewing: &mut Viewing, now: Seconds) -> Option<Result<()>> {
+        if !viewing.wants_queue(now) {
+            viewing.inquiry = None;
+            return Some(if viewing.rate.is_some() { Ok(()) } else { Err(no_requirement()) });
+        }
+        if viewing.inquiry.is_none() {
+            let Some(&uid) = viewing.viewer.users().first().filter(|_| viewing.viewer.is_alive()) else {
+                return Some(Err(no_requirement()));
+            };
+            let peer = Peer { process: viewing.viewer, uid };
+            let question =
+                Question { peer, path: viewing.path.clone(), inode: viewing.inode, access: viewing.access };
+            viewing.inquiry = Some(Inquiry::start(self.brokers.clone(), self.plan.clone(), question));
+        }
+        let answer = viewing.inquiry.as_mut()?.answer()?;
+        let peer = viewing.inquiry.take()?.peer;
+        Some(answer.and_then(|finding| self.reserve(viewing, peer, finding)))
+    }
+
+    fn reserve(
+        &self,
+        viewing: &mut Viewing,
+        peer: Peer,
+        Finding { file, rate, source }: Finding,
+    ) -> Result<()> {
+        let engine = &self.brokers.engine;
+        viewing.rate = Some(rate);
         if engine.state().is_brokered(viewing.reader, file.id) {
             return Err(ErrorKind::Exists.because("its broker has reserved for it"));
         }
-        let disk = self.brokers.disk_of_protected(&file, &self.plan).inspect_err(tell)?;
-        let pricing = lock(enforcer).pricing(disk).ok_or_else(gone)?;
-        let source = Source {
-            cursor: Some(viewing.cursor.clone()),
-            kept: file.file.try_clone().ok().map(Arc::new),
-            ..pricing.source(&file.file, viewing.access, rate)
-        };
-        let anchor = Anchor::Seen {
-            reader: viewing.reader,
-            file: file.id,
-            number: self.brokers.protected.next_number(),
-        };
+        let source = Source { cursor: Some(viewing.cursor.clone()), ..source };
+        let number = self.brokers.protected.next_number();
+        let anchor = Anchor::Seen { reader: viewing.reader, file: file.id, number };
         let request = BindRequest { anchor, stream: Some(&source), ..file.bind_request(peer) };
-        let needs = [Need { resource: disk, min: rate.0 }];
+        let needs = [Need { resource: source.disk, min: rate.0 }];
         let bound = match (viewing.spare(self.now()), viewing.was_refused) {
             (Some(_), _) => engine.bind(&request, &needs),
             (None, true) => engine.bind_ahead_of_spare(&request, &needs),

@@ -69,6 +69,8 @@ pub struct DiskControl {
     /// The moment of the last measurement, and of the last reading back.
     now: Seconds,
     verified: Seconds,
+    /// Whether iocost was being changed at the last measurement.
+    was_busy: bool,
     /// For each cgroup that readers come from, whether the administrator limits their reads.
     is_limited: HashMap<String, bool>,
     view: Arc<View>,
@@ -201,6 +203,7 @@ impl DiskControl {
             epoch: Instant::now(),
             now: 0.0,
             verified: 0.0,
+            was_busy: false,
             is_limited: HashMap::new(),
             view: Arc::default(),
             parts: Vec::new(),
@@ -260,7 +263,8 @@ impl DiskControl {
     }
 
     fn measure_groups(&mut self, groups: &Groups, workloads: &[Workload]) -> Result<()> {
-        let Ok(Controls { index, throttle, .. }) = &self.controls else { return Ok(()) };
+        let Ok(controls @ Controls { index, throttle, .. }) = &self.controls else { return Ok(()) };
+        let was_frozen = std::mem::replace(&mut self.was_busy, controls.is_busy()) || self.was_busy;
         let with = Instruments {
             groups,
             index: *index,
@@ -268,6 +272,7 @@ impl DiskControl {
             model: &self.model,
             tuning: &self.pricing.tuning,
             now: self.now,
+            was_frozen,
         };
         self.survey.take(workloads, &with)
     }
@@ -304,6 +309,10 @@ impl DiskControl {
         let leads: Vec<Seconds> =
             wanted.iter().filter(|(_, one)| one.may_be_fed).filter_map(|(id, _)| lead(id)).collect();
         self.overhead = self.model.price_of_short_leads(&leads, &self.pricing.schedule, &self.pricing.tuning);
+        // A disk that has let a stream run dry takes no more until it has caught up.
+        if self.reports.values().any(|report| report.is_low && report.shortfall > 0.0) {
+            self.overhead = 1.0;
+        }
         let is_writing = |group: &survey::Watched| group.usage.writes_much(&self.pricing.tuning);
         let foreign =
             workloads.iter().filter(|one| one.is_foreign).filter_map(|one| self.survey.leaves.get(&one.leaf));

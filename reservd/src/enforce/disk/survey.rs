@@ -20,6 +20,7 @@ pub struct Watched {
     pub usage: Usage,
     pub traffic: [Traffic; 2],
     waited: Seconds,
+    uncounted: Seconds,
     seen: Option<Seconds>,
 }
 
@@ -42,6 +43,8 @@ pub struct Instruments<'a> {
     pub model: &'a DiskModel,
     pub tuning: &'a Tuning,
     pub now: Seconds,
+    /// Whether the disk's queue has been shut since the last survey. The kernel does not count that as waiting.
+    pub was_frozen: bool,
 }
 
 impl Watched {
@@ -52,9 +55,12 @@ impl Watched {
         let before = std::mem::replace(&mut self.traffic, traffic);
         let elapsed = self.seen.replace(with.now).map(|then| with.now - then);
         if let Some(places) = places.filter(|_| self.usage.guaranteed() > 0.0 || before != traffic) {
-            self.waited = waited(places, self.waited, elapsed.unwrap_or(0.0), with);
+            let elapsed = elapsed.unwrap_or(0.0);
+            let before = self.waited;
+            self.waited = waited(places, before, elapsed, with);
+            self.uncounted += if with.was_frozen { (elapsed - (self.waited - before)).max(0.0) } else { 0.0 };
         }
-        self.usage.record(with.now, traffic, self.waited, with.model, with.tuning);
+        self.usage.record(with.now, traffic, self.waited + self.uncounted, with.model, with.tuning);
         Ok(elapsed.map_or(0.0, |_| (bytes(traffic) - bytes(before)).max(0.0)))
     }
 
