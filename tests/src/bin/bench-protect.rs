@@ -7,7 +7,7 @@ use reserv_tests::clips::silence;
 use reserv_tests::load::{self, Gauge, measure};
 use reserv_tests::media_server::view;
 use reserv_tests::vm::{self, Guest, Linux, Machine};
-use reserv_tests::{Load, Report, Run, Scratch, Target, binary, eventually, quoted, sh, workspace};
+use reserv_tests::{Load, Report, Run, Scratch, binary, eventually, quoted, sh, workspace};
 
 /// That of [`silence`] with 32 channels, in bytes a second.
 const RATE: u64 = 3_072_000;
@@ -39,11 +39,10 @@ fn measure_all() {
         let mut report =
             Report::new(&format!("Servers against hogs in another container ({})", machine.description()));
         for (name, rate, late) in machine.run(|guest| story(guest, &package, &player)) {
+            let measured = format!("{rate:.1}%, {late} reads late");
             match name.contains("unprotected") {
-                true => report.text(&name, format!("{rate:.1}%, {late} reads late")),
-                false => {
-                    report.figure(&format!("{name}, {late} reads late"), rate, "%", Target::AtLeast(99.0))
-                }
+                true => report.text(&name, measured),
+                false => report.check(&name, measured, "99%, 0 late", rate >= 99.0 && late == 0),
             }
         }
     }
