@@ -193,14 +193,17 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
     ) -> TimeShare {
         let share = (sample.unreserved_share * tuning.fill).max(tuning.unreserved_floor);
         let scale = scale.max(tuning.unreserved_floor / share);
+        let gain = gain(self.unreserved_lag, scale, tuning);
         let flows =
             sample.unreserved.iter().flat_map(|(key, usage)| Direction::BOTH.map(|way| (key, *usage, way)));
         let flows: Vec<_> = flows.collect();
         let demand = |&(key, usage, direction): &(&Key, &Usage, Direction)| {
             let traffic = usage.traffic(direction, 2.0);
             let cap = self.caps.get(&(key.clone(), direction));
+            // What was added to a cap to make up a lag is not expected to be used.
+            let bytes = traffic.bytes * if direction == Direction::Read { gain } else { 1.0 };
             let pressure =
-                cap.map_or(0.0, |cap| (traffic.bytes / cap.bytes).max(traffic.operations / cap.operations));
+                cap.map_or(0.0, |cap| (bytes / cap.bytes).max(traffic.operations / cap.operations));
             let time = usage.time(direction, 1.0, sample.disk).max(usage.time(direction, 2.5, sample.disk));
             let is_busy = match direction {
                 Direction::Read => {
@@ -221,7 +224,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             let part = if is_binding { part } else { part.max(share / (busy + 1) as f64) };
             let mut cap = cap(part, scale, usage, direction, sample.disk, is_binding, tuning);
             if direction == Direction::Read {
-                cap.bytes *= gain(self.unreserved_lag, scale, tuning);
+                cap.bytes *= gain;
             }
             settings.caps.push((key.clone(), direction, cap));
             if is_binding && direction == Direction::Write {

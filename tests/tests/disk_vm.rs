@@ -128,6 +128,9 @@ fn a_folder_that_waits_for_its_disk_leaves_the_system_disk_alone() {
         assert_eq!(daemon.children(""), ["cpu", "mem", "proc"]);
         sh("mkdir -p /tmp/library/films; mkfs.ext4 -qF -d /tmp/library /dev/vdb 64M; mount /srv/listed");
         eventually("its disk is managed", || daemon.children("") == ["cpu", "mem", "proc", "vdb"]);
+        drop(daemon);
+        let left = Cgroup::root().read("io.cost.qos");
+        assert!(!left.contains("enable=1"), "a stop while the disk is being taken up leaves {left}");
     });
 }
 

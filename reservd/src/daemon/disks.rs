@@ -97,6 +97,8 @@ pub struct Disks {
     state_dir: PathBuf,
     /// What the machine had before the disks were first looked for.
     surroundings: Option<Surroundings>,
+    /// Held while disks are taken up or let go. The daemon takes it before it stops, or a new disk's settings would stay.
+    pub changing: Arc<Mutex<()>>,
 }
 
 /// A disk can only have come when one of these changes.
@@ -171,6 +173,7 @@ impl Disks {
             live: site.live.clone(),
             state_dir: config.state_dir.clone(),
             surroundings: None,
+            changing: Arc::default(),
         }
     }
 
@@ -353,6 +356,8 @@ impl Disks {
     /// Returns whether a disk has come.
     fn look(&mut self, folders: &mut Folders) -> Result<bool> {
         let surroundings = self.surroundings()?;
+        let changing = self.changing.clone();
+        let _changing = lock(&changing);
         let has_changed = self.surroundings.as_ref() != Some(&surroundings);
         for index in 0..self.named.len() {
             self.named[index].is_search_due |= has_changed;

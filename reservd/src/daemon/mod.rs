@@ -73,8 +73,10 @@ pub fn run(args: Args) -> Result<()> {
     config.disk.extend(folders::disks(&survey.unwrap_or_default()));
     let found = disks::find(&config, &site).inspect_err(|_| site.live.clear("probe/"))?;
     let (parts, disks) = start(&config, &site, home, manager, hierarchies)?;
+    let changing_disks = disks.changing.clone();
     let outcome = serve(config, &site, &parts, (disks, found), &SignalFd::new(&signals)?);
     site.withdraw();
+    std::mem::forget(lock(&changing_disks));
     parts.engine.stop();
     outcome
 }
