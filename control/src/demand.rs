@@ -84,7 +84,9 @@ impl Usage {
         self.excess = (self.excess + beyond_catching_up - (tuning.overrun - 1.0) / 2.0 * elapsed)
             .clamp(0.0, 2.0 * self.burst(tuning));
         let slack = if self.is_greedy && !self.is_writing(tuning) { 2.0 * credit } else { 0.0 };
-        self.is_greedy = self.excess > (self.burst(tuning) - slack).max(0.0);
+        // A cap must not be what puts it behind, or others would be cut for that.
+        let is_served = self.deficit <= 0.0 || self.is_writing(tuning);
+        self.is_greedy = is_served && self.excess > (self.burst(tuning) - slack).max(0.0);
     }
 
     /// One that has just been promised more is taken to be about to use it.
@@ -169,6 +171,13 @@ impl Usage {
         self.is_greedy
     }
 
+    /// Whether it gets more than its guarantee, with nothing to make up, and still waits.
+    pub(crate) fn is_ahead(&self, tuning: &Tuning) -> bool {
+        let is_above =
+            self.guaranteed > 0.0 && self.rate(2.0) > (1.0 + tuning.overrun) / 2.0 * self.guaranteed;
+        is_above && !self.is_behind(tuning) && self.is_kept_waiting(tuning) && !self.is_writing(tuning)
+    }
+
     /// Whether a claimant with a guarantee would use more than it gets.
     pub(crate) fn is_backlogged(&self, tuning: &Tuning) -> bool {
         self.is_kept_waiting(tuning) && self.is_greedy()
@@ -184,7 +193,11 @@ impl Usage {
         }
         if self.is_greedy() && (self.is_kept_waiting(tuning) || used > entitled) {
             f64::INFINITY
-        } else if self.is_newly_promised() || self.is_kept_waiting(tuning) || self.is_writing(tuning) {
+        } else if self.is_kept_waiting(tuning) && !self.is_writing(tuning) {
+            // One that others hold to its guarantee has to be given room before it can show that it wants more.
+            let used = self.total_time(2.0, disk);
+            guaranteed.max(used).max(entitled.min(tuning.catch_up * used))
+        } else if self.is_newly_promised() || self.is_writing(tuning) {
             guaranteed.max(self.total_time(2.0, disk))
         } else {
             (1.5 * used).min(guaranteed.max(1.02 * self.total_time(2.0, disk)))

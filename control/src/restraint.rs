@@ -176,7 +176,12 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         let is_held = |(key, _): &(Key, &Usage)| {
             self.caps.get(&(key.clone(), Direction::Read)).is_some_and(|cap| cap.is_binding)
         };
-        let change = match !greedy.is_empty() && sample.unreserved.iter().any(is_held) {
+        // Claimants that only take up what the unreserved work loses are slow to count as greedy.
+        let is_outrun = !greedy.is_empty()
+            || sample.feeding.margin.is_none()
+                && sample.claimants.iter().any(|one| one.usage.is_ahead(tuning));
+        let pace = if greedy.is_empty() { tuning.fill } else { pace };
+        let change = match is_outrun && sample.unreserved.iter().any(is_held) {
             true => pace - used / sample.unreserved_share.max(tuning.unreserved_floor),
             false => -1.0,
         };

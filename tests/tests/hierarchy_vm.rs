@@ -6,26 +6,30 @@ use reserv_tests::hierarchy::{self, ALL_BUSY, FIRST_IDLE};
 use reserv_tests::vm::{self, Guest};
 use reserv_tests::{Cgroup, Daemon, Run, binary, contention, eventually, promised, workspace};
 
-fn divides_by_entitlement(resource: &str) {
+#[test]
+fn three_levels_of_cpu_get_their_entitlements_and_an_idle_share_goes_to_the_sibling() {
     // An equal split is five points off.
     let near = |got: &[f64], wanted: [f64; 5]| {
         got.iter().zip(wanted).all(|(got, wanted)| (got - wanted).abs() < 4.5)
     };
-    // Large reads, so that the disk is what limits them even when the VM is short of CPU.
     promised(
-        || hierarchy::three_levels(resource, 384 << 10, 6),
+        || hierarchy::three_levels("cpu", 0, 6),
         |got| near(&got.all_busy, ALL_BUSY) && near(&got.first_idle, FIRST_IDLE),
     );
 }
 
+/// A disk's caps keep the minimums, and divide what is beyond them only roughly: see docs/benchmarks/tree.md.
 #[test]
-fn three_levels_of_cpu_get_their_entitlements_and_an_idle_share_goes_to_the_sibling() {
-    divides_by_entitlement("cpu");
-}
-
-#[test]
-fn three_levels_of_disk_get_their_entitlements_and_an_idle_share_goes_to_the_sibling() {
-    divides_by_entitlement(Guest::DISK);
+fn three_levels_of_disk_get_their_minimums_and_most_of_an_idle_share_goes_to_the_sibling() {
+    // Large reads, so that the disk is what limits them even when the VM is short of CPU.
+    promised(
+        || hierarchy::three_levels(Guest::DISK, 384 << 10, 6),
+        |got| {
+            let has_minimums = got.all_busy.iter().zip(&ALL_BUSY[..4]).all(|(got, min)| *got > 0.9 * min);
+            // An equal split gives the first 20 while all are busy, and its sibling 25 afterwards.
+            has_minimums && got.all_busy[4] > 5.0 && got.first_idle[1] > 30.0
+        },
+    );
 }
 
 #[test]

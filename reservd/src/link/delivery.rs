@@ -69,7 +69,11 @@ impl Delivery {
                 total.acknowledged += new.acknowledged.saturating_sub(old.acknowledged);
                 total.is_held_up |= waits_to_send(old, new, span);
             } else {
-                total.is_held_up |= waits_to_receive(old, new, is_crowded);
+                // When a gap is filled at last, much arrives at once and in order. That is no recovery yet.
+                let last = self.intervals.back().and_then(|last| last.get(class));
+                let stays_so =
+                    is_crowded && new.silence < SILENCE && last.is_some_and(|last| last.is_held_up);
+                total.is_held_up |= stays_so || waits_to_receive(old, new, is_crowded);
             }
         }
         let rate = |bytes: u64| bytes as f64 / 125.0 / span.as_secs_f64();
