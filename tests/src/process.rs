@@ -2,6 +2,7 @@
 
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
@@ -126,7 +127,11 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         let _ = killpg(Pid::from_raw(self.pid() as i32), Signal::SIGKILL);
-        self.kill();
+        // A read that is held back cannot be interrupted. The next scenario waits for it, with the disk at full speed.
+        match crate::vm::is_throttled() {
+            true => _ = crate::within(Duration::from_millis(50), || !self.is_running()),
+            false => self.kill(),
+        }
         self.undo.dismiss();
     }
 }

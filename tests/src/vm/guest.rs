@@ -1,6 +1,7 @@
 //! What a scenario finds inside the VM.
 
 use std::cell::Cell;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
@@ -20,6 +21,13 @@ impl Throttle {
     /// What every scenario starts with.
     pub const SLOW_DISK: Self = Self { bytes: 8_000_000, operations: 200 };
     pub const NONE: Self = Self { bytes: 0, operations: 0 };
+}
+
+static IS_THROTTLED: AtomicBool = AtomicBool::new(false);
+
+/// Whether this is the VM, and its disks are slow now.
+pub(crate) fn is_throttled() -> bool {
+    IS_THROTTLED.load(Relaxed)
 }
 
 /// The VM, for one scenario. Its slow disk is empty, with no I/O scheduler and no iocost. Without
@@ -82,6 +90,7 @@ impl Guest {
         let answer = BufReader::new(port).lines().next().unwrap().unwrap();
         assert!(answer.contains("return"), "QEMU refused the throttle: {answer}");
         self.throttle.set(throttle);
+        IS_THROTTLED.store(throttle.bytes != 0, Relaxed);
     }
 
     /// Sets the slow disk's I/O scheduler, such as `bfq`.

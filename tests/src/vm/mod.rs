@@ -23,6 +23,7 @@ use serde_json::Value;
 
 use crate::spindle::Profile;
 use crate::{Scratch, quoted};
+pub(crate) use guest::is_throttled;
 pub use guest::{Guest, Throttle};
 use host::Vm;
 pub use kernel::Linux;

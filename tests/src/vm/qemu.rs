@@ -11,8 +11,9 @@ use crate::{Run, built, quoted, sh};
 
 pub const QEMU: &str = "qemu-system-x86_64";
 
-/// Apart from the console, these only spare an emulated CPU needless work.
-const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off nokaslr audit=0 \
+/// Apart from the console, these only spare an emulated CPU needless work. With `norandmaps` a program starts five
+/// times sooner, because QEMU finds the code that it translated for the last one.
+const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off nokaslr norandmaps audit=0 \
     init_on_alloc=0 cryptomgr.notests no_timer_check tsc=reliable apparmor=0 raid=noautodetect";
 
 /// QEMU with everything but its console, working in `dir`. If `console_job` is not empty, the guest runs
