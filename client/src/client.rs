@@ -1,7 +1,9 @@
 //! A blocking connection to the daemon.
 
 use crate::packet;
-use crate::protocol::{DEFAULT_SOCKET, MAX_REPLY, Refusal, Reply, Request, Stat, VERSION, Versioned};
+use crate::protocol::{
+    Booking, DEFAULT_SOCKET, MAX_REPLY, Refusal, Reply, Request, Stat, VERSION, Versioned,
+};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, sockopt};
 use nix::sys::time::TimeVal;
@@ -62,6 +64,7 @@ pub struct NewReservation {
 pub struct Client {
     socket: OwnedFd,
     path: PathBuf,
+    fits: Option<u64>,
 }
 
 impl Client {
@@ -76,14 +79,15 @@ impl Client {
                 socket::socket(AddressFamily::Unix, SockType::SeqPacket, SockFlag::SOCK_CLOEXEC, None)?;
             socket::setsockopt(&socket, sockopt::SendTimeout, &TimeVal::new(PATIENCE.as_secs() as _, 0))?;
             socket::connect(socket.as_raw_fd(), &UnixAddr::new(path)?)?;
-            io::Result::Ok(Self { socket, path: path.into() })
+            io::Result::Ok(Self { socket, path: path.into(), fits: None })
         };
         connect().map_err(|cause| Error::Unreachable { socket: path.into(), cause })
     }
 
     /// Sends any request. A signal interrupts one that waits for room.
     pub fn request(&mut self, request: &Request, descriptors: &[BorrowedFd]) -> Result<Reply> {
-        self.conclude(self.send(request, descriptors).and_then(|()| self.receive(request.waits())))
+        let exchanged = self.send(request, descriptors).and_then(|()| self.receive(request.waits()));
+        self.conclude(exchanged)
     }
 
     /// Sends any request, and gives it up when `patient`, which is asked ten times a second, says no.
@@ -93,22 +97,29 @@ impl Client {
         descriptors: &[BorrowedFd],
         mut patient: impl FnMut() -> bool,
     ) -> Result<Reply> {
-        self.conclude(self.send(request, descriptors).and_then(|()| {
+        let exchanged = self.send(request, descriptors).and_then(|()| {
             while poll(&mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)], 100u8) != Ok(1) {
                 if !patient() {
                     return Err(io::Error::from_raw_os_error(libc::ETIMEDOUT));
                 }
             }
             self.receive(false)
-        }))
+        });
+        self.conclude(exchanged)
     }
 
-    fn conclude(&self, exchanged: io::Result<Reply>) -> Result<Reply> {
+    /// If the last request was refused, the largest amount that would have been admitted, in base units.
+    pub fn fits(&self) -> Option<u64> {
+        self.fits
+    }
+
+    fn conclude(&mut self, exchanged: io::Result<Reply>) -> Result<Reply> {
         let reply = exchanged.map_err(|cause| {
             // A late reply must not pass for the answer to the next request.
             let _ = socket::shutdown(self.socket.as_raw_fd(), socket::Shutdown::Both);
             Error::Unreachable { socket: self.path.clone(), cause }
         })?;
+        self.fits = reply.fits;
         match reply.errno {
             0 => Ok(reply),
             errno => Err(Error::Denied { errno, message: reply.message.unwrap_or_default() }),
@@ -187,6 +198,35 @@ impl Client {
     /// Blocks until [`Client::share_set`] could succeed. Someone else may still get there first.
     pub fn share_wait(&mut self, path: &str, share: &str) -> Result<()> {
         self.request(&Request::ShareWait { path: path.into(), share: share.into() }, &[]).map(drop)
+    }
+
+    /// Writes an amount, or `max`.
+    pub fn ceiling_set(&mut self, path: &str, ceiling: &str) -> Result<()> {
+        self.request(&Request::CeilingSet { path: path.into(), ceiling: ceiling.into() }, &[]).map(drop)
+    }
+
+    /// Writes rising rates, or `none`.
+    pub fn ladder_set(&mut self, path: &str, ladder: &str) -> Result<()> {
+        self.request(&Request::LadderSet { path: path.into(), ladder: ladder.into() }, &[]).map(drop)
+    }
+
+    /// The bookings that are not over, in order of time.
+    pub fn bookings(&mut self) -> Result<Vec<Booking>> {
+        let mut all = Vec::new();
+        let mut next = Some(0);
+        while let Some(from) = next {
+            let page = self.request(&Request::Bookings { from }, &[])?;
+            all.extend(page.bookings);
+            next = page.next;
+        }
+        Ok(all)
+    }
+
+    /// The root of the disk that an open file or folder is on.
+    pub fn disk_of(&mut self, file: impl AsFd) -> Result<String> {
+        let queue = self.queue_get(file)?;
+        let depth = self.stat(&queue)?.depth;
+        Ok(queue.rsplitn(depth + 1, '/').last().unwrap_or_default().into())
     }
 
     /// Whether the reservation goes with its last reference.

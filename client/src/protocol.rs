@@ -5,7 +5,7 @@
 
 use reserv_model::{Kind, ResourceKind, Share};
 use serde::{Deserialize, Serialize};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 pub const VERSION: u32 = 1;
 pub const DEFAULT_SOCKET: &str = "/run/reserv/socket";
@@ -104,6 +104,51 @@ pub enum Request {
     /// `rate`, and the file's disk in `reservations`.
     Why {
         fd: i32,
+    },
+    /// Keeps room for the file at `fd`, on its disk and on the links at `paths`, for five seconds or until anyone
+    /// reserves for that file. Replies `rate`. With `quote` it only does that.
+    Hold {
+        fd: i32,
+        #[serde(default)]
+        paths: Vec<String>,
+        #[serde(default)]
+        quote: bool,
+    },
+    /// Books each amount on the resource of its path, between two times in seconds since 1970. With `quote` it only
+    /// says whether that could be done. Replies `bookings`: the one.
+    Book {
+        name: String,
+        start: u64,
+        end: u64,
+        amounts: Vec<(String, u64)>,
+        #[serde(default)]
+        quote: bool,
+    },
+    Cancel {
+        name: String,
+    },
+    /// Replies `bookings` from the one numbered `from`, and `next` if there are more.
+    Bookings {
+        #[serde(default)]
+        from: usize,
+    },
+    /// Puts a cgroup and all below it in a domain where they stand, until it is removed or `paths` is empty. On a link,
+    /// what is forwarded for the `addresses` counts as theirs too. For root only.
+    Attach {
+        cgroup: String,
+        paths: Vec<String>,
+        #[serde(default)]
+        addresses: Vec<IpAddr>,
+    },
+    /// As written to a `ceiling` file.
+    CeilingSet {
+        path: String,
+        ceiling: String,
+    },
+    /// As written to a `ladder` file.
+    LadderSet {
+        path: String,
+        ladder: String,
     },
     /// Says that `fd` was closed. The daemon checks for itself, so this only makes it sooner.
     Release {
@@ -207,6 +252,35 @@ pub struct Reply {
     pub next: Option<usize>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub refusals: Vec<Refusal>,
+    /// With a refusal: the largest amount that would have been admitted, in base units.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fits: Option<u64>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub bookings: Vec<Booking>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Booking {
+    pub name: String,
+    pub owner: u32,
+    /// Seconds since 1970.
+    pub start: u64,
+    pub end: u64,
+    pub amounts: Vec<Booked>,
+}
+
+/// What a booking has on one resource, in its base unit.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Booked {
+    pub resource: String,
+    pub kind: ResourceKind,
+    pub amount: u64,
+    /// In the reply to [`Request::Book`]: the most that would have fitted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fits: Option<u64>,
+    /// Its reservation, while it is in force.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

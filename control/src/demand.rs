@@ -101,12 +101,17 @@ impl Usage {
         self.guaranteed
     }
 
+    /// The lowest cap that keeps its guarantee.
+    pub fn least_cap(&self, tuning: &Tuning) -> BytesPerSecond {
+        self.guaranteed * if self.deficit() > 0.0 { tuning.catch_up } else { 1.0 }
+    }
+
     /// Reads and writes together, over at least the last `window`.
     pub fn rate(&self, window: Seconds) -> BytesPerSecond {
         self.bytes.iter().map(|meter| meter.over(window)).sum()
     }
 
-    pub(crate) fn traffic(&self, direction: Direction, window: Seconds) -> Traffic {
+    pub fn traffic(&self, direction: Direction, window: Seconds) -> Traffic {
         let index = direction as usize;
         Traffic { bytes: self.bytes[index].over(window), operations: self.operations[index].over(window) }
     }

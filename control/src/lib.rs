@@ -3,6 +3,7 @@
 //! - [`DiskModel`] prices a stream in disk time, for admission.
 //! - [`Rounds`] decides what the feeder reads next.
 //! - [`Restraint`] decides how far other work is held back.
+//! - [`sharing`] decides which viewers of one film are served from memory.
 //! - [`Speed`] finds out whether a disk is slower than its model.
 //!
 //! Every figure that they depend on is in [`Tuning`]. [`sim`] runs them on a simulated disk.
@@ -13,6 +14,7 @@ mod meter;
 mod price;
 mod restraint;
 mod rounds;
+pub mod sharing;
 pub mod sim;
 mod speed;
 mod stream;

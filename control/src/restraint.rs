@@ -256,7 +256,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             let gain = gain(lag, scale, tuning);
             let gain_of_share = gain.min(tuning.fairness_range.1);
             let share = claimant.allotted.max(claimant.entitled) * tuning.fill * gain_of_share;
-            let floor = usage.guaranteed() * if usage.deficit() > 0.0 { tuning.catch_up } else { 1.0 };
+            let floor = usage.least_cap(tuning);
             let is_binding = usage.rate(1.0) > 0.0;
             for direction in Direction::BOTH {
                 let mut cap = cap(share, scale, usage, direction, disk, is_binding, tuning);

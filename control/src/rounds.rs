@@ -168,7 +168,8 @@ impl Rounds {
 
     fn wanting(&self) -> impl Iterator<Item = (StreamId, &Stream)> {
         let streams = self.streams.iter().map(|(&id, stream)| (id, stream));
-        streams.filter(|(_, stream)| stream.is_fed() && stream.asked < stream.size)
+        streams
+            .filter(|(_, stream)| stream.is_fed() && stream.follows.is_none() && stream.asked < stream.size)
     }
 
     fn is_overloaded(&self, tuning: &Tuning) -> bool {
@@ -191,7 +192,11 @@ impl Rounds {
     /// A block is cut short when others could not wait for its end.
     fn goes_on(&self, visit: &Visit, tuning: &Tuning) -> bool {
         let Some(current) = self.streams.get(&visit.stream) else { return false };
-        if !current.is_fed() || current.asked >= current.size || current.asked_lead() >= visit.until {
+        if !current.is_fed()
+            || current.follows.is_some()
+            || current.asked >= current.size
+            || current.asked_lead() >= visit.until
+        {
             return false;
         }
         let others = self.wanting().filter(|(id, other)| *id != visit.stream && other.is_entitled());

@@ -1,6 +1,6 @@
 //! One fed stream: where its reader is, and how much of the file lies ready beyond that.
 
-use crate::{BytesPerSecond, Layout, Meter, Schedule, Seconds, TimeShare, Tuning};
+use crate::{BytesPerSecond, Layout, Meter, Schedule, Seconds, StreamId, TimeShare, Tuning};
 use std::sync::Arc;
 
 /// What was seen of a reader.
@@ -19,6 +19,8 @@ pub struct Stream {
     pub size: u64,
     /// False for one that is only watched: a writer, a direct reader, or one that there is no memory for.
     pub may_be_fed: bool,
+    /// The stream ahead of it in the same file, whose reads it lives on.
+    pub follows: Option<StreamId>,
     pub(crate) layout: Arc<Layout>,
     pub(crate) position: u64,
     /// From `position`, the file is in memory up to `ready`, and has been asked for up to `asked`.
@@ -47,6 +49,7 @@ impl Stream {
             price,
             size,
             may_be_fed: true,
+            follows: None,
             layout,
             position: 0,
             ready: 0,
@@ -145,13 +148,19 @@ impl Stream {
         self.may_be_fed && self.started.is_some() && !self.is_greedy
     }
 
+    pub fn is_greedy(&self) -> bool {
+        self.is_greedy
+    }
+
     /// Whether the rest of the file is in memory.
     pub fn is_complete(&self) -> bool {
         self.ready >= self.size
     }
 
+    /// Whether the disk is being read for it.
     pub fn is_playing(&self, now: Seconds, tuning: &Tuning) -> bool {
         self.is_fed()
+            && self.follows.is_none()
             && !self.is_complete()
             && (now - self.moved < tuning.pause || self.lead() < tuning.lead_floor)
     }

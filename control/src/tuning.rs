@@ -49,6 +49,8 @@ pub struct Tuning {
     pub pause: Seconds,
     /// A stream that has been without data for this long is short.
     pub short_after: Seconds,
+    /// A viewer this close behind another of its film takes no disk time, even where there is some to spare.
+    pub close_behind: Seconds,
 
     // Restraint.
     /// Readers run free while every stream will be reached with this part of its refill level left. Below that they
@@ -150,6 +152,7 @@ impl Default for Tuning {
             longest_catch_up: 60.0,
             pause: 1.5,
             short_after: 1.0,
+            close_behind: 30.0,
 
             safe_margin: 0.85,
             least_margin: 0.5,

@@ -129,6 +129,11 @@ impl Caller {
         self.must_be_root("set a part of a disk aside")
     }
 
+    /// Whether the caller may put a whole cgroup in a domain.
+    pub fn may_attach(&self) -> Result<()> {
+        self.must_be_root("put a cgroup in a domain")
+    }
+
     pub fn may_reload(&self) -> Result<()> {
         self.must_be_root("have the configuration read again")
     }

@@ -43,23 +43,35 @@ fn descend(tree: &Tree, id: Id, amount: f64, claims: &[Claim], below: &[usize], 
         }
         return;
     }
-    let mut branches: BTreeMap<Id, Vec<usize>> = BTreeMap::new();
-    for &index in below {
-        if let Some(child) = tree.lineage(claims[index].queue).find(|&step| tree[step].parent == Some(id)) {
-            branches.entry(child).or_default().push(index);
-        }
-    }
-    let demand = |branch: &[usize]| branch.iter().map(|&index| claims[index].demand).sum();
-    let wants: Vec<_> =
-        branches.iter().map(|(&child, branch)| (tree.entitlement(child), demand(branch))).collect();
+    let branches = branches(tree, id, below.iter().map(|&index| (index, claims[index].queue)));
+    let want = |(&child, branch): (&Id, &Vec<usize>)| {
+        let demand: f64 = branch.iter().map(|&index| claims[index].demand).sum();
+        (tree.entitlement(child), tree.ceiling(child).map_or(demand, |ceiling| demand.min(ceiling as f64)))
+    };
+    let wants: Vec<_> = branches.iter().map(want).collect();
     for ((&child, branch), amount) in branches.iter().zip(divide(amount, &wants)) {
         descend(tree, child, amount, claims, branch, out);
     }
 }
 
+/// Sorts numbered queues by the child of `id` that they lie under.
+pub(crate) fn branches(
+    tree: &Tree,
+    id: Id,
+    queues: impl Iterator<Item = (usize, Id)>,
+) -> BTreeMap<Id, Vec<usize>> {
+    let mut branches: BTreeMap<Id, Vec<usize>> = BTreeMap::new();
+    for (index, queue) in queues {
+        if let Some(child) = tree.lineage(queue).find(|&step| tree[step].parent == Some(id)) {
+            branches.entry(child).or_default().push(index);
+        }
+    }
+    branches
+}
+
 /// A reservation's own minimum, or its part of its parent's guarantee if that is more.
 fn guarantee(tree: &Tree, id: Id) -> f64 {
-    let min = tree.share(id).min as f64;
+    let min = tree.floor(id) as f64;
     match tree[id].parent {
         Some(parent) if parent != tree[id].root && tree.entitlement(parent) > 0.0 => {
             min.max(guarantee(tree, parent) * tree.entitlement(id) / tree.entitlement(parent))

@@ -1,6 +1,6 @@
 //! Entitlement: max(minimum, λ × weight), with λ such that siblings sum to their parent.
 
-use crate::{Id, Share, Tree};
+use crate::{Id, Tree};
 use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -33,8 +33,8 @@ impl Tree {
         }
         let mut siblings: Vec<Id> = self[parent].children.values().copied().collect();
         siblings.sort_unstable();
-        let shares = siblings.iter().map(|&id| self.share(id));
-        let shares: Vec<_> = shares.map(|Share { min, weight }| (min as f64, weight.max(1) as f64)).collect();
+        let claim = |&id: &Id| (self.floor(id) as f64, self.share(id).weight.max(1) as f64);
+        let shares: Vec<_> = siblings.iter().map(claim).collect();
         let amounts = entitle(self.entitlement(parent), &shares);
         let mut known = self.levels.known();
         known.extend(siblings.into_iter().zip(amounts));

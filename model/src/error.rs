@@ -7,6 +7,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub struct Error {
     pub kind: ErrorKind,
     pub message: String,
+    /// For a refusal: the largest amount that would have been admitted, in base units.
+    pub fits: Option<u64>,
 }
 
 /// Each kind's value is the Linux errno that reports it.
@@ -31,11 +33,15 @@ pub enum ErrorKind {
 
 impl ErrorKind {
     pub fn because(self, message: impl Into<String>) -> Error {
-        Error { kind: self, message: message.into() }
+        Error { kind: self, message: message.into(), fits: None }
     }
 }
 
 impl Error {
+    pub fn fitting(self, amount: u64) -> Self {
+        Self { fits: Some(amount), ..self }
+    }
+
     pub fn errno(&self) -> i32 {
         self.kind as i32
     }

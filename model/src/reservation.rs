@@ -23,19 +23,24 @@ impl Share {
 
     /// Reads `MIN` or `MIN WEIGHT`. A unit may stand apart from its number, as in `1.5 Mbps 10`.
     pub fn parse(text: &str, unit: Unit) -> Result<Self> {
-        let mut quantities: Vec<String> = Vec::new();
-        for word in text.split_whitespace() {
-            match quantities.last_mut() {
-                Some(last) if !word.starts_with(|c: char| c.is_ascii_digit()) => *last += &format!(" {word}"),
-                _ => quantities.push(word.into()),
-            }
-        }
-        match &quantities[..] {
+        match &quantities(text)[..] {
             [min] => unit.parse(min).map(Self::of),
             [min, weight] => Ok(Self { min: unit.parse(min)?, weight: unit.parse(weight)? }),
             _ => Err(ErrorKind::Invalid.because("a share is written MIN or MIN WEIGHT")),
         }
     }
+}
+
+/// Splits a text before each word that starts with a digit.
+pub(crate) fn quantities(text: &str) -> Vec<String> {
+    let mut quantities: Vec<String> = Vec::new();
+    for word in text.split_whitespace() {
+        match quantities.last_mut() {
+            Some(last) if !word.starts_with(|c: char| c.is_ascii_digit()) => *last += &format!(" {word}"),
+            _ => quantities.push(word.into()),
+        }
+    }
+    quantities
 }
 
 impl fmt::Display for Share {
@@ -114,6 +119,9 @@ pub struct Reservation {
     pub references: u32,
     /// `None` until written.
     pub(crate) written: Option<Share>,
+    pub(crate) ceiling: Option<u64>,
+    /// Whether it will stay even though it has `collect` 1.
+    pub(crate) is_standing: bool,
     /// The sum of the children's minimums.
     pub(crate) promised: u64,
     /// Under a root: what each unit of its minimum takes of the resource, if that is known to differ from the default.

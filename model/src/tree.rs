@@ -1,14 +1,15 @@
 //! The reservations of every resource: their making, admission and collection.
 
 use crate::{
-    Caller, ErrorKind, Id, Kind, Reservation, Resource, ResourceKind, Result, Share, entitlement::Levels,
+    Booking, Caller, ErrorKind, Id, Kind, Reservation, Resource, ResourceKind, Result, Share,
+    entitlement::Levels,
 };
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashMap};
 
-/// Names that a reservation's own files have.
+/// Names that a reservation's own files have. A child that has the name of any other file hides that.
 const FILE_NAMES: [&str; 7] = ["share", "stat", "collect", "newreserv", "newqueue", "discipline", "q0"];
-const MAX_NAME: usize = 64;
+pub(crate) const MAX_NAME: usize = 64;
 
 #[derive(Clone, Debug)]
 pub struct Limits {
@@ -58,6 +59,8 @@ pub struct Tree {
     last_id: u64,
     changes: Vec<Change>,
     pub(crate) levels: Levels,
+    pub(crate) ladders: BTreeMap<Id, Vec<u64>>,
+    pub(crate) bookings: Vec<Booking>,
 }
 
 /// What the minimums under one root take of its resource, where a unit is not always a unit: a byte from a disk's
@@ -149,9 +152,20 @@ impl Tree {
     }
 
     /// What a minimum of `min` would take of the resource, for a child of its root.
-    fn cost(&self, id: Id, min: u64) -> u64 {
-        let factor = self[id].cost_factor.unwrap_or(self.costs[&self[id].root].default_factor);
-        (min as f64 * factor).round() as u64
+    pub(crate) fn cost(&self, id: Id, min: u64) -> u64 {
+        (min as f64 * self.factor(id)).round() as u64
+    }
+
+    pub(crate) fn factor(&self, id: Id) -> f64 {
+        self[id].cost_factor.unwrap_or(self.costs[&self[id].root].default_factor)
+    }
+
+    pub(crate) fn below_headroom(&self, root: Id) -> u64 {
+        self.resource(root).capacity * (100 - self.limits.headroom) / 100
+    }
+
+    pub(crate) fn quota(&self, root: Id, uid: u32) -> u64 {
+        self.resource(root).capacity * self.limits.quotas.get(&uid).unwrap_or(&self.limits.quota) / 100
     }
 
     pub fn get(&self, id: Id) -> Result<&Reservation> {
@@ -208,11 +222,8 @@ impl Tree {
     /// The most that the children of `id` may be promised in all.
     pub fn admissible(&self, id: Id) -> u64 {
         let reservation = &self[id];
-        let resource = self.resource(id);
         match reservation.parent {
-            None => {
-                (resource.capacity * (100 - self.limits.headroom) / 100).saturating_sub(resource.overhead)
-            }
+            None => self.below_headroom(id).saturating_sub(self.resource(id).overhead),
             Some(_) if reservation.kind == Kind::Internal => reservation.min(),
             Some(_) => 0,
         }
@@ -344,6 +355,10 @@ impl Tree {
 
     pub fn set_collect(&mut self, caller: &Caller, id: Id, collect: bool) -> Result<()> {
         self.check_removable(caller, id)?;
+        let top = self.lineage(id).find(|&step| self.meets_bookings(step));
+        if let Some(top) = top.filter(|&top| !collect && !self.is_standing(top) && !self.is_booked(top)) {
+            self.check_standing(caller.uid, top, self[top].min())?;
+        }
         self.entry(id).collect = collect;
         self.updated(id);
         self.collect(id);
@@ -401,7 +416,8 @@ impl Tree {
     /// `None` for what the configuration alone decides.
     pub fn save(&self, id: Id) -> Option<Saved> {
         let &Reservation { kind, owner, collect, written: share, parent, .. } = self.get(id).ok()?;
-        let stored = parent.is_some() && (kind != Kind::DefaultQueue || share.is_some());
+        let stored =
+            parent.is_some() && (kind != Kind::DefaultQueue || share.is_some() || self[id].ceiling.is_some());
         stored.then_some(Saved { kind, owner, collect, share })
     }
 
@@ -458,23 +474,36 @@ impl Tree {
             let promised = show(reservation.promised);
             return Err(ErrorKind::NoRoom.because(format!("the children of {path} hold {promised}")));
         }
+        self.check_ceiling(id, share.min, reservation.ceiling)?;
         let more = share.min.saturating_sub(reservation.min());
-        let available = self.available_at(parent, reservation.cost_factor);
-        if more > available {
-            let path = self.path(parent);
-            let left = show(available + reservation.min());
-            return Err(ErrorKind::NoRoom
-                .because(format!("no room for {} in {path}: {left} is left", show(share.min))));
+        if more == 0 {
+            return Ok(share);
         }
-        if uid != 0 && more > 0 && parent == reservation.root {
-            let quota = resource.capacity * self.limits.quotas.get(&uid).unwrap_or(&self.limits.quota) / 100;
-            if self.reserved.get(&(parent, uid)).unwrap_or(&0) + more > quota {
-                let message =
-                    format!("user {uid} may reserve at most {} of {}", show(quota), self[parent].name);
-                return Err(ErrorKind::OverQuota.because(message));
+        let room = reservation.min() + self.available_at(parent, reservation.cost_factor);
+        let quota = if uid != 0 && parent == reservation.root { self.quota(parent, uid) } else { u64::MAX };
+        let used = self.reserved.get(&(parent, uid)).copied().unwrap_or(0);
+        let allowed = quota.saturating_sub(used).saturating_add(reservation.min());
+        let mut fits = room.min(allowed);
+        let lasts = self.meets_bookings(id) && (self.is_standing(id) || self.is_booked(id));
+        if lasts && let Err(error) = self.check_standing(uid, id, share.min) {
+            match error.fits {
+                Some(booked) if share.min > fits => fits = fits.min(booked),
+                _ => return Err(error),
             }
         }
-        Ok(share)
+        let refusal = if share.min > room {
+            let message =
+                format!("no room for {} in {}: {} is left", show(share.min), self.path(parent), show(fits));
+            ErrorKind::NoRoom.because(message)
+        } else if share.min > allowed {
+            let name = &self[parent].name;
+            let message =
+                format!("user {uid} may reserve at most {} of {name}: {} is left", show(quota), show(fits));
+            ErrorKind::OverQuota.because(message)
+        } else {
+            return Ok(share);
+        };
+        Err(refusal.fitting(fits))
     }
 
     fn make(&mut self, owner: u32, parent: Id, kind: Kind, name: Option<&str>) -> Result<Id> {
@@ -497,7 +526,7 @@ impl Tree {
         Ok(id)
     }
 
-    fn unused_name(&mut self, parent: Id, letter: char) -> String {
+    pub(crate) fn unused_name(&mut self, parent: Id, letter: char) -> String {
         loop {
             let parent = self.entry(parent);
             let number = &mut parent.last_numbers[usize::from(letter == 'q')];
@@ -518,15 +547,7 @@ impl Tree {
         if FILE_NAMES.contains(&name) || self[parent].children.contains_key(name) {
             return Err(ErrorKind::Exists.because(format!("{}/{name} exists", self.path(parent))));
         }
-        // Some systems write an accent as a character of its own.
-        let is_accent = |c| matches!(c, '\u{300}'..='\u{36f}' | '\u{3099}' | '\u{309a}');
-        let is_allowed = |c: char| c.is_alphanumeric() || is_accent(c) || " -_.+@:".contains(c);
-        let plain = name.chars().all(is_allowed) && name.trim() == name;
-        if !plain || name.len() > MAX_NAME || matches!(name, "" | "." | "..") {
-            let rule = format!("a name is 1 to {MAX_NAME} bytes of letters, digits, inner spaces and -_.+@:");
-            return Err(ErrorKind::Invalid.because(rule));
-        }
-        Ok(())
+        check_spelling(name, MAX_NAME)
     }
 
     fn check_removable(&self, caller: &Caller, id: Id) -> Result<()> {
@@ -537,7 +558,7 @@ impl Tree {
         Ok(())
     }
 
-    fn insert(&mut self, parent: Option<Id>, name: String, kind: Kind, owner: u32) -> Id {
+    pub(crate) fn insert(&mut self, parent: Option<Id>, name: String, kind: Kind, owner: u32) -> Id {
         self.last_id += 1;
         let id = Id(self.last_id);
         if let Some(parent) = parent {
@@ -555,6 +576,8 @@ impl Tree {
             children: BTreeMap::new(),
             references: stands_alone.into(),
             written: None,
+            ceiling: None,
+            is_standing: false,
             promised: 0,
             cost_factor: None,
             last_numbers: [0; 2],
@@ -584,20 +607,33 @@ impl Tree {
 
     fn unlink(&mut self, parent: Id, id: Id) {
         self.write_share(id, None);
+        self.ladders.remove(&id);
         self.changes.push(Change::Removed { id, root: self[id].root, path: self.path(id) });
         if let Some(gone) = self.reservations.remove(&id) {
             self.entry(parent).children.remove(&gone.name);
         }
     }
 
-    fn updated(&mut self, id: Id) {
+    pub(crate) fn updated(&mut self, id: Id) {
         self.levels.forget();
         if self.changes.last() != Some(&Change::Updated(id)) {
             self.changes.push(Change::Updated(id));
         }
     }
 
-    fn entry(&mut self, id: Id) -> &mut Reservation {
+    pub(crate) fn entry(&mut self, id: Id) -> &mut Reservation {
         self.reservations.get_mut(&id).expect("a live reservation")
     }
+}
+
+pub(crate) fn check_spelling(name: &str, longest: usize) -> Result<()> {
+    // Some systems write an accent as a character of its own.
+    let is_accent = |c| matches!(c, '\u{300}'..='\u{36f}' | '\u{3099}' | '\u{309a}');
+    let is_allowed = |c: char| c.is_alphanumeric() || is_accent(c) || " -_.+@:".contains(c);
+    let plain = name.chars().all(is_allowed) && name.trim() == name;
+    if !plain || name.len() > longest || matches!(name, "" | "." | "..") {
+        let rule = format!("a name is 1 to {longest} bytes of letters, digits, inner spaces and -_.+@:");
+        return Err(ErrorKind::Invalid.because(rule));
+    }
+    Ok(())
 }

@@ -8,6 +8,7 @@ pub mod chart;
 mod disk;
 mod file_map;
 pub mod input;
+pub mod patching;
 mod plan;
 mod room;
 mod scheme;

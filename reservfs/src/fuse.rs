@@ -268,8 +268,13 @@ impl<E: Reservations> Filesystem for Files<E> {
         reply: ReplyPoll,
     ) {
         let wake = Box::new(|| drop(notifier.notify()));
-        let has_room =
-            self.open_files().1.get(&handle.0).is_none_or(|open| open.has_room(&self.engine, wake));
+        let files = self.open_files();
+        let open = files.1.get(&handle.0);
+        if let Some(rung) = open.filter(|open| open.is_rung()) {
+            let news = PollEvents::POLLIN | PollEvents::POLLRDNORM | PollEvents::POLLPRI;
+            return reply.poll(if rung.has_news(&self.engine, wake) { news } else { PollEvents::empty() });
+        }
+        let has_room = open.is_none_or(|open| open.has_room(&self.engine, wake));
         let writable =
             if has_room { PollEvents::POLLOUT | PollEvents::POLLWRNORM } else { PollEvents::empty() };
         reply.poll(writable | PollEvents::POLLIN | PollEvents::POLLRDNORM);

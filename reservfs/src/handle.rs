@@ -2,7 +2,7 @@
 
 use crate::node::{File, Node, absent};
 use crate::{Asker, Reservations, Subject};
-use reserv_model::{Caller, ErrorKind, Id, Kind, Result, Share};
+use reserv_model::{Caller, ErrorKind, Id, Kind, Result, Share, ceiling, ladder};
 
 /// One write is one whole setting, and none is longer.
 const MAX_WRITE: usize = 4096;
@@ -18,6 +18,9 @@ enum Content {
     Stat(Id),
     Collect(Id),
     Discipline(Id),
+    Ceiling(Id),
+    Ladder(Id),
+    Rung(Id),
     Rdom(Subject),
     Crdom(Subject),
 }
@@ -41,7 +44,7 @@ pub fn check_writable(engine: &impl Reservations, caller: &Caller, node: Node) -
         Node::Reservation(id) | Node::File(id, File::NewReserv | File::NewQueue) => {
             engine.tree(|tree| caller.may_use(tree, id))
         }
-        Node::File(id, File::Share | File::Collect | File::Discipline) => {
+        Node::File(id, File::Share | File::Collect | File::Discipline | File::Ceiling | File::Ladder) => {
             engine.tree(|tree| caller.may_change(tree, id))
         }
         Node::Crdom(pid) => caller.may_steer(engine.subject(pid)?.uid),
@@ -64,12 +67,14 @@ impl<E: Reservations> Handle<E> {
                 hold = Some(held);
                 Content::Share { id, new: true }
             }
-            Node::File(id, File::Share) => {
+            Node::File(id, file @ (File::Share | File::Rung)) => {
                 if engine.tree(|tree| caller.keeps_alive(tree, id))? {
                     hold = Some(engine.hold(asker, id)?);
                 }
-                Content::Share { id, new: false }
+                if file == File::Rung { Content::Rung(id) } else { Content::Share { id, new: false } }
             }
+            Node::File(id, File::Ceiling) => Content::Ceiling(id),
+            Node::File(id, File::Ladder) => Content::Ladder(id),
             Node::File(id, File::Stat) => Content::Stat(id),
             Node::File(id, File::Collect) => Content::Collect(id),
             Node::File(id, File::Discipline) => Content::Discipline(id),
@@ -106,6 +111,18 @@ impl<E: Reservations> Handle<E> {
                 format!("{}\n", engine.tree(|tree| tree.get(id).map(|found| u8::from(found.collect)))?)
             }
             Content::Discipline(id) => engine.discipline(id) + "\n",
+            Content::Ceiling(id) => {
+                let ceiling = engine.tree(|tree| tree.get(id).map(|_| tree.ceiling(id)))?;
+                ceiling.map_or(ceiling::NONE.into(), |amount| amount.to_string()) + "\n"
+            }
+            Content::Ladder(id) => {
+                let rates = engine.tree(|tree| tree.get(id).map(|_| tree.ladder(id).to_vec()))?;
+                rates.iter().map(u64::to_string).collect::<Vec<_>>().join(" ") + "\n"
+            }
+            Content::Rung(id) => {
+                let rung = engine.tree(|tree| tree.get(id).map(|_| tree.rung(id)))?;
+                format!("{} {}\n", rung.number, rung.rate)
+            }
             Content::Rdom(subject) => lines(engine.domains(subject)?.0),
             Content::Crdom(subject) => lines(engine.domains(subject)?.1),
         })
@@ -128,10 +145,14 @@ impl<E: Reservations> Handle<E> {
     }
 
     fn set(&mut self, engine: &E, text: &str) -> Result<()> {
+        let unit = |id| engine.tree(|tree| tree.get(id).map(|_| tree.resource(id).kind.unit()));
         match self.content {
+            Content::Ceiling(id) => engine.set_ceiling(&self.caller, id, ceiling::parse(text, unit(id)?)?),
+            Content::Ladder(id) => {
+                engine.set_ladder(self.asker, &self.caller, id, ladder::parse(text, unit(id)?)?)
+            }
             Content::Share { id, .. } => {
-                let unit = engine.tree(|tree| tree.get(id).map(|_| tree.resource(id).kind.unit()))?;
-                let share = Share::parse(text, unit)?;
+                let share = Share::parse(text, unit(id)?)?;
                 let outcome = engine.set_share(self.asker, &self.caller, id, share);
                 self.refused = outcome.as_ref().is_err_and(|error| error.is_refusal()).then_some(share);
                 outcome
@@ -147,6 +168,18 @@ impl<E: Reservations> Handle<E> {
             }
             _ => Err(ErrorKind::NotYours.because("the file is read-only")),
         }
+    }
+
+    pub fn is_rung(&self) -> bool {
+        matches!(self.content, Content::Rung(_))
+    }
+
+    /// Whether reading from the start would give another text than it last did. If not, `wake` is called when it may.
+    pub fn has_news(&self, engine: &E, wake: Box<dyn FnOnce() + Send>) -> bool {
+        if let Some(hold) = &self.hold {
+            engine.wake_on_room(hold, wake);
+        }
+        self.text.is_none() || self.render(engine).ok() != self.text
     }
 
     /// Whether the last refused write could succeed now. If not, `wake` is called when that may have changed.

@@ -9,7 +9,7 @@ mod node;
 
 pub use fuse::{FILESYSTEM_NAME, mount};
 
-use reserv_model::{Caller, Id, Kind, Result, Share, Tree};
+use reserv_model::{Caller, ErrorKind, Id, Kind, Result, Share, Tree};
 
 /// The thread behind a request, as the kernel names it.
 #[derive(Clone, Copy, Debug)]
@@ -48,6 +48,13 @@ pub trait Reservations: Send + Sync + 'static {
     fn wake_on_room(&self, hold: &Self::Hold, wake: Box<dyn FnOnce() + Send>);
     fn set_collect(&self, caller: &Caller, id: Id, collect: bool) -> Result<()>;
     fn set_owner(&self, caller: &Caller, id: Id, owner: u32) -> Result<()>;
+    fn set_ceiling(&self, _: &Caller, _: Id, _ceiling: Option<u64>) -> Result<()> {
+        Err(ErrorKind::Unenforceable.because("there are no ceilings here"))
+    }
+    /// A change of any rung wakes those who have called [`Reservations::wake_on_room`].
+    fn set_ladder(&self, _: Asker, _: &Caller, _: Id, _rates: Vec<u64>) -> Result<()> {
+        Err(ErrorKind::Unenforceable.because("there are no ladders here"))
+    }
     fn discipline(&self, id: Id) -> String;
     fn set_discipline(&self, caller: &Caller, id: Id, text: &str) -> Result<()>;
 

@@ -11,15 +11,21 @@ pub enum File {
     NewReserv,
     NewQueue,
     Discipline,
+    Ceiling,
+    Ladder,
+    Rung,
 }
 
-const FILES: [(File, &str); 6] = [
+const FILES: [(File, &str); 9] = [
     (File::Share, "share"),
     (File::Stat, "stat"),
     (File::Collect, "collect"),
     (File::NewReserv, "newreserv"),
     (File::NewQueue, "newqueue"),
     (File::Discipline, "discipline"),
+    (File::Ceiling, "ceiling"),
+    (File::Ladder, "ladder"),
+    (File::Rung, "rung"),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -160,7 +166,7 @@ impl Node {
                 let mode = match (self, reservation.parent) {
                     (Self::Reservation(_), None) => 0o1777,
                     (Self::Reservation(_), _) => 0o755,
-                    (Self::File(_, File::Stat), _) | (Self::File(_, File::Share), None) => 0o444,
+                    (Self::File(_, File::Stat | File::Rung), _) | (Self::File(_, File::Share), None) => 0o444,
                     (_, None) => 0o666,
                     _ => 0o644,
                 };
@@ -173,10 +179,15 @@ impl Node {
 fn files(tree: &Tree, id: Id) -> impl Iterator<Item = (File, &'static str)> {
     let reservation = &tree[id];
     let is_link = tree.resource(id).kind.is_link();
-    FILES.into_iter().filter(move |(file, _)| match file {
-        File::Share | File::Stat => true,
-        File::Collect => reservation.parent.is_some() && reservation.kind != Kind::DefaultQueue,
-        File::NewReserv | File::NewQueue => reservation.kind == Kind::Internal,
-        File::Discipline => is_link && reservation.kind != Kind::Internal,
-    })
+    FILES.into_iter().filter(|(_, name)| !reservation.children.contains_key(*name)).filter(
+        move |(file, _)| match file {
+            File::Ceiling => reservation.parent.is_some(),
+            File::Share | File::Stat => true,
+            File::Collect | File::Ladder | File::Rung => {
+                reservation.parent.is_some() && reservation.kind != Kind::DefaultQueue
+            }
+            File::NewReserv | File::NewQueue => reservation.kind == Kind::Internal,
+            File::Discipline => is_link && reservation.kind != Kind::Internal,
+        },
+    )
 }

@@ -288,3 +288,42 @@ pub fn calibration() -> [(f64, f64); 2] {
         found
     })
 }
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Booked {
+    /// The part of its rate that the recorder got.
+    pub recorder: f64,
+    /// The one that came first, and so keeps its queue.
+    pub viewer: Outcome,
+}
+
+/// Two viewers and eight hogs fill the disk. Then a booking begins, and its recorder syncs every two seconds.
+pub fn booked_recorder(seconds: u32) -> Booked {
+    vm::run(|guest| {
+        let films = ["first", "second"].map(|name| guest.file(name, 16));
+        let daemon = daemon(guest);
+        let hogs = Hogs::Readers.start(guest);
+        let viewers = films.each_ref().map(|film| {
+            tag(film, PLAYER / 125);
+            play(&daemon, film)
+        });
+        measure(&viewers, SETTLING);
+        assert!(daemon.stat(Guest::DISK)["available"].as_u64() < Some(RECORDER / 125));
+        let disk = format!("--disk={}={}", guest.disk().display(), RECORDER / 125);
+        daemon.tool("reserv").args(["book", "--name=match", "--at=now", "--for=10m", &disk]).succeeds();
+        let mut command = daemon.tool("reserv");
+        command.args(["run", "--booking=match"]).arg(binary("reserv-load"));
+        command.args(["record", &format!("--rate={RECORDER}"), "--sync-every=2000"]);
+        let recorder = Load::start(command.arg(guest.disk().join("match")));
+        let start = Instant::now();
+        measure([&recorder], SETTLING);
+        let got = measure([&viewers[0], &hogs[0]], seconds - SETTLING - 1);
+        // As for any recorder, it is judged just before a sync falls due.
+        let due = Duration::from_secs(seconds.into()) - Duration::from_millis(100);
+        std::thread::sleep(due.saturating_sub(start.elapsed()));
+        Booked {
+            recorder: recorder.progress().bytes as f64 / (due.as_secs_f64() * RECORDER as f64),
+            viewer: Outcome { player: got[0].rate, late: got[0].late, hogs: got[1].rate },
+        }
+    })
+}

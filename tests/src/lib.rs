@@ -4,6 +4,7 @@
 //! and also when the test is killed: see [`Undo`].
 
 mod built;
+pub mod ceilings;
 mod cgroup;
 pub mod clips;
 pub mod container;
@@ -19,9 +20,11 @@ mod netns;
 pub mod nfs;
 pub mod placement;
 mod process;
+pub mod profile;
 mod puppet;
 mod report;
 mod scratch;
+pub mod sharing;
 pub mod spindle;
 #[allow(unsafe_code)]
 mod sys;

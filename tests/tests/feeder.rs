@@ -162,3 +162,35 @@ fn the_feeder_is_no_way_round_a_readers_own_limit() {
     let (_server, viewer) = scene.serve(command, "pread");
     is_left_to_itself(&scene, viewer);
 }
+
+#[test]
+fn a_close_follower_is_admitted_on_memory_inherits_the_disk_time_and_is_partial_alone_on_a_full_disk() {
+    let scene = Scene::new("");
+    let disk = scene.disk.name();
+    let stat = |queue: &str| scene.daemon.stat(format!("{disk}/{queue}"));
+    let (first, _) = scene.play("pread");
+    let mut servers = Vec::new();
+    let viewers = [(); 2].map(|()| {
+        sleep(Duration::from_secs(2));
+        let (server, viewer) = scene.play("read");
+        servers.push(server);
+        viewer
+    });
+    assert_eq!(scene.daemon.minimums(disk), [0, 0, RATE / 125]);
+    assert!(
+        stat("q3")["follows"].as_str().unwrap().ends_with("/q2") && stat("q2")["behind"].as_f64() > Some(1.0)
+    );
+    eventually("what lies between them cannot be evicted", || {
+        sh(format!("dd if={} iflag=nocache count=0 status=none", quoted(&scene.film)));
+        resident(&scene.film) > 5 * RATE
+    });
+
+    let rest = stat("")["available"].to_string();
+    scene.daemon.tool("newreserv").args([disk, "--name=rest", "--share", &rest]).succeeds();
+    drop(first);
+    eventually("the second has the disk time", || stat("q2")["min"] == RATE / 125);
+    viewers[1].seek(FAR);
+    eventually("the third is on its own", || stat("q3")["reason"].to_string().contains("no room"));
+    std::fs::remove_dir(scene.daemon.path(disk).join("rest")).unwrap();
+    scene.daemon.settles_at(disk, &[RATE / 125; 2]);
+}

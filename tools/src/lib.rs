@@ -1,12 +1,15 @@
 //! The `reserv`, `chrreq` and `newreserv` commands.
 
 pub mod aqm;
+pub mod book;
 pub mod calibrate;
 pub mod chrreq;
 pub mod doctor;
 pub mod ls;
 pub mod newreserv;
+pub mod pick;
 pub mod plan;
+pub mod profile;
 pub mod protect;
 pub mod reserv;
 pub mod run;

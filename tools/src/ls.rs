@@ -60,6 +60,20 @@ pub fn unit(stat: &Stat) -> Option<String> {
         .find_map(|key| Some(format!("in {}", inert(stat.more.get(key)?.as_str()?))))
 }
 
+/// Whom it follows, its rung, its ceiling, and a booking that it will give way to.
+pub fn remarks(stat: &Stat) -> Vec<String> {
+    let field = |name| stat.more.get(name);
+    let follows = || Some(format!("follows {}", field("follows")?.as_str()?.rsplit('/').next()?));
+    let rung = || Some(format!("rung {}", field("rung")?["number"]));
+    let ceiling = || Some(format!("at most {}", stat.resource.unit().show(field("ceiling")?.as_u64()?)));
+    let gives_way = || {
+        let notice = field("gives_way")?;
+        let left = notice["time"].as_u64()?.saturating_sub(SystemTime::UNIX_EPOCH.elapsed().ok()?.as_secs());
+        Some(format!("gives way to {} in {}", notice["booking"].as_str()?, age(left)))
+    };
+    [follows(), rung(), ceiling(), gives_way()].into_iter().flatten().map(inert).collect()
+}
+
 /// A holder on one line.
 pub fn describe(holder: &Holder) -> String {
     inert(
@@ -71,8 +85,12 @@ pub fn describe(holder: &Holder) -> String {
 fn row(stat: &Stat) -> [String; 6] {
     let show = |amount| stat.resource.unit().show(amount);
     let short = (stat.shortfall > 0).then(|| format!("SHORT by {}", show(stat.shortfall)));
-    let notes: Vec<String> =
-        short.into_iter().chain(stat.holders.iter().map(describe)).chain(unit(stat)).collect();
+    let notes: Vec<String> = short
+        .into_iter()
+        .chain(remarks(stat))
+        .chain(stat.holders.iter().map(describe))
+        .chain(unit(stat))
+        .collect();
     [
         "  ".repeat(stat.depth) + &name(stat),
         show(stat.min),

@@ -10,6 +10,12 @@ pub enum Args {
     Why(crate::why::Args),
     /// Run a command so that the tagged files it opens get their rates
     Run(crate::run::Args),
+    /// Reserve for a time to come
+    Book(crate::book::Args),
+    /// Print the best of several renditions that fits now, and keep its room for five seconds
+    Pick(crate::pick::Args),
+    /// Measure the CPU and memory that a command needs, and print a template for it
+    Profile(crate::profile::Args),
     /// List the reservations
     Ls(crate::ls::Args),
     /// Watch the reservations and what they get
@@ -29,6 +35,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Args::Protect(args) => crate::protect::run(args),
         Args::Why(args) => crate::why::run(args),
         Args::Run(args) => crate::run::run(args),
+        Args::Book(args) => crate::book::run(args),
+        Args::Pick(args) => crate::pick::run(args),
+        Args::Profile(args) => crate::profile::run(args),
         Args::Ls(args) => crate::ls::run(args),
         Args::Top(args) => crate::top::run(args),
         Args::Doctor(args) => crate::doctor::run(args),

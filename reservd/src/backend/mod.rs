@@ -17,6 +17,7 @@ use reserv_model::{Domain, ErrorKind, Id, Rate, ResourceKind, Tree};
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
 use std::fs::File;
+use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
 
 /// Names a leaf: the cgroup that a reserving process is moved into. A lower one is older.
@@ -35,6 +36,8 @@ pub struct Workload {
     pub queues: Vec<Id>,
     pub streams: Vec<WorkloadStream>,
     pub places: Vec<Place>,
+    /// Those of a pod, whose packets this machine forwards.
+    pub addresses: Vec<IpAddr>,
 }
 
 /// A file that a leaf has open under a disk queue of its own.
@@ -46,10 +49,26 @@ pub struct WorkloadStream {
 }
 
 impl Workload {
-    /// Leaves out the foreign groups that have no queue on this resource, and so are ordinary work there.
+    pub fn new(leaf: LeafId, uid: u32, places: Vec<Place>) -> Self {
+        Self {
+            leaf,
+            is_foreign: false,
+            uid,
+            domain: Domain::default(),
+            queues: Vec::new(),
+            streams: Vec::new(),
+            places,
+            addresses: Vec::new(),
+        }
+    }
+
+    /// Leaves out the foreign groups that have no reservation on this resource, and so are ordinary work there.
     pub fn on<'a>(workloads: &'a [Self], tree: &Tree, root: Id) -> Cow<'a, [Self]> {
-        let counts =
-            |one: &&Self| !one.is_foreign || one.queues.iter().any(|&queue| tree[queue].root == root);
+        let counts = |one: &&Self| {
+            !one.is_foreign
+                || one.domain.root(root) != root
+                || one.queues.iter().any(|&queue| tree[queue].root == root)
+        };
         match workloads.iter().all(|one| counts(&one)) {
             true => workloads.into(),
             false => workloads.iter().filter(counts).cloned().collect(),
@@ -85,6 +104,14 @@ pub struct Capacity {
     pub root: Id,
     pub capacity: u64,
     pub overhead: u64,
+}
+
+/// Where in its file a stream's reader is.
+#[derive(Clone, Copy, Debug)]
+pub struct Whereabouts {
+    pub position: u64,
+    /// False while it is greedy, or limited by its administrator.
+    pub can_be_fed: bool,
 }
 
 /// Enforces the reservations of some kinds of resource. There are two: the cgroups and the links.
@@ -136,6 +163,11 @@ pub trait Backend: Send {
 
     /// What admission may count on now, for the resources where that changes.
     fn capacities(&self) -> Vec<Capacity> {
+        Vec::new()
+    }
+
+    /// Those of the streams that have been seen to read.
+    fn whereabouts(&self) -> Vec<(StreamId, Whereabouts)> {
         Vec::new()
     }
 

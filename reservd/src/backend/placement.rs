@@ -11,6 +11,9 @@ pub trait Placement: Send + Sync {
     fn locate(&self, process: Process) -> Result<Vec<String>>;
     /// The groups by which a process can be held back and weighed without being moved.
     fn places_of(&self, process: Process) -> Result<Vec<Place>>;
+    /// Another manager's group at `path`, with the controllers that a leaf has.
+    fn places_at(&self, path: &str) -> Result<Vec<Place>>;
+
     /// The name of the leaf that one of these groups is, if it is one.
     fn leaf_name<'a>(&self, paths: &'a [String]) -> Option<&'a str>;
     fn members(&self, places: &[Place]) -> Vec<i32>;

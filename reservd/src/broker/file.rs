@@ -4,7 +4,7 @@ use super::passed::{Passed, unusable};
 use super::{Asker, Brokers, enforceable, remote};
 use crate::engine::{BindRequest, Need};
 use crate::feed::{Access, Cursor, Source};
-use crate::host::lock;
+use crate::host::{lock, sys};
 use nix::fcntl::{FcntlArg, fcntl};
 use reserv_client::{nfs::Remote, requirement};
 use reserv_model::{Error, ErrorKind, Id, Rate, Result};
@@ -61,6 +61,20 @@ impl Brokers {
         let flags = if file.fd < 0 { libc::O_RDONLY } else { fcntl(&file.file, FcntlArg::F_GETFL).ok()? };
         let cursor = asker.cursor.and_then(|address| Cursor::open(asker.peer.process, address)).map(Arc::new);
         let kept = file.file.try_clone().ok().filter(|_| cursor.is_some()).map(Arc::new);
-        Some(Source { cursor, kept, ..pricing.source(&file.file, Access::of(flags), Rate(need.min)) })
+        let source = Source { cursor, kept, ..pricing.source(&file.file, Access::of(flags), Rate(need.min)) };
+        Some(self.with_gap(source, file))
+    }
+
+    /// Notes how far a new stream is behind another viewer. Its first second need not be in memory any more.
+    pub(super) fn with_gap(&self, source: Source, file: &Passed) -> Source {
+        let position = source.position();
+        let ahead = self.engine.state().next_viewer(file.id, position);
+        let is_in_memory = |&ahead: &u64| {
+            let between = position + source.rate as u64..ahead;
+            (ahead - position) as f64 <= source.feedable * source.longest_lead
+                && (between.is_empty()
+                    || sys::resident_until(&file.file, between).is_ok_and(|end| end == ahead))
+        };
+        Source { gap: ahead.filter(is_in_memory).map(|ahead| ahead - position), ..source }
     }
 }

@@ -5,6 +5,7 @@
 mod connect;
 mod file;
 mod flow;
+mod hold;
 mod passed;
 mod protect;
 pub mod publish;
@@ -86,8 +87,9 @@ impl Brokers {
         })
     }
 
-    /// Ends the transfers that are over, and follows NFS connections. Call it a few times a second.
+    /// Keeps the bookings, ends the transfers that are over, and follows NFS connections. Call it a few times a second.
     pub fn tick(&self) {
+        self.engine.keep_bookings();
         self.review_transfers(|_| true);
         self.carry_remote_files();
     }
@@ -125,6 +127,9 @@ impl Brokers {
             }
             Request::Reload => self.reload(peer).map(done),
             Request::Why { fd } => self.why(peer, passed(*fd)?),
+            Request::Hold { fd, paths, quote } => {
+                Ok(Reply { rate: Some(self.hold(peer, passed(*fd)?, paths, *quote)?.0), ..Reply::default() })
+            }
             Request::Watch => self.watch(peer).map(done),
             Request::Expect { thread, wait, extension } => {
                 let peer = self.watched.member(*thread, peer.uid)?;

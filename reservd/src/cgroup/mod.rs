@@ -18,6 +18,7 @@ use crate::host::store::Store;
 use anyhow::{Context, Result, bail, ensure};
 use hierarchy::{descent, join, parent, within};
 use limits::Limits;
+use reserv_model::ErrorKind;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -228,6 +229,27 @@ impl Groups {
             Place { path: path.into(), origin: path.into() }
         };
         Ok(self.hierarchies.iter().zip(self.locate(process)?).map(place).collect())
+    }
+
+    /// Another manager's group, which is given the controllers that leaves have.
+    pub fn places_at(&self, path: &str) -> Result<Vec<Place>> {
+        let is_plain =
+            path.starts_with('/') && path[1..].split('/').all(|name| !matches!(name, "" | "." | ".."));
+        if !is_plain || !self.home.governs(path) || within(path, &self.home.top) || path == self.home.feeder()
+        {
+            let rule = format!("{path:?} is not another manager's cgroup below {}", self.home.parent);
+            bail!(ErrorKind::Invalid.because(rule));
+        }
+        if self.hierarchies.is_empty()
+            || self.hierarchies.iter().any(|hierarchy| !hierarchy.dir(path).exists())
+        {
+            bail!(ErrorKind::NotFound.because(format!("there is no cgroup {path:?}")));
+        }
+        if let Some(index) = self.unified() {
+            let enabled = lock(&self.enabled).clone();
+            enabled.iter().try_for_each(|name| self.enable(&self.hierarchies[index], parent(path), name))?;
+        }
+        Ok(vec![Place { path: path.into(), origin: path.into() }; self.hierarchies.len()])
     }
 
     /// The group that a process is in, in each hierarchy.

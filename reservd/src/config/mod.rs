@@ -163,6 +163,7 @@ pub struct ReservationSettings {
     pub disk: Option<PathBuf>,
     pub kind: Option<Kind>,
     pub share: Option<Written>,
+    pub ceiling: Option<Written>,
     pub owner: Option<User>,
     pub discipline: Option<String>,
 }

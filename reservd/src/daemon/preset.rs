@@ -5,7 +5,7 @@ use crate::engine::{Engine, New};
 use anyhow::{Context, Result, anyhow, ensure};
 use reserv_client::protocol::Holder;
 use reserv_disk::presence::{self, Presence};
-use reserv_model::{Caller, Id, Kind, Share};
+use reserv_model::{Caller, Id, Kind, Share, ceiling};
 use std::path::Path;
 
 /// Makes or updates each of them. The daemon holds them, so they go when the configuration no longer names them.
@@ -35,15 +35,22 @@ pub fn apply(
     }
     wanted.sort_by(|a, b| a.0.cmp(&b.0));
     let mut shares = Vec::new();
+    let mut made = Vec::new();
     for (path, preset) in &wanted {
         let (id, share) = make(engine, &holder, path, preset).with_context(|| blame(path))?;
         shares.extend(share.map(|share| (path, id, share)));
+        made.push((path, id, &preset.ceiling));
     }
     // Shares that shrink go first, children before parents; those that grow then find room, parents first.
     let (shrinking, growing): (Vec<_>, Vec<_>) =
         shares.into_iter().partition(|(_, id, share)| share.min < engine.state().tree.share(*id).min);
     for (path, id, share) in shrinking.into_iter().rev().chain(growing) {
         engine.set_share(&Caller::root(), &holder, id, share).with_context(|| blame(path))?;
+    }
+    for (path, id, written) in made {
+        let unit = engine.state().kind_of(id)?.unit();
+        let ceiling = written.as_ref().map_or(Ok(None), |written| ceiling::parse(&written.0, unit));
+        ceiling.and_then(|ceiling| engine.configure(id, ceiling)).with_context(|| blame(path))?;
     }
     Ok(waiting)
 }
@@ -83,6 +90,10 @@ fn make(
         preset.kind.is_none_or(|kind| kind == engine.state().tree[id].kind),
         "it exists already, as another kind"
     );
+    // The old ceiling must not stand in the way of the new share.
+    if preset.ceiling.is_some() {
+        engine.set_ceiling(&root, id, None)?;
+    }
     if let Some(owner) = preset.owner {
         engine.set_owner(&root, id, owner.0)?;
     }

@@ -1,5 +1,6 @@
 //! CPU, by `cpu.weight` on cgroup v2 and `cpu.shares` on v1.
 
+use super::limit_writer::LimitWriter;
 use super::pressure;
 use super::watch::{Reading, Watch};
 use super::weight_writer::{DEFAULT_WEIGHT, SurveySettings, WeightFile, WeightWriter};
@@ -12,6 +13,7 @@ use reserv_control::{Meter, Seconds};
 
 pub struct Cpu {
     weights: WeightWriter,
+    ceilings: LimitWriter,
     /// The hierarchy that counts CPU time.
     accounts: Option<usize>,
     capacity: f64,
@@ -48,6 +50,12 @@ impl Cpu {
                 index,
                 if unified { WeightFile::CpuWeight } else { WeightFile::CpuShares },
             ),
+            ceilings: match unified {
+                true => LimitWriter::new(index, "cpu.max", |ceiling| ceiling.map_or("max".into(), quota)),
+                false => {
+                    LimitWriter::new(index, "cpu.cfs_quota_us", |ceiling| ceiling.map_or("-1".into(), quota))
+                }
+            },
             accounts: if unified { Some(index) } else { groups.with("cpuacct") },
             capacity: capacity(groups) as f64,
             machine: Meter::default(),
@@ -55,6 +63,11 @@ impl Cpu {
             loose: (0.0, 0.0),
         })
     }
+}
+
+/// The microseconds of the kernel's usual period of 100 ms that make up a ceiling. It takes no less than 1 ms.
+fn quota(ceiling: u64) -> String {
+    (100 * ceiling.clamp(10, 100_000_000)).to_string()
 }
 
 /// Milliseconds of CPU time, which are thousandths of a core for a second.
@@ -109,7 +122,7 @@ impl Mechanism for Cpu {
         let index = self.weights.index;
         let leaves: Vec<_> =
             plan.leaves.iter().map(|leaf| (leaf.places[index].path.as_str(), leaf.want)).collect();
-        self.weights.apply(groups, &leaves, plan.unreserved)
+        self.weights.apply(groups, &leaves, plan.unreserved).and(self.ceilings.apply(groups, plan))
     }
 
     fn delivered(&self) -> f64 {
@@ -133,6 +146,7 @@ impl Mechanism for Cpu {
             self.weights
                 .outweighed
                 .then(|| "other cgroups have so much weight that ours cannot outweigh them".into())
+                .or(self.ceilings.degraded_reason())
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Memory, by `memory.min` on each leaf and on the groups above it, without which it protects nothing.
 
+use super::limit_writer::LimitWriter;
 use super::watch::{Reading, Watch};
 use super::weighted::{Mechanism, Plan, Watches};
 use crate::cgroup::hierarchy::{descent, within};
@@ -15,6 +16,7 @@ pub struct Memory {
     index: usize,
     written: BTreeMap<String, u64>,
     foreign: Overrides,
+    ceilings: LimitWriter,
     in_use: f64,
     /// A group above the cgroup parent that protects less than the reservations need.
     uncovered: Option<String>,
@@ -39,7 +41,10 @@ impl Memory {
             groups.with("memory").context("only the memory controller of cgroup v2 can keep a floor")?;
         groups.require(index, "memory")?;
         let foreign = Overrides::new(Undo::new(&groups.live, "memory.min"), None);
-        Ok(Self { index, written: BTreeMap::new(), foreign, in_use: 0.0, uncovered: None })
+        let in_bytes =
+            |ceiling: Option<u64>| ceiling.map_or("max".into(), |kibibytes| format!("{kibibytes}K"));
+        let ceilings = LimitWriter::new(index, "memory.high", in_bytes);
+        Ok(Self { index, written: BTreeMap::new(), foreign, ceilings, in_use: 0.0, uncovered: None })
     }
 
     fn protect(&self, groups: &Groups, path: &str, bytes: u64) -> Result<()> {
@@ -115,7 +120,7 @@ impl Mechanism for Memory {
             }
             self.written.insert(path, bytes);
         }
-        Ok(())
+        self.ceilings.apply(groups, plan)
     }
 
     fn delivered(&self) -> f64 {
@@ -123,7 +128,7 @@ impl Mechanism for Memory {
     }
 
     fn degraded_reason(&self) -> Option<String> {
-        let path = self.uncovered.as_ref()?;
+        let Some(path) = &self.uncovered else { return self.ceilings.degraded_reason() };
         Some(format!(
             "memory.min of the cgroup {path}, above the cgroup parent, is less than what is reserved"
         ))

@@ -2,6 +2,7 @@
 
 mod cpu;
 pub mod disk;
+mod limit_writer;
 mod memory;
 mod placement;
 mod watch;
@@ -9,7 +10,7 @@ mod weight_writer;
 mod weighted;
 mod weights;
 
-use crate::backend::{Backend, Capacity, LeafId, Observed, Workload};
+use crate::backend::{Backend, Capacity, LeafId, Observed, Whereabouts, Workload};
 use crate::cgroup::{Groups, Place, file};
 use crate::feed::{self, Access, Source};
 use crate::host::process::Process;
@@ -17,6 +18,7 @@ use anyhow::Result;
 use disk::{DiskControl, DiskSite, Pricing};
 use nix::sys::eventfd::EventFd;
 use reserv_client::protocol::Enforcement;
+use reserv_control::StreamId;
 use reserv_model::{ErrorKind, Id, Rate, Resource, ResourceKind, Tree};
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
@@ -196,6 +198,10 @@ impl Backend for Enforcer {
 
     fn capacities(&self) -> Vec<Capacity> {
         self.disk_controls.values().map(DiskControl::capacity).collect()
+    }
+
+    fn whereabouts(&self) -> Vec<(StreamId, Whereabouts)> {
+        self.disk_controls.values().flat_map(|control| control.whereabouts.iter().copied()).collect()
     }
 
     /// What it changed is restored from the undo records.

@@ -20,6 +20,10 @@ impl Placement for CgroupPlacement {
         self.0.places_of(process)
     }
 
+    fn places_at(&self, path: &str) -> Result<Vec<Place>> {
+        self.0.places_at(path)
+    }
+
     fn leaf_name<'a>(&self, paths: &'a [String]) -> Option<&'a str> {
         paths.iter().find(|path| within(path, &self.0.home.base))?.rsplit('/').next()
     }

@@ -12,6 +12,7 @@ use crate::cgroup::{Groups, Place};
 use anyhow::Result;
 use reserv_control::Seconds;
 use reserv_model::allotment::{Allotment, Claim, allot};
+use reserv_model::ceiling::{self, Consumer};
 use reserv_model::{Id, Tree};
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
@@ -34,6 +35,7 @@ pub struct Planned<'a> {
     pub places: &'a [Place],
     pub watch: &'a Watch,
     pub want: Want,
+    pub ceiling: Option<f64>,
     /// False for a leaf that was made for another resource, and is ordinary work on this one.
     reserved: bool,
 }
@@ -163,6 +165,12 @@ impl Weighted {
             }
         }
         let today = allot(&claims);
+        let consumer = |(watch, range): (&Watch, &Range<usize>)| Consumer {
+            queues: claims[range.clone()].iter().map(|claim| claim.queue).collect(),
+            used: watch.level + watch.used.over(0.4),
+        };
+        let consumers: Vec<_> = self.watches.values().zip(&ranges).map(consumer).collect();
+        let mut ceilings = ceiling::caps(tree, root, &consumers).into_iter();
         let planned =
             workloads.iter().zip(self.watches.values()).zip(&ranges).map(|((workload, watch), range)| {
                 let first = claims[range.start];
@@ -176,6 +184,7 @@ impl Weighted {
                     places: &workload.places,
                     watch,
                     want,
+                    ceiling: ceilings.next().flatten().map(|cap| cap.max(watch.guaranteed)),
                     reserved: range.len() > 1 || first.queue != claims[0].queue,
                 }
             });

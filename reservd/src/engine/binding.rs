@@ -15,6 +15,8 @@ use std::time::{Duration, Instant};
 
 /// How long a binding that was made ahead of its open waits for the descriptor.
 const GRACE: Duration = Duration::from_millis(150);
+/// How long [`Anchor::Held`] lasts.
+const HELD_FOR: Duration = Duration::from_secs(5);
 
 /// A lower one is older.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -45,13 +47,22 @@ pub enum Anchor {
     Loan,
     /// The same, for a file that `reader` was seen to use for the holder. The next daemon sees that again.
     Seen { reader: Process, file: FileId, number: u64 },
+    /// A few seconds, or until anyone reserves for the file. Nobody works under it, and it is not stored.
+    Held { file: FileId },
 }
 
 impl Anchor {
     pub fn descriptor(self) -> Option<(i32, FileId)> {
         match self {
             Self::Descriptor { fd, file } | Self::Manual { fd, file } => Some((fd, file)),
-            Self::Mapping { .. } | Self::Process | Self::Loan | Self::Seen { .. } => None,
+            Self::Mapping { .. } | Self::Process | Self::Loan | Self::Seen { .. } | Self::Held { .. } => None,
+        }
+    }
+
+    fn file(self) -> Option<FileId> {
+        match self {
+            Self::Mapping { file } | Self::Seen { file, .. } | Self::Held { file } => Some(file),
+            _ => self.descriptor().map(|(_, file)| file),
         }
     }
 }
@@ -135,6 +146,11 @@ impl Binding {
         self.holds.iter().map(|hold| hold.kind).collect()
     }
 
+    pub(super) fn has_expired(&self, now: Instant) -> bool {
+        matches!(self.anchor, Anchor::Held { .. })
+            && self.made.is_some_and(|made| now.duration_since(made) > HELD_FOR)
+    }
+
     /// If its open is yet to be seen, how much longer that may take.
     pub(super) fn grace(&self, now: Instant) -> Option<Duration> {
         let age = self.made.map_or(Duration::ZERO, |made| now.duration_since(made));
@@ -192,7 +208,9 @@ impl State {
     }
 
     pub(super) fn save_binding(&self, id: BindingId) -> Result<()> {
-        let is_stored = |binding: &&Binding| !matches!(binding.anchor, Anchor::Loan | Anchor::Seen { .. });
+        let is_stored = |binding: &&Binding| {
+            !matches!(binding.anchor, Anchor::Loan | Anchor::Seen { .. } | Anchor::Held { .. })
+        };
         let Some(binding) = self.bindings.get(&id).filter(is_stored) else {
             return Ok(());
         };
@@ -262,6 +280,7 @@ impl Engine {
         let kinds =
             needs.iter().map(|need| self.state().kind_of(need.resource)).collect::<Result<Vec<_>>>()?;
         let mut admitted = Vec::new();
+        let mut follows = false;
         let bound = self.transact(&kinds, |change| {
             if let Some(id) = change.edit(|state| state.confirm_repeated(request, needs)) {
                 let now = self.world.clock.now();
@@ -272,13 +291,19 @@ impl Engine {
             }
             for need in needs {
                 change.detach(request, need.resource);
+                change.take_held(request, need.resource);
             }
             let now = self.world.clock.now();
             let id = change.edit(|state| {
                 let source = state.source_for(request, now);
+                let is_on_memory = |need: &Need| {
+                    source.as_ref().is_some_and(|source| state.would_follow(source, need, &caller.domain))
+                };
+                follows = needs.iter().any(is_on_memory);
                 let priced = |need: &Need| {
                     let on_its_disk = source.as_ref().filter(|source| source.disk == need.resource);
-                    (need.resource, need.min, on_its_disk.map(Source::cost_factor))
+                    let min = if follows && on_its_disk.is_some() { 0 } else { need.min };
+                    (need.resource, min, on_its_disk.map(Source::cost_factor))
                 };
                 admitted = state.tree_mut().reserve_all(&caller, needs.iter().map(priced))?;
                 let holds = admitted.iter().map(|&queue| state.adopt(queue, holder.clone())).collect();
@@ -289,9 +314,12 @@ impl Engine {
                     source.map(BoundStream::new),
                 )))
             })?;
+            if follows {
+                change.edit(State::regroup);
+            }
             change.attach(id, request, &kinds)
         })?;
-        self.log_admission(&holder, &admitted);
+        self.log_admission(&holder, &admitted, follows);
         Ok(bound)
     }
 
@@ -356,7 +384,8 @@ impl Transaction<'_> {
         let engine = self.engine;
         self.on_failure(move |change| change.unbind(id));
         self.apply()?;
-        let needs_leaf = kinds.iter().any(|kind| engine.leaf_kinds.contains(kind));
+        let needs_leaf = !matches!(request.anchor, Anchor::Held { .. })
+            && kinds.iter().any(|kind| engine.leaf_kinds.contains(kind));
         let location = needs_leaf.then(|| self.unlocked(|| engine.locate_work(request))).transpose()?;
         self.edit(|state| {
             if let Some(location) = location {
@@ -396,6 +425,19 @@ impl Transaction<'_> {
         }
     }
 
+    /// Frees the room that is held on one resource for the file that is now reserved for.
+    fn take_held(&mut self, request: &BindRequest, resource: Id) {
+        let is_for_it = |(_, binding): &(BindingId, &Binding)| {
+            let Anchor::Held { file } = binding.anchor else { return false };
+            let is_same_file = request.anchor.file() == Some(file) || request.label == binding.label;
+            is_same_file && binding.needs.iter().any(|need| need.resource == resource)
+        };
+        let held = self.engine.state().bindings().find(is_for_it).map(|(id, _)| id);
+        if let Some(id) = held.filter(|_| !matches!(request.anchor, Anchor::Held { .. })) {
+            self.release_queues(id, |root| root == resource);
+        }
+    }
+
     /// Releases a binding's queues on the chosen resources, and ends it if none is left.
     fn release_queues(&mut self, id: BindingId, chosen: impl Fn(Id) -> bool) {
         let taken = self.edit(|state| {
@@ -423,6 +465,13 @@ impl Transaction<'_> {
                 self.backend(hold.id, |backend, tree| backend.unbind(tree, socket, file.1, hold.id));
             }
         }
-        self.edit(|state| state.release(holds));
+        self.edit(|state| {
+            let frees_a_disk = holds.iter().any(|hold| hold.kind == ResourceKind::Disk);
+            state.release(holds);
+            // Those who followed it have the first claim on its disk time.
+            if frees_a_disk && state.has_shared_reads() {
+                state.regroup();
+            }
+        });
     }
 }

@@ -14,7 +14,10 @@ pub(super) fn rdom_key(pid: i32) -> String {
 
 impl Engine {
     pub fn crdom(&self, process: Process) -> Domain {
-        self.read_leaf(process, |_, leaf| leaf.domain.clone()).unwrap_or_default()
+        let of_leaf = self.read_leaf(process, |_, leaf| leaf.domain.clone());
+        of_leaf
+            .or_else(|| self.read_attachment(process, |attachment| attachment.domain.clone()))
+            .unwrap_or_default()
     }
 
     pub fn rdom(&self, process: Process) -> Domain {

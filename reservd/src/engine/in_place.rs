@@ -25,14 +25,19 @@ pub(super) enum Location {
 }
 
 impl State {
+    /// The number that a foreign group has as a leaf, or a new one.
+    pub(super) fn leaf_at(&mut self, places: &[Place]) -> LeafId {
+        let bound = self.bindings.values().flat_map(|one| &one.in_place).map(|one| (one.leaf, &one.places));
+        let attached = self.attachments.values().map(|one| (one.leaf, &one.places));
+        let known = attached.chain(bound).find(|(_, theirs)| *theirs == places).map(|(leaf, _)| leaf);
+        known.unwrap_or_else(|| LeafId(self.next_number()))
+    }
+
     pub(super) fn set_location(&mut self, id: BindingId, location: Location) {
         let (leaf, in_place) = match location {
             Location::Leaf(leaf) => (Some(leaf), None),
             Location::Foreign(places, unit) => {
-                let known =
-                    self.bindings.values().flat_map(|one| &one.in_place).find(|one| one.places == places);
-                let leaf = known.map(|known| known.leaf).unwrap_or_else(|| LeafId(self.next_number()));
-                (None, Some(InPlace { leaf, places, unit }))
+                (None, Some(InPlace { leaf: self.leaf_at(&places), places, unit }))
             }
         };
         if let Some(binding) = self.bindings.get_mut(&id) {
@@ -66,6 +71,9 @@ impl Engine {
     }
 
     pub(super) fn container_of(&self, process: Process) -> Option<String> {
+        if let Some(cgroup) = self.read_attachment(process, |attachment| attachment.places[0].path.clone()) {
+            return Some(cgroup);
+        }
         match self.world.processes.unit(process)? {
             Unit::Container(name) if self.leaf_of(process).is_none() => Some(name),
             _ => None,
@@ -77,8 +85,13 @@ impl Engine {
         if let Some(leaf) = self.leaf_of(worker) {
             return Ok(Location::Leaf(leaf));
         }
-        let places = self.world.placement.places_of(worker).map_err(failed)?;
+        let places = self.foreign_places(worker)?;
         Ok(Location::Foreign(places, self.world.processes.unit(holder)))
+    }
+
+    fn foreign_places(&self, process: Process) -> Result<Vec<Place>> {
+        let attached = self.read_attachment(process, |attachment| attachment.places.clone());
+        attached.map_or_else(|| self.world.placement.places_of(process).map_err(failed), Ok)
     }
 
     /// Follows the processes that others have moved, and the groups that have gained or lost a controller.
@@ -90,7 +103,7 @@ impl Engine {
             }
         }
         for ((worker, _), ids) in groups {
-            let Ok(places) = self.world.placement.places_of(worker) else { continue };
+            let Ok(places) = self.foreign_places(worker) else { continue };
             for id in ids {
                 let state = self.state();
                 let has_moved = |one: &InPlace| one.places != places;

@@ -8,7 +8,9 @@
 //!
 //! So a move that hangs delays only other moves, and netlink only the links.
 
+mod attached;
 mod binding;
+mod bookings;
 mod domains;
 mod in_place;
 mod leaves;
@@ -16,6 +18,7 @@ mod records;
 mod recovery;
 mod reservations;
 mod resources;
+mod sharing;
 mod stat;
 mod state;
 mod streams;
@@ -106,6 +109,7 @@ impl Engine {
         let mut state = self.state();
         let before = state.vacancies;
         let outcome = change(&mut state);
+        state.follow_rungs();
         if state.vacancies != before {
             self.room.notify_all();
         }

@@ -19,6 +19,10 @@ pub struct Record {
     pub discipline: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cost_factor: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ceiling: Option<u64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ladder: Vec<u64>,
 }
 
 pub struct Records {
@@ -28,6 +32,7 @@ pub struct Records {
     pub(super) stored_names: HashMap<Id, String>,
     /// The stored paths of kept reservations that could not be restored. They stay in the file for another day.
     pub(super) dormant: HashSet<String>,
+    pub(super) configured_ceilings: HashMap<Id, u64>,
 }
 
 /// A path as its resource's name, and the rest from the slash on.
@@ -41,7 +46,13 @@ fn key(stored_path: &str) -> String {
 
 impl Records {
     pub fn new(state: Store, live: Store) -> Self {
-        Self { state, live, stored_names: HashMap::new(), dormant: HashSet::new() }
+        Self {
+            state,
+            live,
+            stored_names: HashMap::new(),
+            dormant: HashSet::new(),
+            configured_ceilings: HashMap::new(),
+        }
     }
 
     fn stored(&self, root: Id, path: &str) -> String {
@@ -93,7 +104,15 @@ impl State {
                 records.forget(tree[id].root, &tree.path(id));
                 continue;
             };
-            let record = Record { saved, discipline, cost_factor: tree.cost_factor(id) };
+            let ceiling =
+                tree.ceiling(id).filter(|ceiling| records.configured_ceilings.get(&id) != Some(ceiling));
+            let record = Record {
+                saved,
+                discipline,
+                cost_factor: tree.cost_factor(id),
+                ceiling,
+                ladder: tree.ladder(id).into(),
+            };
             if is_kept {
                 records.state.put(&key(&path), &record).map_err(failed)?;
                 records.dormant.remove(&path);

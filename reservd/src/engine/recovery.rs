@@ -50,7 +50,9 @@ impl State {
     fn restore_reservations(&mut self, chosen: impl Fn(Id) -> bool) -> Vec<Id> {
         let mut restored = Vec::new();
         for (store, is_kept) in [(self.records.state.clone(), true), (self.records.live.clone(), false)] {
-            for (stored_path, Record { saved, discipline, cost_factor }) in store.under(RESERVATIONS) {
+            for (stored_path, Record { saved, discipline, cost_factor, ceiling, ladder }) in
+                store.under(RESERVATIONS)
+            {
                 let present = self.records.present_path(&self.tree, &stored_path);
                 let is_waiting =
                     !self.has_recovered || self.records.dormant.contains(&stored_path) && is_kept;
@@ -68,6 +70,8 @@ impl State {
                 match outcome {
                     Ok(id) => {
                         restored.push(id);
+                        self.tree_mut().write_ceiling(id, ceiling);
+                        self.tree_mut().write_ladder(id, ladder);
                         self.records.dormant.remove(&stored_path);
                         self.disciplines.extend(discipline.map(|text| (id, text)));
                     }
@@ -123,12 +127,16 @@ impl Transaction<'_> {
         if queues.is_empty() {
             return engine.state().records.live.remove(&binding_key(id));
         }
+        let rate = stream.and_then(|record| record.rate);
         let stream = stream.and_then(|record| self.restore_stream(holder, anchor, &queues, record));
         let location = is_in_place.then(|| engine.find_work(holder, anchor).ok()).flatten();
         let named = engine.holder(Peer { process: holder, uid }, label.clone());
         self.edit(|state| {
-            let need =
-                |&queue: &Id| Need { resource: state.tree[queue].root, min: state.tree.share(queue).min };
+            let need = |&queue: &Id| {
+                let min =
+                    rate.filter(|_| state.tree.is_disk_queue(queue)).unwrap_or(state.tree.share(queue).min);
+                Need { resource: state.tree[queue].root, min }
+            };
             let binding = Binding {
                 holder,
                 uid,
@@ -180,11 +188,14 @@ impl Engine {
                 false => live.remove(&rdom_key(process.pid)),
             }
         }
+        self.restore_attachments();
         for (number, binding) in bindings {
             let leaf = self.leaf_of(binding.holder).filter(|_| processes.is_alive(binding.holder));
             self.give_up(&kinds, |change| change.restore_binding(BindingId(number), binding, leaf));
         }
         self.give_up(&kinds, |change| {
+            change.edit(State::restore_bookings);
+            change.edit(State::regroup);
             change.release_restored(restored);
             log_failure(change.enforce());
         });
@@ -247,6 +258,7 @@ impl Engine {
         let kept = state.records.state.clone();
         let is_in_use = !state.has_recovered
             || !state.bindings.is_empty()
+            || !state.attachments.is_empty()
             || state.leaves.values().any(|leaf| !leaf.domain.is_default());
         drop(state);
         retire(&live, &*self.world.placement, &*self.world.processes);

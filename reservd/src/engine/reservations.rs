@@ -55,7 +55,7 @@ impl Engine {
             change.edit(|state| state.tree_mut().set_collect(caller, hold.id, !new.keep))?;
             Ok(hold)
         })?;
-        self.log_admission(holder, &[hold.id]);
+        self.log_admission(holder, &[hold.id], false);
         Ok(hold)
     }
 
@@ -68,8 +68,48 @@ impl Engine {
             if is_worked_under { change.enforce() } else { Ok(()) }
         })?;
         self.edit(State::announce_room);
-        self.log_admission(holder, &[id]);
+        self.log_admission(holder, &[id], false);
         Ok(())
+    }
+
+    pub fn set_ceiling(&self, caller: &Caller, id: Id, ceiling: Option<u64>) -> Result<()> {
+        self.transact(&self.kind_of(id)?, |change| {
+            let before = change.edit(|state| state.tree_mut().set_ceiling(caller, id, ceiling))?;
+            change.on_failure(move |change| {
+                _ = change.edit(|state| state.tree_mut().write_ceiling(id, before))
+            });
+            change.enforce()
+        })
+    }
+
+    pub fn set_ladder(&self, caller: &Caller, holder: &Holder, id: Id, rates: &[u64]) -> Result<()> {
+        self.transact(&self.kind_of(id)?, |change| {
+            let (ladder, share) = change.edit(|state| {
+                let share = state.tree.get(id).map(|_| state.tree.save(id).and_then(|saved| saved.share))?;
+                let ladder = state.tree.ladder(id).to_vec();
+                state.tree_mut().set_ladder(caller, id, rates.into()).map(|()| (ladder, share))
+            })?;
+            change.on_failure(move |change| {
+                change.edit(|state| {
+                    state.tree_mut().write_share(id, share);
+                    state.tree_mut().write_ladder(id, ladder);
+                })
+            });
+            change.enforce()
+        })?;
+        self.edit(State::announce_room);
+        self.log_admission(holder, &[id], false);
+        Ok(())
+    }
+
+    /// Says that a reservation is from the configuration. No booking counts on its room. A ceiling from there is not
+    /// stored, so that it goes with its key.
+    pub fn configure(&self, id: Id, ceiling: Option<u64>) -> Result<()> {
+        self.edit(|state| {
+            state.tree_mut().make_standing(id);
+            state.records.configured_ceilings.extend(ceiling.map(|ceiling| (id, ceiling)));
+        });
+        ceiling.map_or(Ok(()), |_| self.set_ceiling(&Caller::root(), id, ceiling))
     }
 
     pub fn set_collect(&self, caller: &Caller, id: Id, collect: bool) -> Result<()> {

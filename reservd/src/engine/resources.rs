@@ -66,7 +66,15 @@ impl Engine {
         let shortfalls = backend.tick(&tree, &workloads);
         drop(tree);
         self.take_capacities(&*backend);
+        let whereabouts = backend.whereabouts();
         drop(backend);
+        let has_shared_reads = self.edit(|state| {
+            state.set_whereabouts(whereabouts);
+            kind == ResourceKind::Disk && state.has_shared_reads()
+        });
+        if has_shared_reads {
+            self.give_up(&[kind], |change| change.edit(State::regroup));
+        }
         for (queue, shortfall) in shortfalls {
             self.log_shortfall(queue, shortfall);
         }

@@ -1,13 +1,15 @@
 //! What the engine tells: `stat`, and a log line for each admission, refusal and shortfall.
 
+use super::sharing::Supplied;
 use super::state::HoldId;
 use super::{Engine, State};
-use crate::backend::Backend;
+use crate::backend::{Backend, Observed};
 use crate::host::lock;
 use crate::host::unit::Unit;
-use reserv_client::protocol::{Holder, Refusal, Stat};
+use reserv_client::protocol::{Enforcement, Holder, Refusal, Stat};
 use reserv_model::{Error, ErrorKind, Id, ResourceKind, Result, acts_for};
 use reserv_text::inert;
+use serde_json::json;
 use std::mem::discriminant;
 use tracing::{info, warn};
 
@@ -67,6 +69,7 @@ impl State {
             Unit::Container(name) => ("container".into(), name.as_str().into()),
             Unit::Service(name) => ("unit".into(), name.as_str().into()),
         }));
+        self.add_details(id, &mut observed);
         let mut holders: Vec<Holder> =
             self.holders_of(id).take(MAX_HOLDERS).map(|one| shown_to(uid, one)).collect();
         holders.dedup();
@@ -88,6 +91,31 @@ impl State {
             holders,
             more: observed.more,
         })
+    }
+
+    /// What only some reservations have.
+    fn add_details(&self, id: Id, observed: &mut Observed) {
+        let more = &mut observed.more;
+        more.extend(self.tree.ceiling(id).map(|ceiling| ("ceiling".into(), ceiling.into())));
+        if !self.tree.ladder(id).is_empty() {
+            more.insert("rung".into(), json!(self.tree.rung(id)));
+        }
+        if let Some((booking, time)) = self.notice_of(id) {
+            more.insert("gives_way".into(), json!({"booking": booking, "time": time}));
+        }
+        match self.supply_of(id) {
+            Some((Supplied::FromMemory { ahead, gap, .. }, rate)) if self.tree.get(ahead).is_ok() => {
+                more.insert("follows".into(), self.full_path(ahead).into());
+                more.insert("behind".into(), ((10.0 * gap as f64 / rate).round() / 10.0).into());
+            }
+            Some((Supplied::Stranded, _)) => {
+                observed.enforcement = Enforcement::Partial;
+                observed.reason = Some(
+                    "it has left the viewer whose reads it shared, and the disk has no room for it".into(),
+                );
+            }
+            _ => {}
+        }
     }
 
     /// Every reservation, parents first.
@@ -143,14 +171,16 @@ impl Engine {
         ids.into_iter().filter_map(with_path).collect()
     }
 
-    pub(super) fn log_admission(&self, holder: &Holder, ids: &[Id]) {
+    /// A stream that `follows` another has no minimum on its disk.
+    pub(super) fn log_admission(&self, holder: &Holder, ids: &[Id], follows: bool) {
         let mut state = self.state();
         let tree = &state.tree;
         let has_minimum = |&&id: &&Id| tree.get(id).is_ok() && tree.share(id).min > 0;
         let grant = |&id: &Id| {
             format!("{} as {}", tree.resource(id).kind.unit().show(tree.share(id).min), tree.path(id))
         };
-        let grants: Vec<String> = ids.iter().filter(has_minimum).map(grant).collect();
+        let mut grants: Vec<String> = ids.iter().filter(has_minimum).map(grant).collect();
+        grants.extend(follows.then(|| "on memory, behind another viewer".into()));
         if !grants.is_empty() {
             state.tally.admissions += 1;
             drop(state);

@@ -1,6 +1,8 @@
 //! What the engine keeps in memory. Nothing here calls the kernel.
 
+use super::attached::Attachment;
 use super::binding::{Binding, BindingId};
+use super::bookings::Calendar;
 use super::leaves::Leaf;
 use super::records::Records;
 use super::stat::{Incident, Tally};
@@ -8,6 +10,7 @@ use super::streams::RangeEnds;
 use crate::backend::{LeafId, Workload};
 use crate::host::process::Process;
 use reserv_client::protocol::Holder;
+use reserv_model::ladder::Rung;
 use reserv_model::{Domain, Id, ResourceKind, Result, Tree};
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::path::{Path, PathBuf};
@@ -38,6 +41,11 @@ pub struct State {
     pub(super) rdoms: HashMap<Process, (Domain, Vec<Hold>)>,
     pub(super) bindings: BTreeMap<BindingId, Binding>,
     pub(super) range_ends: RangeEnds,
+    /// By the cgroup's path.
+    pub(super) attachments: BTreeMap<String, Attachment>,
+    pub(super) calendar: Calendar,
+    /// As those who poll were last told.
+    rungs: Vec<(Id, Rung)>,
     /// Those to tell when there may be room.
     pub(super) wakers: HashMap<HoldId, Box<dyn FnOnce() + Send>>,
     pub(super) incidents: VecDeque<Incident>,
@@ -61,6 +69,9 @@ impl State {
             rdoms: HashMap::new(),
             bindings: BTreeMap::new(),
             range_ends: RangeEnds::default(),
+            attachments: BTreeMap::new(),
+            calendar: Calendar::default(),
+            rungs: Vec::new(),
             wakers: HashMap::new(),
             incidents: VecDeque::new(),
             last_number: 0,
@@ -97,7 +108,7 @@ impl State {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.leaves.is_empty() && self.bindings.is_empty()
+        self.leaves.is_empty() && self.bindings.is_empty() && self.attachments.is_empty()
     }
 
     pub(super) fn hold(&mut self, id: Id, holder: Holder) -> Hold {
@@ -132,29 +143,28 @@ impl State {
         }
     }
 
+    /// Wakes those who poll, if any reservation has changed its rung.
+    pub(super) fn follow_rungs(&mut self) {
+        let rungs = self.tree.rungs();
+        if rungs != self.rungs {
+            self.rungs = rungs;
+            self.announce_room();
+        }
+    }
+
     /// The leaves as enforcement sees them.
     pub(super) fn workloads(&self) -> Vec<Workload> {
-        let workload = |(&leaf, Leaf { record, domain, .. }): (&LeafId, &Leaf)| Workload {
-            leaf,
-            is_foreign: false,
-            uid: record.uid,
+        let of_leaf = |(&leaf, Leaf { record, domain, .. }): (&LeafId, &Leaf)| Workload {
             domain: domain.clone(),
-            queues: Vec::new(),
-            streams: Vec::new(),
-            places: record.places.clone(),
+            ..Workload::new(leaf, record.uid, record.places.clone())
         };
-        let mut workloads: BTreeMap<LeafId, Workload> =
-            self.leaves.iter().map(|leaf| (*leaf.0, workload(leaf))).collect();
+        let all = self.leaves.iter().map(of_leaf).chain(self.attachments.values().map(Attachment::workload));
+        let mut workloads: BTreeMap<LeafId, Workload> = all.map(|one| (one.leaf, one)).collect();
         for (&id, binding) in &self.bindings {
             let workload = match &binding.in_place {
                 Some(in_place) => Some(workloads.entry(in_place.leaf).or_insert_with(|| Workload {
-                    leaf: in_place.leaf,
                     is_foreign: true,
-                    uid: binding.uid,
-                    domain: Domain::default(),
-                    queues: Vec::new(),
-                    streams: Vec::new(),
-                    places: in_place.places.clone(),
+                    ..Workload::new(in_place.leaf, binding.uid, in_place.places.clone())
                 })),
                 None => binding.leaf.and_then(|leaf| workloads.get_mut(&leaf)),
             };

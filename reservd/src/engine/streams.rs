@@ -1,8 +1,9 @@
 //! Bindings that are streams on a disk: their price, their memory, and servers that open a file again for each range.
 
+use super::sharing::Supplied;
 use super::transaction::Transaction;
 use super::{Anchor, BindRequest, Binding, BindingId, State};
-use crate::backend::WorkloadStream;
+use crate::backend::{Whereabouts, WorkloadStream};
 use crate::feed::{Access, Cursor, Source, Wanted};
 use crate::host::process::{FileId, Process};
 use reserv_control::StreamId;
@@ -24,6 +25,8 @@ pub struct BoundStream {
     pub source: Arc<Source>,
     /// Since when its file has been closed, if the next range is waited for.
     closed: Option<Instant>,
+    pub(super) whereabouts: Option<Whereabouts>,
+    pub(super) supplied: Supplied,
 }
 
 /// What a restart cannot find out again.
@@ -32,6 +35,9 @@ pub(super) struct StreamRecord {
     access: Access,
     has_memory: bool,
     cursor: Option<u64>,
+    /// In kbit/s. The queue of one that follows another does not tell.
+    #[serde(default)]
+    pub rate: Option<u64>,
 }
 
 /// Where each process stopped reading a file that it has lately closed before the end.
@@ -61,7 +67,7 @@ fn is_locked(file: &File) -> bool {
 
 impl BoundStream {
     pub(super) fn new(source: Source) -> Self {
-        Self { source: Arc::new(source), closed: None }
+        Self { source: Arc::new(source), closed: None, whereabouts: None, supplied: Supplied::default() }
     }
 
     pub(super) fn is_between_ranges(&self) -> bool {
@@ -73,6 +79,7 @@ impl BoundStream {
         StreamRecord {
             access: *access,
             has_memory: *has_memory,
+            rate: Some(Rate::from_bytes_per_second(self.source.rate).0),
             cursor: cursor.as_ref().and_then(|cursor| cursor.address()),
         }
     }
@@ -81,14 +88,17 @@ impl BoundStream {
 impl Binding {
     /// The binding as the feeder is to follow it.
     pub(super) fn workload_stream(&self, id: BindingId, tree: &Tree) -> Option<WorkloadStream> {
-        let source = self.stream.as_ref()?.source.clone();
+        let BoundStream { source, supplied, .. } = self.stream.as_ref()?;
         let queue = self.queues().find(|&queue| tree[queue].root == source.disk)?;
         let (fd, file) = match self.anchor {
             Anchor::Descriptor { fd, file } => (Some(fd), file),
             Anchor::Mapping { file } | Anchor::Seen { file, .. } => (None, file),
-            Anchor::Process | Anchor::Manual { .. } | Anchor::Loan => return None,
+            Anchor::Process | Anchor::Manual { .. } | Anchor::Loan | Anchor::Held { .. } => return None,
         };
-        let wanted = Wanted { holder: self.holder, fd, file, may_be_fed: source.has_memory, source };
+        let following =
+            if let Supplied::FromMemory { following, .. } = supplied { Some(*following) } else { None };
+        let may_be_fed = source.has_memory && *supplied != Supplied::Stranded;
+        let wanted = Wanted { holder: self.holder, fd, file, may_be_fed, following, source: source.clone() };
         Some(WorkloadStream { id: StreamId(id.0), queue, wanted })
     }
 }
@@ -97,14 +107,25 @@ impl State {
     /// The stream that is asked for, with memory for its lead if there is some.
     pub(super) fn source_for(&self, request: &BindRequest, now: Instant) -> Option<Source> {
         let mut source = request.stream?.clone();
-        let others = self.bindings.values().filter_map(|binding| Some(&binding.stream.as_ref()?.source));
-        let fed = others.filter(|other| other.disk == source.disk && other.has_memory);
-        let rates = source.rate + fed.map(|other| other.rate).sum::<f64>();
+        let rates = source.rate + self.fed_rate(source.disk);
         source.has_memory = source.access == Access::Buffered && rates <= source.feedable;
         if !self.reads_in_ranges(request, now) && !matches!(request.anchor, Anchor::Seen { .. }) {
             source.kept = None;
         }
         Some(source)
+    }
+
+    /// The rate of the streams on a disk that have a lead of their own.
+    pub(super) fn fed_rate(&self, disk: Id) -> f64 {
+        let streams = self
+            .bindings
+            .values()
+            .filter(|binding| !binding.is_following())
+            .flat_map(|binding| &binding.stream);
+        streams
+            .filter(|one| one.source.disk == disk && one.source.has_memory)
+            .map(|one| one.source.rate)
+            .sum()
     }
 
     /// The highest rate that a stream like this one could have, once the spare bindings had given way.
@@ -145,7 +166,10 @@ impl State {
         let old = stream.source.clone();
         let kept = new.kept.clone().filter(|_| self.reads_in_ranges(request, now));
         let source = Source { cursor: new.cursor.clone(), kept, size: new.size, ..Source::clone(&old) };
-        self.bindings.entry(id).and_modify(|binding| binding.stream = Some(BoundStream::new(source)));
+        if let Some(stream) = self.bindings.get_mut(&id).and_then(|binding| binding.stream.as_mut()) {
+            stream.source = Arc::new(source);
+            stream.closed = None;
+        }
         self.reanchor(id, request.peer.process, program, None, request.anchor);
         true
     }
@@ -182,7 +206,12 @@ impl Transaction<'_> {
         };
         let source = queues.iter().find_map(|&queue| {
             self.backend(queue, |backend, tree| {
-                backend.stream(tree[queue].root, &file, record.access, Rate(tree.share(queue).min))
+                backend.stream(
+                    tree[queue].root,
+                    &file,
+                    record.access,
+                    Rate(record.rate.unwrap_or(tree.share(queue).min)),
+                )
             })
         })?;
         let cursor = record.cursor.and_then(|address| Cursor::open(holder, address)).map(Arc::new);

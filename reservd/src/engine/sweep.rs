@@ -15,13 +15,18 @@ struct Seen {
     anchor: Anchor,
     leaf: Option<LeafId>,
     is_socket: bool,
+    has_expired: bool,
 }
 
 impl Seen {
     fn file(&self) -> Option<FileId> {
         match self.anchor {
             Anchor::Descriptor { file, .. } | Anchor::Mapping { file } => Some(file),
-            Anchor::Process | Anchor::Manual { .. } | Anchor::Loan | Anchor::Seen { .. } => None,
+            Anchor::Process
+            | Anchor::Manual { .. }
+            | Anchor::Loan
+            | Anchor::Seen { .. }
+            | Anchor::Held { .. } => None,
         }
     }
 
@@ -31,6 +36,7 @@ impl Seen {
             Anchor::Mapping { file } => alive && processes.maps(self.holder, file),
             Anchor::Process | Anchor::Loan | Anchor::Seen { .. } => alive,
             Anchor::Manual { .. } => true,
+            Anchor::Held { .. } => !self.has_expired,
         }
     }
 
@@ -68,6 +74,7 @@ impl Engine {
     pub fn sweep(&self) {
         self.sweep_bindings(|_| true);
         self.tidy_leaves();
+        self.forget_removed_cgroups();
         self.follow_in_place();
     }
 
@@ -88,9 +95,10 @@ impl Engine {
 
     pub(super) fn sweep_bindings(&self, chosen: impl Fn(Process) -> bool) {
         let processes = &*self.world.processes;
+        let now = self.world.clock.now();
         let see = |(id, binding): (BindingId, &Binding)| {
             let &Binding { version, holder, anchor, leaf, is_socket, .. } = binding;
-            Seen { id, version, holder, anchor, leaf, is_socket }
+            Seen { id, version, holder, anchor, leaf, is_socket, has_expired: binding.has_expired(now) }
         };
         let seen: Vec<Seen> = self.state().bindings().map(see).collect();
         let mut alive: HashMap<Process, bool> = HashMap::new();

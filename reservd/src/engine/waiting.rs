@@ -82,7 +82,7 @@ impl Engine {
             let is_in_the_way = |theirs: &Vec<Id>| theirs.iter().any(|id| parents.contains(id));
             let is_behind = lock(&self.line).range(..ticket).any(|(_, theirs)| is_in_the_way(theirs));
             let bound = match is_behind {
-                true => Err(ErrorKind::NoRoom.because("others are waiting for room already")),
+                true => Err(ErrorKind::NoRoom.because("others are waiting for room already").fitting(0)),
                 false => self.bind_ahead_of_spare(request, needs),
             };
             // One who is over quota, or could never fit, holds nobody up.

@@ -6,6 +6,7 @@
 mod cursor;
 mod follower;
 mod mapping;
+mod pins;
 pub mod reader;
 mod source;
 mod worker;
@@ -32,11 +33,29 @@ pub struct Wanted {
     pub file: FileId,
     pub source: Arc<Source>,
     pub may_be_fed: bool,
+    pub following: Option<Following>,
+}
+
+/// That a stream lives on what is read for another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Following {
+    pub head: StreamId,
+    /// The most bytes that are kept between the two. Further back, it has made a seek that the engine has yet to see.
+    pub reach: u64,
+}
+
+impl Following {
+    pub fn new(head: StreamId, behind: u64, rate: f64) -> Self {
+        // It moves in large steps, since each change is sent to the feeder.
+        let step = (4.0 * rate) as u64 + 1;
+        Self { head, reach: (behind / step + 2) * step }
+    }
 }
 
 impl PartialEq for Wanted {
     fn eq(&self, other: &Self) -> bool {
-        (self.holder, self.fd, self.may_be_fed) == (other.holder, other.fd, other.may_be_fed)
+        (self.holder, self.fd, self.may_be_fed, self.following)
+            == (other.holder, other.fd, other.may_be_fed, other.following)
             && Arc::ptr_eq(&self.source, &other.source)
     }
 }
@@ -50,6 +69,9 @@ pub struct Report {
     pub rate: Option<f64>,
     pub shortfall: f64,
     pub is_low: bool,
+    /// Where its reader is, once it has read.
+    pub position: Option<u64>,
+    pub is_greedy: bool,
     /// Whether the feeder is at work for it, or is about to be.
     pub is_playing: bool,
 }

@@ -1,7 +1,7 @@
 //! What is known of a stream from its open on.
 
 use super::Cursor;
-use reserv_control::{BytesPerSecond, Layout, TimeShare};
+use reserv_control::{BytesPerSecond, Layout, Seconds, TimeShare};
 use reserv_model::Id;
 use serde::{Deserialize, Serialize};
 use std::fs::File;
@@ -42,6 +42,9 @@ pub struct Source {
     /// The rate of its disk, and that of all the streams together whose leads fit in memory.
     pub disk_rate: BytesPerSecond,
     pub feedable: BytesPerSecond,
+    pub longest_lead: Seconds,
+    /// At its open: the bytes to the next viewer of the file, if those are all in memory.
+    pub gap: Option<u64>,
     /// Whether it may be fed: it is a buffered reader, and there was memory for its lead.
     pub has_memory: bool,
     pub cursor: Option<Arc<Cursor>>,
@@ -51,6 +54,11 @@ pub struct Source {
 }
 
 impl Source {
+    /// Where its cursor says that it is, or else the start.
+    pub fn position(&self) -> u64 {
+        self.cursor.as_ref().and_then(|cursor| cursor.read()?.position).unwrap_or(0)
+    }
+
     /// What each unit of its rate takes of the disk's capacity.
     pub fn cost_factor(&self) -> f64 {
         self.price() * self.disk_rate / self.rate

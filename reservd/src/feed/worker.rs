@@ -2,13 +2,14 @@
 
 use super::follower::Follower;
 use super::reader::Reader;
-use super::{Access, Exchange, Report, Site, View, Wanted, lock};
+use super::{Access, Exchange, Report, Site, View, Wanted, lock, pins};
 use crate::host::sys;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use reserv_control::{Read, Rounds, Seconds, Stream, StreamId};
 use std::collections::{BTreeMap, VecDeque};
 use std::fs::File;
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Instant;
@@ -34,6 +35,8 @@ pub(super) struct Worker {
     /// Or else why there is none, and since when.
     reader: Result<Reader, (String, Seconds)>,
     under_way: VecDeque<Read>,
+    /// What is kept in memory behind each stream that has followers.
+    pinned: BTreeMap<StreamId, Range<u64>>,
     speed: f64,
 }
 
@@ -48,6 +51,7 @@ impl Worker {
             followers: BTreeMap::new(),
             newcomers: Vec::new(),
             under_way: VecDeque::new(),
+            pinned: BTreeMap::new(),
             speed: 1.0,
         })
     }
@@ -70,6 +74,7 @@ impl Worker {
             };
             let jumped = ids.into_iter().filter(|&id| self.look(id, now)).count();
             if is_due || jumped > 0 {
+                self.share_reads();
                 self.publish(now);
             }
             if jumped > 0 {
@@ -138,9 +143,14 @@ impl Worker {
             && self.reader.is_ok();
         if let Some(stream) = self.rounds.get_mut(id) {
             stream.may_be_fed = may_be_fed;
+            stream.follows = follower.wanted.following.map(|following| following.head);
         }
         let has_jumped = self.rounds.observe(now, id, progress, &self.site.tuning);
-        let Some(stream) = self.rounds.get_mut(id).filter(|stream| stream.is_fed()) else { return false };
+        let Some(stream) =
+            self.rounds.get_mut(id).filter(|stream| stream.is_fed() && stream.follows.is_none())
+        else {
+            return false;
+        };
         if has_jumped || now >= follower.next_check {
             follower.next_check = now + CHECK.0;
             if let Some(file) = follower.borrow() {
@@ -148,6 +158,34 @@ impl Worker {
             }
         }
         has_jumped && stream.is_low(&self.site.tuning)
+    }
+
+    /// Gives each stream that follows another that one's lead, and keeps all from the last of them on in memory.
+    fn share_reads(&mut self) {
+        let mut wanted: BTreeMap<StreamId, Range<u64>> = BTreeMap::new();
+        for (&id, follower) in &self.followers {
+            let Some(following) = follower.wanted.following else { continue };
+            let Some(ahead) = self.rounds.get(following.head).map(Stream::ready) else { continue };
+            let Some(stream) = self.rounds.get_mut(id) else { continue };
+            let position =
+                if follower.is_seen { stream.ready().start } else { follower.wanted.source.position() };
+            if position + following.reach >= ahead.start {
+                stream.set_resident(ahead.end);
+                let kept = wanted.entry(following.head).or_insert(ahead);
+                *kept = pins::whole_pieces(kept.start.min(position)..kept.end);
+            }
+        }
+        let Ok(reader) = &mut self.reader else { return self.pinned.clear() };
+        for (&head, bytes) in &wanted {
+            if self.pinned.get(&head) != Some(bytes)
+                && let Some(file) = self.followers.get(&head).and_then(Follower::borrow)
+                && reader.pin(head, Some((&file, bytes))).is_ok()
+            {
+                self.pinned.insert(head, bytes.clone());
+            }
+        }
+        self.pinned.retain(|&head, _| wanted.contains_key(&head) || reader.pin(head, None).is_err());
+        reader.has_lost_a_pin &= !self.pinned.is_empty();
     }
 
     fn read_ahead(&mut self) {
@@ -169,7 +207,7 @@ impl Worker {
     }
 
     fn take_answers(&mut self) {
-        while let Ok(reader) = &self.reader {
+        while let Ok(reader) = &mut self.reader {
             match reader.answer() {
                 Ok(None) => return,
                 Ok(Some(has_arrived)) => {
@@ -210,13 +248,20 @@ impl Worker {
                 rate: follower.is_seen.then(|| stream.delivered()),
                 shortfall: stream.shortfall(tuning),
                 is_low: stream.is_low(tuning),
+                position: follower.is_seen.then(|| stream.ready().start),
+                is_greedy: stream.is_greedy(),
                 is_playing: stream.is_playing(now, tuning)
                     || self.newcomers.iter().any(|&(new, _)| new == id),
             };
             Some((id, report))
         };
         let streams = self.followers.iter().filter_map(report).collect();
-        let failure = self.reader.as_ref().err().map(|(why, _)| why.clone());
+        let failure = match &self.reader {
+            Ok(reader) => {
+                reader.has_lost_a_pin.then(|| "what viewers share cannot be locked in memory".into())
+            }
+            Err((why, _)) => Some(why.clone()),
+        };
         *lock(&self.exchange.view) = Arc::new(View { feeding, streams, failure });
     }
 }

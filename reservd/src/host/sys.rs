@@ -151,3 +151,39 @@ pub fn resident_until(file: &std::fs::File, bytes: std::ops::Range<u64>) -> Resu
     let resident = pages.iter().take_while(|&&state| state & 1 == 1).count() as u64;
     Ok((start + resident * page).min(bytes.end))
 }
+
+/// A part of a file that stays in memory until this is dropped.
+pub struct Locked {
+    address: usize,
+    length: usize,
+}
+
+impl Locked {
+    /// Reads whatever of it is not in memory yet. `offset` is that of a page.
+    pub fn new(file: &std::fs::File, offset: u64, length: usize) -> Result<Self> {
+        let fd = file.as_raw_fd();
+        // SAFETY: the mapping is new, and is never touched.
+        unsafe {
+            let address = libc::mmap(
+                std::ptr::null_mut(),
+                length,
+                libc::PROT_READ,
+                libc::MAP_SHARED,
+                fd,
+                offset as libc::off_t,
+            );
+            if address == libc::MAP_FAILED {
+                return Err(Error::last_os_error());
+            }
+            let locked = Self { address: address as usize, length };
+            check(libc::mlock(address, length).into()).map(|_| locked)
+        }
+    }
+}
+
+impl Drop for Locked {
+    fn drop(&mut self) {
+        // SAFETY: this is the mapping that `new` made, and nothing refers to it.
+        unsafe { libc::munmap(self.address as *mut libc::c_void, self.length) };
+    }
+}

@@ -39,6 +39,22 @@ struct Class {
     written: Option<f64>,
     /// A default queue is shared by strangers, so it is fair unless it has a discipline.
     is_fair: bool,
+    /// Bytes a second, as the kernel was last given, and whether its queue is then divided by address.
+    ceiling: f64,
+    is_by_address: bool,
+    has_discipline: bool,
+}
+
+impl Class {
+    /// Whether it is a queue that several clients may share under a ceiling.
+    fn needs_addresses(&self, tree: &Tree, id: Id) -> bool {
+        let is_shared = match tree[id].kind {
+            Kind::Internal => false,
+            Kind::Queue => tree.ceiling(id).is_some(),
+            Kind::DefaultQueue => tree.is_under_a_ceiling(id),
+        };
+        is_shared && !self.has_discipline
+    }
 }
 
 pub struct Classes {
@@ -50,6 +66,7 @@ pub struct Classes {
     /// The classes found in the kernel that no reservation has claimed, with their parents.
     strays: HashMap<u32, u32>,
     lacks_fq_codel: bool,
+    lacks_flow_filter: bool,
     /// Bytes a second of the link that nobody may borrow.
     held_back: f64,
     /// The part of that which the root's `q0` goes without, down to a quarter of its rate.
@@ -73,6 +90,7 @@ impl Classes {
             taken,
             strays,
             lacks_fq_codel: false,
+            lacks_flow_filter: false,
             held_back: 0.0,
             lost: 0.0,
             loans,
@@ -99,8 +117,20 @@ impl Classes {
     }
 
     pub fn leaf_kind(&self, id: Id) -> &'static str {
-        let is_fair = self.classes.get(&id).is_some_and(|class| class.is_fair);
+        let is_fair = self
+            .classes
+            .get(&id)
+            .is_some_and(|class| class.is_fair || class.is_by_address && !self.lacks_flow_filter);
         if is_fair && !self.lacks_fq_codel { "fq_codel" } else { "bfifo" }
+    }
+
+    /// Why a ceiling at or below `id` is not divided by address, if that is so.
+    pub fn degraded_reason(&self, id: Id) -> Option<String> {
+        let is_concerned = |id: &Id| self.classes.get(id).is_some_and(|class| class.is_by_address);
+        let concerns_it = is_concerned(&id) || self.classes.get(&id)?.children.iter().any(is_concerned);
+        (self.lacks_flow_filter && concerns_it).then(|| {
+            "the ceiling holds, but is not divided by address (modules sch_fq_codel, cls_flow)".into()
+        })
     }
 
     /// Starts on a qdisc that is new, or that still has the classes of a daemon that was killed.
@@ -149,7 +179,18 @@ impl Classes {
         self.strays.remove(&handle);
         let rate = self.wire.part(1.0);
         let is_fair = kind == Kind::DefaultQueue;
-        let class = Class { handle, parent, children: HashSet::new(), min: 0, rate, written: None, is_fair };
+        let class = Class {
+            handle,
+            parent,
+            children: HashSet::new(),
+            min: 0,
+            rate,
+            written: None,
+            is_fair,
+            ceiling: rate,
+            is_by_address: false,
+            has_discipline: false,
+        };
         self.classes.insert(id, class);
         if let Some(parent) = parent.and_then(|parent| self.classes.get_mut(&parent)) {
             parent.children.insert(id);
@@ -225,9 +266,16 @@ impl Classes {
             // One that the tree has just made gets its class when its own change is applied.
             let Some(class) = self.classes.get_mut(&id) else { continue };
             let rate = if class.handle == DEFAULT { (rate - self.lost).max(rate / 4.0) } else { rate };
+            // HTB lets a class send at its own rate whatever the ceilings above it.
+            let ceiling = self.wire.ceiling(tree, id);
+            let rate = rate.min(ceiling);
             class.rate = rate;
+            let is_reshaped =
+                class.ceiling != ceiling || class.is_by_address != class.needs_addresses(tree, id);
             let floor = self.wire.floor(class.min).min(rate);
-            if class.written.is_none_or(|old| old < floor || (old - rate).abs() > rate * TOLERANCE) {
+            if is_reshaped
+                || class.written.is_none_or(|old| old < floor || (old - rate).abs() > rate * TOLERANCE)
+            {
                 stale.push(id);
             }
             if tree[id].kind == Kind::Internal {
@@ -259,9 +307,19 @@ impl Classes {
             written = None;
         }
         let parent = parent.map_or(HANDLE, |parent| self.classes[&parent].handle);
-        tc.set_class(handle, parent, &self.wire.allowance(rate, tree.share(id).min > 0))
+        let ceiling = self.wire.ceiling(tree, id);
+        tc.set_class(handle, parent, &self.wire.allowance_below(rate, tree.share(id).min > 0, ceiling))
             .with_context(|| format!("cannot set the HTB class of {}", tree.path(id)))?;
-        if is_leaf && written.is_none() {
+        let class = self.entry(id);
+        class.ceiling = ceiling;
+        let was_by_address = class.is_by_address;
+        class.is_by_address = class.needs_addresses(tree, id);
+        let is_redivided = was_by_address != class.is_by_address;
+        if is_redivided {
+            // Its filter goes with it.
+            let _ = tc.remove_qdisc(handle);
+        }
+        if is_leaf && (written.is_none() || is_redivided) {
             self.write_leaf(tc, id)?;
         }
         self.entry(id).written = Some(rate);
@@ -269,7 +327,13 @@ impl Classes {
     }
 
     fn write_leaf(&mut self, tc: &mut Tc, id: Id) -> Result<()> {
-        let &Class { handle, is_fair, .. } = &self.classes[&id];
+        let &Class { handle, is_fair, is_by_address, .. } = &self.classes[&id];
+        if is_by_address && !self.lacks_flow_filter {
+            match tc.set_fair_by_address(handle, self.is_incoming) {
+                Err(error) if error.errno == Errno::ENOENT => self.lacks_flow_filter = true,
+                outcome => return outcome.context("cannot divide a queue by address"),
+            }
+        }
         if is_fair && !self.lacks_fq_codel {
             match tc.set_fq_codel(handle) {
                 Err(error) if error.errno == Errno::ENOENT => self.lacks_fq_codel = true,
@@ -281,8 +345,16 @@ impl Classes {
         tc.set_fifo(handle, self.wire.buffer().saturating_mul(depth)).context("cannot add a bfifo qdisc")
     }
 
-    /// Chooses between fq_codel and a FIFO for a default queue.
-    pub fn set_fair(&mut self, tc: Option<&mut Tc>, id: Id, is_fair: bool) -> Result<()> {
+    /// A queue with a discipline is a FIFO.
+    pub fn set_disciplined(
+        &mut self,
+        tc: Option<&mut Tc>,
+        tree: &Tree,
+        id: Id,
+        has_discipline: bool,
+    ) -> Result<()> {
+        self.entry(id).has_discipline = has_discipline;
+        let is_fair = !has_discipline && tree[id].kind == Kind::DefaultQueue;
         let was_fair = std::mem::replace(&mut self.entry(id).is_fair, is_fair);
         match tc {
             Some(tc) if was_fair != is_fair && self.classes[&id].written.is_some() => self.write_leaf(tc, id),

@@ -39,6 +39,8 @@ enum Scope {
     /// As `Connection` and `Port`, for the packets of containers.
     Forwarded,
     ForwardedPort,
+    /// All that is forwarded for one address, such as a pod's.
+    Host,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -75,6 +77,7 @@ impl Map {
         match self.scope {
             Scope::Port | Scope::ForwardedPort => &ALL[..2],
             Scope::Address => &ALL[..3],
+            Scope::Host => &ALL[2..3],
             Scope::Connection | Scope::Acknowledgements | Scope::Learned | Scope::Forwarded => &ALL,
         }
     }
@@ -134,6 +137,11 @@ impl Match {
     pub fn forwarded(flow: Flow) -> Self {
         let scope = if flow.peer.is_some() { Scope::Forwarded } else { Scope::ForwardedPort };
         Self(Map { scope, is_ipv6: flow.local.is_ipv6() }, flow)
+    }
+
+    pub fn host(address: IpAddr) -> Self {
+        let flow = Flow { protocol: 0, local: SocketAddr::new(address, 0), peer: None };
+        Self(Map { scope: Scope::Host, is_ipv6: address.is_ipv6() }, flow)
     }
 
     pub fn acknowledgements_of(flow: Flow) -> Self {
@@ -275,7 +283,7 @@ impl Classifier {
         batch.set_map(GROUPS, &[Type::Cgroup]);
         let scopes = [Scope::Connection, Scope::Address, Scope::Port, Scope::Acknowledgements];
         let mut maps: Vec<Map> = scopes.into_iter().flat_map(Map::both).collect();
-        let forwarded = [Scope::Forwarded, Scope::ForwardedPort].map(Map::both);
+        let forwarded = [Scope::Forwarded, Scope::ForwardedPort, Scope::Host].map(Map::both);
         for map in maps.iter().chain(forwarded.as_flattened()) {
             batch.set_map(&map.name(), &map.types());
         }
@@ -300,6 +308,7 @@ impl Classifier {
                     map.load_key(rule, Direction::Out).load(class).remember(&map.name()).accept()
                 }));
             }
+            maps.extend(Map::both(Scope::Host));
             let device = Some(&*self.interface);
             let hook = Hook { number: libc::NF_INET_INGRESS, priority: INGRESS_PRIORITY, device };
             batch.set_chain("ingress", &hook, maps.iter().map(|&map| by_flow(map, Direction::In)).collect());

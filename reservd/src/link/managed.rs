@@ -237,8 +237,7 @@ impl Link {
             true => self.disciplined.remove(&queue),
             false => self.disciplined.insert(queue),
         };
-        let is_fair = is_plain && tree[queue].kind == Kind::DefaultQueue;
-        self.classes.set_fair(self.tc(kernel).as_mut(), queue, is_fair)?;
+        self.classes.set_disciplined(self.tc(kernel).as_mut(), tree, queue, !is_plain)?;
         Ok(text)
     }
 
@@ -433,6 +432,7 @@ impl Link {
         let Verdict { shortfall, bottleneck, .. } = self.judge(tree, id);
         let trouble =
             self.trouble.clone().or_else(|| Some((Enforcement::Partial, self.explain(bottleneck?))));
+        let trouble = trouble.or_else(|| Some((Enforcement::Partial, self.classes.degraded_reason(id)?)));
         let mut more = serde_json::Map::new();
         more.insert("wire_rate".into(), (reading.wire as u64).into());
         if let Some(class) = class {

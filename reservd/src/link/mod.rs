@@ -170,6 +170,8 @@ pub struct Links {
     /// The UDP sockets of domains that have an incoming queue. They may never send anything to learn from.
     receivers: Vec<(Flow, Id)>,
     carried: Carried,
+    /// The addresses of pods, each with the default queue of its domain on a link.
+    hosts: Vec<(IpAddr, Id)>,
     unified: Option<usize>,
     unified_tree: Option<PathBuf>,
     /// The cgroup and the default queue of each domain, as last given.
@@ -242,6 +244,8 @@ impl Links {
         wanted
             .flows
             .extend(receivers.filter_map(|&(flow, queue)| Some((Match::all_of(flow), link.class(queue)?))));
+        let hosts = self.hosts.iter();
+        wanted.flows.extend(hosts.filter_map(|&(host, queue)| Some((Match::host(host), link.class(queue)?))));
         let forwarded = self.carried.forwarded.iter();
         wanted.flows.extend(
             forwarded.filter_map(|&(flow, queue)| Some((Match::forwarded(flow), link.class(queue)?))),
@@ -385,12 +389,14 @@ impl Backend for Links {
     fn set_workloads(&mut self, tree: &Tree, workloads: &[Workload]) -> Result<()> {
         let Some(unified) = self.unified else { return Ok(()) };
         let mut domains = Vec::new();
+        let mut hosts = Vec::new();
         for workload in workloads {
             for id in workload.domain.entries().filter(|&id| self.links.contains_key(&tree[id].root)) {
                 domains.push((workload.places[unified].path.clone(), tree.default_queue(id)));
+                hosts.extend(workload.addresses.iter().map(|&host| (host, tree.default_queue(id))));
             }
         }
-        if domains != self.classified {
+        if std::mem::replace(&mut self.hosts, hosts) != self.hosts || domains != self.classified {
             self.set_domains(tree, &domains)?;
             self.classified = domains;
         }

@@ -19,6 +19,15 @@ const HTB_RATE64: u16 = 6;
 const HTB_CEIL64: u16 = 7;
 pub const U32_CLASSID: u16 = 1;
 pub const U32_SEL: u16 = 5;
+const CODEL_TARGET: u16 = 1;
+const CODEL_INTERVAL: u16 = 3;
+const CODEL_FLOWS: u16 = 5;
+const FLOW_KEYS: u16 = 1;
+const FLOW_MODE: u16 = 2;
+const FLOW_DIVISOR: u16 = 8;
+const FLOW_HASH: u32 = 1;
+const FLOW_BY_SOURCE: u32 = 1;
+const FLOW_BY_DESTINATION: u32 = 2;
 const TCMSG: usize = 20;
 /// The kernel's unit for bursts and tokens, in nanoseconds.
 const TICK: u64 = 64;
@@ -171,6 +180,23 @@ impl Tc<'_> {
 
     pub fn set_fq_codel(&mut self, class: u32) -> netlink::Result<()> {
         self.set_leaf(&Object::new("fq_codel", class << 16, class, None))
+    }
+
+    /// A queue for each address at the far end, all served alike.
+    pub fn set_fair_by_address(&mut self, class: u32, is_incoming: bool) -> netlink::Result<()> {
+        const QUEUES: u32 = 8192;
+        // A sender far away uses its whole turn only with a good part of its round trip waiting in the queue.
+        let codel = [(CODEL_TARGET, 250_000), (CODEL_INTERVAL, 600_000), (CODEL_FLOWS, QUEUES)];
+        let key = if is_incoming { FLOW_BY_SOURCE } else { FLOW_BY_DESTINATION };
+        let flow = [(FLOW_KEYS, key), (FLOW_MODE, FLOW_HASH), (FLOW_DIVISOR, QUEUES)];
+        let options = |pairs: [(u16, u32); 3]| {
+            Some(pairs.into_iter().fold(Attributes::new(), |all, (kind, value)| all.u32(kind, value)).0)
+        };
+        // The number of queues can be set only when the qdisc is made.
+        let _ = self.remove_qdisc(class);
+        self.set_leaf(&Object::new("fq_codel", class << 16, class, options(codel)))?;
+        let info = 1 << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
+        self.put(libc::RTM_NEWTFILTER, &Object { info, ..Object::new("flow", 1, class << 16, options(flow)) })
     }
 
     fn set_leaf(&mut self, leaf: &Object) -> netlink::Result<()> {

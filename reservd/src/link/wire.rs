@@ -96,9 +96,8 @@ impl Wire {
         let kept = if tree[parent].parent.is_none() { NEIGHBOURS_PART + ACKNOWLEDGEMENTS_PART } else { 0.0 };
         let mut children: Vec<Id> = tree[parent].children.values().copied().collect();
         children.sort_unstable();
-        let shares = children.iter().map(|&child| tree.share(child));
-        let shares: Vec<_> =
-            shares.map(|share| (self.floor(share.min), share.weight.max(1) as f64)).collect();
+        let claim = |&child: &Id| (self.floor(tree.floor(child)), tree.share(child).weight.max(1) as f64);
+        let shares: Vec<_> = children.iter().map(claim).collect();
         // On a link that is reserved to the brim, the minimums and a little for others come before half of that.
         let needed = shares.iter().map(|(floor, _)| floor).sum::<f64>() + amount * kept / 2.0;
         let total = needed.clamp(amount * (1.0 - kept), amount * (1.0 - kept / 2.0));
@@ -108,6 +107,14 @@ impl Wire {
     /// The bytes a second on the wire that carry a minimum.
     pub fn floor(&self, min: u64) -> f64 {
         Rate(min).bytes_per_second() as f64 * self.expansion()
+    }
+
+    /// The bytes a second on the wire that the ceiling of `id` allows, with usual headers.
+    pub fn ceiling(&self, tree: &Tree, id: Id) -> f64 {
+        let expansion = self.frame() / f64::from(self.mtu - USUAL_HEADERS);
+        let own =
+            |ceiling| (Rate(ceiling).bytes_per_second() as f64 * expansion).max(self.floor(tree.floor(id)));
+        tree.ceiling(id).map_or(self.capacity, own).min(self.capacity)
     }
 
     /// For a class that is sure of `rate` and may borrow up to the whole link.
@@ -124,6 +131,17 @@ impl Wire {
             ceiling_burst: ceiling_burst as u64,
             quantum: (rate * ROUND).clamp(self.frame(), f64::from(1 << 30)) as u32,
             overhead: self.overhead,
+        }
+    }
+
+    /// The same for a class that may borrow only up to `ceiling`.
+    pub fn allowance_below(&self, rate: f64, is_reserved: bool, ceiling: f64) -> Allowance {
+        let allowance = self.allowance(rate, is_reserved);
+        let ceiling_burst = ((ceiling * BURST) as u64).max(allowance.ceiling_burst);
+        if ceiling < self.capacity {
+            Allowance { ceiling: ceiling.ceil() as u64, ceiling_burst, ..allowance }
+        } else {
+            allowance
         }
     }
 }

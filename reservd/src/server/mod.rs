@@ -201,6 +201,7 @@ fn reply(socket: BorrowedFd, outcome: Result<Reply, Error>) -> io::Result<()> {
     let body = outcome.unwrap_or_else(|error| Reply {
         errno: error.errno(),
         message: Some(error.message),
+        fits: error.fits,
         ..Reply::default()
     });
     packet::send(socket, &serde_json::to_vec(&Versioned { v: VERSION, body })?, &[])

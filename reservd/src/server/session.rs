@@ -2,13 +2,15 @@
 
 use super::loans::Loans;
 use crate::broker::{Brokers, Client};
-use crate::engine::{Engine, Hold, New, Peer};
+use crate::engine::{Engine, Hold, Need, New, Peer};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use reserv_client::protocol::{MAX_REPLY, Reply, Request};
-use reserv_model::{Caller, ErrorKind, Id, Result, Share};
+use reserv_model::{Caller, ErrorKind, Id, Result, Share, ceiling, ladder};
 use std::collections::HashMap;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::Arc;
+
+const BOOKINGS_IN_A_REPLY: usize = 32;
 
 pub struct Session<'a> {
     engine: Arc<Engine>,
@@ -85,6 +87,40 @@ impl<'a> Session<'a> {
             Request::ShareWait { path, share } => {
                 let (caller, id, share) = self.resolve(&path, Some(&share))?;
                 engine.wait_for_share(&caller, id, share.unwrap_or_default(), || self.has_hung_up()).map(done)
+            }
+            Request::CeilingSet { path, ceiling } => {
+                let (caller, id, _) = self.resolve(&path, None)?;
+                let unit = engine.state().kind_of(id)?.unit();
+                engine.set_ceiling(&caller, id, ceiling::parse(&ceiling, unit)?).map(done)
+            }
+            Request::LadderSet { path, ladder } => {
+                let (caller, id, _) = self.resolve(&path, None)?;
+                let rates = ladder::parse(&ladder, engine.state().kind_of(id)?.unit())?;
+                let holder = engine.holder(peer, None);
+                engine.request(&holder, || engine.set_ladder(&caller, &holder, id, &rates)).map(done)
+            }
+            Request::Book { name, start, end, amounts, quote } => {
+                let need = |(path, min): &(String, u64)| {
+                    let state = engine.state();
+                    state.find(path).map(|id| Need { resource: state.tree[id].root, min: *min })
+                };
+                let needs = amounts.iter().map(need).collect::<Result<Vec<Need>>>()?;
+                let booking = engine.book(&engine.caller(peer), &name, start..end, &needs, quote)?;
+                Ok(Reply { bookings: vec![booking], ..Reply::default() })
+            }
+            Request::Cancel { name } => engine.cancel(&engine.caller(peer), &name).map(done),
+            Request::Bookings { from } => {
+                let mut all = engine.state().bookings().into_iter().skip(from);
+                let bookings = all.by_ref().take(BOOKINGS_IN_A_REPLY).collect();
+                Ok(Reply {
+                    bookings,
+                    next: all.next().map(|_| from + BOOKINGS_IN_A_REPLY),
+                    ..Reply::default()
+                })
+            }
+            Request::Attach { cgroup, paths, addresses } => {
+                let entries = paths.iter().map(|path| self.find(path)).collect::<Result<Vec<Id>>>()?;
+                engine.attach(&engine.caller(peer), &cgroup, &entries, addresses).map(done)
             }
             Request::CollectSet { path, collect } => {
                 let (caller, id, _) = self.resolve(&path, None)?;

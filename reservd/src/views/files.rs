@@ -92,6 +92,15 @@ impl Reservations for Files {
         self.0.set_owner(caller, id, owner)
     }
 
+    fn set_ceiling(&self, caller: &Caller, id: Id, ceiling: Option<u64>) -> Result<()> {
+        self.0.set_ceiling(caller, id, ceiling)
+    }
+
+    fn set_ladder(&self, asker: Asker, caller: &Caller, id: Id, rates: Vec<u64>) -> Result<()> {
+        let holder = holder(asker);
+        self.0.request(&holder, || self.0.set_ladder(caller, &holder, id, &rates))
+    }
+
     fn discipline(&self, id: Id) -> String {
         self.0.state().discipline(id).into()
     }

@@ -1,6 +1,7 @@
 //! `reserv plan`: compares placements of a library on a zoned disk.
 
 mod apply;
+mod arrivals;
 mod json;
 mod library;
 mod measure;
@@ -44,6 +45,9 @@ pub fn run(args: Args) -> Result<()> {
     match (args.command, args.options) {
         (Some(Command::Measure(args)), _) => measure::run(args),
         (Some(Command::Apply(args)), _) => apply::run(args),
+        (None, Some(options @ Options { arrivals: Some(arrivals), .. })) => {
+            arrivals::predict(&options, arrivals)
+        }
         (None, Some(options)) => compare(&options, args.disks.into(), args.svg.as_deref()),
         (None, None) => Err(crate::Usage("give --disk and at least one title".into()).into()),
     }

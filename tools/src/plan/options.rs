@@ -13,8 +13,11 @@ const MAX_POPULARITY_BYTES: u64 = 64 << 20;
 #[derive(clap::Args)]
 pub struct Options {
     /// A TOML profile, or a built-in disk: ibm-dfms or modern
-    #[arg(long, value_name = "PROFILE")]
-    disk: PathBuf,
+    #[arg(long, value_name = "PROFILE", required_unless_present = "arrivals")]
+    disk: Option<PathBuf>,
+    /// Instead predict what is saved by sharing reads, if so many viewers come, such as 30/h
+    #[arg(long, value_name = "N/TIME", value_parser = super::arrivals::per_second)]
+    pub arrivals: Option<f64>,
     /// Use only this scheme [default: all in the table, nctt elsewhere]
     #[arg(long, ignore_case = true, value_parser = schemes())]
     pub scheme: Option<Scheme>,
@@ -34,7 +37,7 @@ pub struct Options {
     #[arg(long)]
     pub json: bool,
     /// Media files, `time,bytes` traces or folders, most popular first
-    #[arg(required = true, value_name = "TITLE")]
+    #[arg(required_unless_present = "arrivals", value_name = "TITLE")]
     pub titles: Vec<PathBuf>,
 }
 
@@ -61,8 +64,10 @@ fn skew(text: &str) -> Result<f64> {
 
 impl Options {
     pub fn disk(&self) -> Result<Disk> {
-        let path = &self.disk;
-        let name = self.disk.to_string_lossy();
+        let path = self.disk.as_ref().filter(|_| self.arrivals.is_none());
+        let path =
+            path.ok_or_else(|| crate::Usage("--arrivals only predicts, and cannot be applied".into()))?;
+        let name = path.to_string_lossy();
         if let Some(disk) = Disk::built_in(&name) {
             return Ok(disk);
         }

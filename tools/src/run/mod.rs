@@ -20,6 +20,9 @@ pub struct Args {
     /// Run in this internal reservation; one for each resource
     #[arg(long = "in", value_name = "RESERVATION")]
     domain: Vec<String>,
+    /// Wait for this booking to begin, and run in it
+    #[arg(long, value_name = "NAME")]
+    booking: Option<String>,
     /// What an open does when there is no room for its file
     #[arg(long, env = "RESERV_ON_REFUSAL", default_value = "best-effort", value_parser = ["best-effort", "wait", "fail"])]
     on_refusal: String,
@@ -31,8 +34,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    if !args.domain.is_empty() {
-        let paths: Vec<String> = args.domain.iter().map(|path| reservation_path(path)).collect();
+    let mut paths: Vec<String> = args.domain.iter().map(|path| reservation_path(path)).collect();
+    if let Some(name) = &args.booking {
+        paths.extend(crate::book::reservations(name)?);
+    }
+    if !paths.is_empty() {
         Client::connect()?.enter(&paths)?;
     }
     let mut command = std::process::Command::new(&args.command[0]);

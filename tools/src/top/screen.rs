@@ -1,7 +1,7 @@
 //! Draws a [`Watch`], in 80 by 24 or more.
 
 use super::watch::{HISTORY, Watch, Watched};
-use crate::ls::{describe, name, unit};
+use crate::ls::{describe, name, remarks, unit};
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -85,7 +85,7 @@ fn row(watched: &Watched, history: usize, room: usize) -> Row<'static> {
     if let Some(lead) = stat.more.get("lead").and_then(serde_json::Value::as_f64) {
         note += &format!("lead {lead:.1}s ");
     }
-    note.extend(unit(stat).map(|unit| unit + " "));
+    note.extend(remarks(stat).into_iter().chain(unit(stat)).map(|remark| remark + " "));
     if stat.depth == 0 {
         note += &match stat.enforcement {
             Enforcement::Full => format!("{} free", figure(stat, stat.available)),
@@ -182,12 +182,15 @@ mod tests {
     }
 
     #[test]
-    fn a_fed_stream_shows_its_lead() {
+    fn a_fed_stream_shows_its_lead_and_whom_it_follows() {
         let mut stat = stream(1, 24_000, "film.ts");
         stat.more.insert("lead".into(), 6.5.into());
         let mut watch = Watch::default();
-        watch.update(Ok((vec![stat], vec![])));
+        watch.update(Ok((vec![stat.clone()], vec![])));
         assert!(screen(&watch, 80, 24).contains("lead 6.5s mpv film.ts"));
+        stat.more.insert("follows".into(), "/reserv/vda/q7".into());
+        watch.update(Ok((vec![stat], vec![])));
+        assert!(screen(&watch, 80, 24).contains("lead 6.5s follows q7 mpv film.ts"));
     }
 
     #[test]

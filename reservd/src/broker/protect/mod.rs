@@ -76,21 +76,22 @@ impl Protected {
         lock(&self.plan).clone()
     }
 
+    /// The file on a branch that a pool's file stands for.
+    pub(super) fn on_branch(&self, file: &Passed) -> Option<Passed> {
+        use xattr::FileExt;
+        let number = format!("{}:{}", libc::major(file.id.0), libc::minor(file.id.0));
+        self.plan().parts.iter().find(|part| part.is_pool() && part.filesystem == number)?;
+        let path =
+            PathBuf::from(String::from_utf8(file.file.get_xattr("user.mergerfs.fullpath").ok()??).ok()?);
+        Passed::new(-1, Some(std::fs::File::open(path).ok()?.into())).ok()
+    }
+
     pub fn set_plan(&self, plan: Plan) {
         if *self.plan() != plan {
             *lock(&self.plan) = Arc::new(plan);
             let _ = self.wake.write(1);
         }
     }
-}
-
-/// The file on a branch that a pool's file stands for.
-fn on_branch(file: &Passed, plan: &Plan) -> Option<Passed> {
-    use xattr::FileExt;
-    let number = format!("{}:{}", libc::major(file.id.0), libc::minor(file.id.0));
-    plan.parts.iter().find(|part| part.is_pool() && part.filesystem == number)?;
-    let path = PathBuf::from(String::from_utf8(file.file.get_xattr("user.mergerfs.fullpath").ok()??).ok()?);
-    Passed::new(-1, Some(std::fs::File::open(path).ok()?.into())).ok()
 }
 
 impl Brokers {
@@ -126,17 +127,17 @@ impl Brokers {
     /// Whether a viewer of this file would be protected now. The reply has its rate and its disk's `stat`.
     pub(super) fn why(&self, peer: Peer, file: Passed) -> Result<Reply> {
         let plan = self.protected.plan();
-        let file = on_branch(&file, &plan).unwrap_or(file);
+        let file = self.protected.on_branch(&file).unwrap_or(file);
         let disk = self.disk_of_protected(&file, &plan)?;
         let rate = self.requirement(&file, file.extension())?.ok_or_else(no_requirement)?;
         let pricing = lock(&self.enforcer).pricing(disk);
         let pricing = pricing.ok_or_else(|| ErrorKind::Unenforceable.because("its disk has gone"))?;
         let source = Source { has_memory: true, ..pricing.source(&file.file, Access::Buffered, rate) };
         let room = Rate(self.engine.state().room_for(&source));
-        if room < rate {
-            return Err(
-                ErrorKind::NoRoom.because(format!("it needs {rate}, and its disk has room for {room}"))
-            );
+        if room < rate && self.with_gap(source, &file).gap.is_none() {
+            return Err(ErrorKind::NoRoom
+                .because(format!("it needs {rate}, and its disk has room for {room}"))
+                .fitting(room.0));
         }
         Ok(Reply {
             rate: Some(rate.0),

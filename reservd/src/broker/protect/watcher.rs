@@ -270,7 +270,7 @@ impl Watcher {
         if engine.state().is_brokered(viewing.reader, file.id) {
             return Err(ErrorKind::Exists.because("its broker has reserved for it"));
         }
-        let source = Source { cursor: Some(viewing.cursor.clone()), ..source };
+        let source = self.brokers.with_gap(Source { cursor: Some(viewing.cursor.clone()), ..source }, &file);
         let number = self.brokers.protected.next_number();
         let anchor = Anchor::Seen { reader: viewing.reader, file: file.id, number };
         let request = BindRequest { anchor, stream: Some(&source), ..file.bind_request(peer) };

@@ -1,6 +1,7 @@
 //! One managed disk: its feeder, and the restraint on everything else. The laws are in `reserv_control`.
 
 mod array;
+mod ceilings;
 mod iocost;
 mod model;
 mod shares;
@@ -12,7 +13,7 @@ pub use model::{Disk, Pricing};
 use super::weight_writer::{SurveySettings, WeightFile, WeightWriter};
 use super::weights::Want;
 use super::{Figures, Uncharged};
-use crate::backend::{Capacity, LeafId, Workload};
+use crate::backend::{Capacity, LeafId, Whereabouts, Workload};
 use crate::cgroup::hierarchy::{descent, within};
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Groups, Place};
@@ -23,7 +24,8 @@ use array::ArrayWatch;
 use iocost::IoCost;
 use nix::sys::eventfd::EventFd;
 use reserv_control::{
-    Claimant, DeviceCounters, Direction, DiskModel, Restraint, Sample, Seconds, Speed, TimeShare, Tuning,
+    Cap, Claimant, DeviceCounters, Direction, DiskModel, Restraint, Sample, Seconds, Speed, StreamId,
+    TimeShare, Tuning,
 };
 use reserv_model::{Id, Rate, Tree};
 use shares::{BYTES_PER_KBIT, Question, Shares};
@@ -78,6 +80,7 @@ pub struct DiskControl {
     parts: Vec<(LeafId, Vec<(Id, f64)>)>,
     /// What the feeder knows of each stream, by its queue.
     reports: HashMap<Id, Report>,
+    pub whereabouts: Vec<(StreamId, Whereabouts)>,
     held_to: Option<TimeShare>,
     /// The seeks that no price covers: of short rounds while leads grow, and of heavy writers.
     overhead: TimeShare,
@@ -208,6 +211,7 @@ impl DiskControl {
             view: Arc::default(),
             parts: Vec::new(),
             reports: HashMap::new(),
+            whereabouts: Vec::new(),
             held_to: None,
             overhead: 0.0,
             unreadable: None,
@@ -294,20 +298,30 @@ impl DiskControl {
         let root = self.pricing.root;
         self.view = self.feeder.view();
         self.reports.clear();
+        self.whereabouts.clear();
         let mut wanted = BTreeMap::new();
         for workload in workloads {
             for stream in workload.streams.iter().filter(|stream| stream.wanted.source.disk == root) {
-                let may_be_fed = stream.wanted.may_be_fed && !self.has_read_limit(&workload.places);
+                let is_limited = self.has_read_limit(&workload.places);
+                let may_be_fed = stream.wanted.may_be_fed && !is_limited;
                 wanted.insert(stream.id, feed::Wanted { may_be_fed, ..stream.wanted.clone() });
-                self.reports.extend(self.view.streams.get(&stream.id).map(|&report| (stream.queue, report)));
+                let Some(&report) = self.view.streams.get(&stream.id) else { continue };
+                self.reports.insert(stream.queue, report);
+                let can_be_fed = !is_limited && !report.is_greedy;
+                self.whereabouts.extend(
+                    report.position.map(|position| (stream.id, Whereabouts { position, can_be_fed })),
+                );
             }
         }
         let lead = |id| match self.view.streams.get(id) {
             Some(report) => report.is_playing.then_some(report.lead.unwrap_or(0.0)),
             None => Some(0.0),
         };
-        let leads: Vec<Seconds> =
-            wanted.iter().filter(|(_, one)| one.may_be_fed).filter_map(|(id, _)| lead(id)).collect();
+        let leads: Vec<Seconds> = wanted
+            .iter()
+            .filter(|(_, one)| one.may_be_fed && one.following.is_none())
+            .filter_map(|(id, _)| lead(id))
+            .collect();
         self.overhead = self.model.price_of_short_leads(&leads, &self.pricing.schedule, &self.pricing.tuning);
         // A disk that has let a stream run dry takes no more until it has caught up.
         if self.reports.values().any(|report| report.is_low && report.shortfall > 0.0) {
@@ -353,7 +367,9 @@ impl DiskControl {
             uncharged: by_leaf,
         };
         let shares = shares::divide(&question, workloads, &mut self.survey);
-        let outcome = self.restrain(groups, workloads, &shares);
+        let ceilings =
+            ceilings::caps(tree, root, workloads, &self.survey, &self.reports, &self.pricing.tuning);
+        let outcome = self.restrain(groups, workloads, &shares, &ceilings);
         note(&mut self.refused, outcome);
         self.parts =
             workloads.iter().zip(shares.leaves).map(|(workload, leaf)| (workload.leaf, leaf.parts)).collect();
@@ -364,7 +380,13 @@ impl DiskControl {
             / self.model.write_rate
     }
 
-    fn restrain(&mut self, groups: &Groups, workloads: &[Workload], shares: &Shares) -> Result<()> {
+    fn restrain(
+        &mut self,
+        groups: &Groups,
+        workloads: &[Workload],
+        shares: &Shares,
+        ceilings: &[(usize, Direction, Cap)],
+    ) -> Result<()> {
         let uncharged = self.uncharged_time();
         let Ok(controls) = &mut self.controls else { return Ok(()) };
         let tuning = &self.pricing.tuning;
@@ -423,6 +445,15 @@ impl DiskControl {
             .filter(|(path, way, _)| (*way == Direction::Read || !has_iocost) && may_be_capped(path))
         {
             caps.entry(path.as_str()).or_insert([None; 2])[*direction as usize] = Some(*cap);
+        }
+        for &(index, direction, ceiling) in ceilings {
+            let path = workloads[index].places[controls.index].path.as_str();
+            if may_be_capped(path) {
+                let cap = caps.entry(path).or_insert([None; 2])[direction as usize].get_or_insert(ceiling);
+                if ceiling.bytes < cap.bytes {
+                    *cap = Cap { operations: cap.operations, ..ceiling };
+                }
+            }
         }
         let capped = controls.throttle.set(&caps);
         let Some(iocost) = &mut controls.iocost else { return capped };

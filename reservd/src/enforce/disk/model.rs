@@ -182,6 +182,8 @@ impl Pricing {
             layout: Arc::new(layout),
             disk_rate: model.read_rate,
             feedable: self.memory / self.schedule.top(),
+            longest_lead: self.schedule.top(),
+            gap: None,
             has_memory: false,
             cursor: None,
             kept: None,

@@ -50,7 +50,7 @@ pub struct Instruments<'a> {
 impl Watched {
     /// Returns the bytes that it has moved since the last time.
     fn record(&mut self, path: &str, places: Option<&[Place]>, with: &Instruments) -> Result<f64> {
-        let Some(traffic) = with.throttle.traffic(path)? else { return Ok(0.0) };
+        let Some(traffic) = with.throttle.traffic(path, places.is_some())? else { return Ok(0.0) };
         let bytes = |traffic: [Traffic; 2]| traffic[0].bytes + traffic[1].bytes;
         let before = std::mem::replace(&mut self.traffic, traffic);
         let elapsed = self.seen.replace(with.now).map(|then| with.now - then);
@@ -99,7 +99,10 @@ fn unreserved_groups(workloads: &[Workload], with: &Instruments) -> Vec<String> 
         paths.extend(hierarchy.children(&outer));
     }
     let feeder = home.feeder();
-    paths.retain(|path| !within(path, &home.top) && *path != feeder && !foreign.contains(&path.as_str()));
+    let is_foreign = |path: &str| {
+        foreign.iter().any(|&outer| path == outer || with.groups.home.governs(outer) && within(path, outer))
+    };
+    paths.retain(|path| !within(path, &home.top) && *path != feeder && !is_foreign(path));
     paths.extend(Some(home.tagger()).filter(|path| within(path, &home.top) && hierarchy.dir(path).exists()));
     paths
 }

@@ -60,9 +60,11 @@ impl Throttle {
         &self.hierarchy
     }
 
-    /// A group's reads and writes, or `None` if it is gone. On cgroup v2 those of its children count too.
-    pub fn traffic(&self, path: &str) -> Result<Option<[Traffic; 2]>> {
-        let read = |name| file::read(&self.hierarchy.file(path, name));
+    /// A group's reads and writes, or `None` if it is gone. Those of its children count too on cgroup v2, and on v1
+    /// `with_children`.
+    pub fn traffic(&self, path: &str, with_children: bool) -> Result<Option<[Traffic; 2]>> {
+        let suffix = if with_children && !self.hierarchy.is_unified() { "_recursive" } else { "" };
+        let read = |name| file::read(&self.hierarchy.file(path, &format!("{name}{suffix}")));
         if self.hierarchy.is_unified() {
             let Some(text) = unless_gone(read("io.stat"))? else { return Ok(None) };
             // Old kernels run the lines of idle devices together.

@@ -178,6 +178,10 @@ impl Placement for Fake {
         Ok(self.locate(process)?.into_iter().map(|path| Place { origin: path.clone(), path }).collect())
     }
 
+    fn places_at(&self, path: &str) -> Result<Vec<Place>> {
+        self.call().map(|_| vec![Place { path: path.into(), origin: path.into() }])
+    }
+
     fn leaf_name<'a>(&self, paths: &'a [String]) -> Option<&'a str> {
         paths[0].strip_prefix("/reserv/")
     }

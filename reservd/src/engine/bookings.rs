@@ -1,0 +1,311 @@
+//! The calendar: bookings are stored, put into force when their time comes, and ended.
+
+use super::transaction::{Transaction, log_failure};
+use super::{BindingId, Engine, Hold, Need, State, failed};
+use reserv_client::protocol::{self, Holder};
+use reserv_model::{Booking, Caller, ErrorKind, Id, Result};
+use reserv_text::inert;
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+use tracing::{info, warn};
+
+const BOOKINGS: &str = "booking/";
+const VERSION: u32 = 1;
+const MAX_BOOKINGS: usize = 1024;
+const MAX_FOR_A_USER: usize = 128;
+const MAX_RESOURCES: usize = 8;
+const DAY: u64 = 24 * 3600;
+/// How far ahead a booking may end, and how long before its start those who will give way are told.
+const HORIZON: u64 = 3660 * DAY;
+const NOTICE: u64 = DAY;
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    version: u32,
+    owner: u32,
+    span: Range<u64>,
+    /// By the resource's stored name.
+    amounts: BTreeMap<String, u64>,
+    /// The stored paths of its reservations, while it is in force.
+    reservations: Vec<String>,
+}
+
+struct Entry {
+    record: Record,
+    holds: Vec<Hold>,
+}
+
+#[derive(Default)]
+pub(super) struct Calendar {
+    entries: BTreeMap<String, Entry>,
+    /// For each reservation that will have to give way, the booking's name and its start.
+    notices: HashMap<Id, (String, u64)>,
+}
+
+fn key(name: &str) -> String {
+    format!("{BOOKINGS}{name}")
+}
+
+fn holder(name: &str, owner: u32) -> Holder {
+    let pid = std::process::id() as i32;
+    Holder { pid, uid: owner, program: "reservd".into(), file: Some(format!("the booking {name}")) }
+}
+
+impl State {
+    /// A booking on each of its resources that is managed now.
+    fn parts_of(&self, name: &str, Entry { record, holds }: &Entry) -> Vec<Booking> {
+        let part = |(resource, &amount): (&String, &u64)| {
+            let (root, _) = self.records.present_path(&self.tree, resource)?;
+            let reservation = holds.iter().map(|hold| hold.id).find(|&id| self.tree[id].root == root);
+            Some(Booking {
+                name: name.into(),
+                owner: record.owner,
+                root,
+                amount,
+                span: record.span.clone(),
+                reservation,
+            })
+        };
+        record.amounts.iter().filter_map(part).collect()
+    }
+
+    fn give_bookings_to_the_model(&mut self) {
+        let parts = self.calendar.entries.iter().flat_map(|(name, entry)| self.parts_of(name, entry));
+        let mut bookings: Vec<Booking> = parts.collect();
+        bookings.sort_by_key(|booking| booking.span.start);
+        if self.tree.bookings() != bookings {
+            self.tree_mut().set_bookings(bookings);
+        }
+    }
+
+    fn give_notice(&mut self, now: u64) {
+        self.calendar.notices.clear();
+        let coming =
+            self.tree.bookings().iter().filter(|one| (now + 1..now + NOTICE).contains(&one.span.start));
+        for Booking { name, root, span, .. } in coming {
+            for id in self.tree.displaced_at(*root, span.start) {
+                self.calendar.notices.entry(id).or_insert_with(|| (name.clone(), span.start));
+            }
+        }
+    }
+
+    /// The booking to which a reservation will give way, and when.
+    pub(super) fn notice_of(&self, id: Id) -> Option<&(String, u64)> {
+        self.tree.lineage(id).find_map(|step| self.calendar.notices.get(&step))
+    }
+
+    fn describe_booking(&self, name: &str, entry: &Entry) -> protocol::Booking {
+        let booked = |part: Booking| protocol::Booked {
+            resource: self.tree.path(part.root),
+            kind: self.tree.resource(part.root).kind,
+            amount: part.amount,
+            fits: None,
+            path: part.reservation.map(|id| self.full_path(id)),
+        };
+        let Record { owner, span, .. } = &entry.record;
+        let amounts = self.parts_of(name, entry).into_iter().map(booked).collect();
+        protocol::Booking { name: name.into(), owner: *owner, start: span.start, end: span.end, amounts }
+    }
+
+    /// In order of time.
+    pub fn bookings(&self) -> Vec<protocol::Booking> {
+        let entries = self.calendar.entries.iter();
+        let mut all: Vec<_> = entries.map(|(name, entry)| self.describe_booking(name, entry)).collect();
+        all.sort_by_key(|booking| booking.start);
+        all
+    }
+
+    /// Reads the stored bookings, and takes up the restored reservations of those in force.
+    pub(super) fn restore_bookings(&mut self) {
+        for (name, record) in self.records.state.under::<Record>(BOOKINGS) {
+            if record.version > VERSION {
+                warn!("the booking {} is from a newer reservd, and is left alone", inert(name));
+                continue;
+            }
+            let mut found = self.find_stored(&record.reservations);
+            found.retain(|&id| self.tree[id].owner == record.owner);
+            let holds = found.into_iter().map(|id| self.hold(id, holder(&name, record.owner))).collect();
+            self.calendar.entries.insert(name, Entry { record, holds });
+        }
+        self.give_bookings_to_the_model();
+    }
+
+    fn check_limits(&self, uid: u32, span: &Range<u64>, needs: &[Need], now: u64) -> Result<()> {
+        let is_repeated =
+            |(index, need): (usize, &Need)| needs[..index].iter().any(|one| one.resource == need.resource);
+        let own =
+            self.calendar.entries.values().filter(|entry| uid != 0 && entry.record.owner == uid).count();
+        if !(now + 1..now + HORIZON).contains(&span.end) {
+            Err(ErrorKind::Invalid.because("a booking must end in the future, and within ten years"))
+        } else if !(1..=MAX_RESOURCES).contains(&needs.len()) || needs.iter().enumerate().any(is_repeated) {
+            Err(ErrorKind::Invalid
+                .because(format!("a booking names 1 to {MAX_RESOURCES} resources, each once")))
+        } else if own >= MAX_FOR_A_USER || self.calendar.entries.len() >= MAX_BOOKINGS {
+            let rule = format!(
+                "there may be {MAX_BOOKINGS} bookings, and {MAX_FOR_A_USER} of one user other than root"
+            );
+            Err(ErrorKind::OverQuota.because(rule))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Checks a booking, and unless it `is_quote` enters it.
+    fn book(
+        &mut self,
+        caller: &Caller,
+        name: &str,
+        span: Range<u64>,
+        needs: &[Need],
+        is_quote: bool,
+    ) -> Result<protocol::Booking> {
+        if !is_quote && self.records.state.contains(&key(name)) {
+            return Err(ErrorKind::Exists.because(format!("there is a booking called {name} already")));
+        }
+        self.give_bookings_to_the_model();
+        let owner = caller.uid;
+        let mut amounts = BTreeMap::new();
+        let mut fitting = HashMap::new();
+        for &Need { resource: root, min: amount } in needs {
+            let booking =
+                Booking { name: name.into(), owner, root, amount, span: span.clone(), reservation: None };
+            let fits = self.tree.check_booking(caller, &booking)?;
+            fitting.insert(self.tree.path(root), fits);
+            amounts.insert(self.records.stored_path(&self.tree, root), amount);
+        }
+        let entry = Entry {
+            record: Record { version: VERSION, owner, span, amounts, reservations: Vec::new() },
+            holds: Vec::new(),
+        };
+        let mut described = self.describe_booking(name, &entry);
+        for booked in &mut described.amounts {
+            booked.fits = fitting.get(&booked.resource).copied();
+        }
+        if !is_quote {
+            self.records.state.put(&key(name), &entry.record).map_err(failed)?;
+            self.calendar.entries.insert(name.into(), entry);
+            self.give_bookings_to_the_model();
+        }
+        Ok(described)
+    }
+
+    fn is_due(&self, now: u64) -> Option<Booking> {
+        self.tree.bookings().iter().find(|one| one.span.contains(&now) && one.reservation.is_none()).cloned()
+    }
+
+    fn is_over(&self, now: u64) -> Option<String> {
+        self.calendar
+            .entries
+            .iter()
+            .find(|(_, entry)| entry.record.span.end <= now)
+            .map(|(name, _)| name.clone())
+    }
+
+    fn begin_booking(&mut self, booking: &Booking) -> Result<()> {
+        let id = self.tree_mut().begin_booking(booking);
+        let hold = self.adopt(id, holder(&booking.name, booking.owner));
+        let path = self.records.stored_path(&self.tree, id);
+        let entry =
+            self.calendar.entries.get_mut(&booking.name).expect("the model's bookings are the calendar's");
+        entry.holds.push(hold);
+        entry.record.reservations.push(path);
+        let saved = self.records.state.put(&key(&booking.name), &entry.record);
+        self.give_bookings_to_the_model();
+        saved.map_err(failed)
+    }
+}
+
+impl Engine {
+    /// Books all of `needs` or none. With `is_quote` it only says whether it could.
+    pub fn book(
+        &self,
+        caller: &Caller,
+        name: &str,
+        span: Range<u64>,
+        needs: &[Need],
+        is_quote: bool,
+    ) -> Result<protocol::Booking> {
+        let now = self.world.clock.unix_time();
+        self.keep_bookings();
+        let booked = self.edit(|state| {
+            state.check_limits(caller.uid, &span, needs, now)?;
+            state.book(caller, name, span.start.max(now)..span.end, needs, is_quote)
+        });
+        self.keep_bookings();
+        booked
+    }
+
+    pub fn cancel(&self, caller: &Caller, name: &str) -> Result<()> {
+        self.give_up(&self.all_kinds(), |change| {
+            let owner = self.state().calendar.entries.get(name).map(|entry| entry.record.owner);
+            let missing = || ErrorKind::NotFound.because(format!("there is no booking called {name}"));
+            caller.may_cancel(owner.ok_or_else(missing)?).map(|()| change.end_booking(name))
+        })?;
+        self.keep_bookings();
+        Ok(())
+    }
+
+    /// Begins and ends the bookings whose time has come.
+    pub fn keep_bookings(&self) {
+        let now = self.world.clock.unix_time();
+        let mut state = self.state();
+        state.give_bookings_to_the_model();
+        state.give_notice(now);
+        if state.is_over(now).is_none() && state.is_due(now).is_none() {
+            return;
+        }
+        drop(state);
+        self.give_up(&self.all_kinds(), |change| {
+            while let Some(name) = change.edit(|state| state.is_over(now)) {
+                change.end_booking(&name);
+            }
+            while let Some(booking) = change.edit(|state| state.is_due(now)) {
+                while let Some(&id) = change.edit(|state| state.tree.displaced_at(booking.root, now)).first()
+                {
+                    let path = self.state().tree.path(id);
+                    warn!("{} gives way to the booking {}", inert(path), inert(&booking.name));
+                    change.withdraw(id);
+                }
+                log_failure(change.edit(|state| state.begin_booking(&booking)));
+                info!("the booking {} has begun", inert(&booking.name));
+            }
+            log_failure(change.enforce());
+        });
+    }
+}
+
+impl Transaction<'_> {
+    /// Ends the streams at or below `id`, and takes the minimums from whatever is left there.
+    fn withdraw(&mut self, id: Id) {
+        let state = self.engine.state();
+        let is_below = |queue| state.tree.lineage(queue).any(|step| step == id);
+        let own = state.bindings().filter(|(_, one)| !one.needs.is_empty() && one.queues().any(is_below));
+        let bindings: Vec<BindingId> = own.map(|(binding, _)| binding).collect();
+        drop(state);
+        for binding in bindings {
+            self.unbind(binding);
+        }
+        self.edit(|state| {
+            if state.tree.get(id).is_ok() {
+                state.tree_mut().withdraw(id);
+            }
+            state.announce_room();
+        });
+    }
+
+    /// Whatever still runs in its reservations goes on there, with no minimum.
+    fn end_booking(&mut self, name: &str) {
+        let Some(Entry { holds, .. }) = self.edit(|state| state.calendar.entries.remove(name)) else {
+            return;
+        };
+        for hold in &holds {
+            self.withdraw(hold.id);
+        }
+        self.edit(|state| {
+            state.records.state.remove(&key(name));
+            state.give_bookings_to_the_model();
+            state.release(holds);
+        });
+    }
+}

@@ -1,0 +1,49 @@
+//! `reserv profile` on real ffmpeg, and that ffmpeg with the template against CPU hogs, on this machine's own kernel.
+
+use std::process::Command;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use crate::ffmpeg::Playback;
+use crate::load::{self, Load};
+use crate::{Daemon, Run, Scratch};
+
+#[derive(Debug)]
+pub struct Outcome {
+    pub template: String,
+    /// Of real time: with the template, and with half of its CPU.
+    pub whole: f64,
+    pub half: f64,
+}
+
+/// Each trial lasts `each` seconds, and each playback is measured for `seconds`.
+pub fn ffmpeg(each: u64, seconds: u64) -> Outcome {
+    let scratch = Scratch::new();
+    let clip = scratch.join("clip.mkv");
+    let source = "-nostdin -v error -f lavfi -i testsrc2=s=1280x720:r=50:d=2 -c:v ffv1";
+    Command::new("ffmpeg").args(source.split(' ')).arg(&clip).succeeds();
+    let profile = {
+        let daemon = Daemon::options().start();
+        let mut command = daemon.tool("reserv");
+        command.args(["profile", &format!("--each={each}s"), "--"]);
+        command.args("ffmpeg -stats_period 0.1 -re -stream_loop -1 -i".split(' ')).arg(&clip);
+        command.args(["-f", "null", "-"]).succeeds()
+    };
+    let (before, rest) = profile.split_once("cpu = \"").expect("no template");
+    let (percent, after) = rest.split_once('%').unwrap();
+    let halved = format!("{before}cpu = \"{}%{after}", percent.parse::<f64>().unwrap() / 2.0);
+    let speed = |template: &str| {
+        let daemon = Daemon::options().config(template).start();
+        let threads = 4 * std::thread::available_parallelism().unwrap().get() as u32;
+        let _hogs = Load::spinner(load::command().in_cgroup(&daemon.cgroup_parent().child("hogs")), threads);
+        let playback = Playback::of(&clip);
+        let _player = daemon.brokered("ffmpeg").args(&playback.words()[1..]).start();
+        playback.wait_for_start();
+        sleep(Duration::from_secs(2));
+        let start = Instant::now();
+        let position = playback.position();
+        sleep(Duration::from_secs(seconds));
+        (playback.position() - position) / start.elapsed().as_secs_f64()
+    };
+    Outcome { whole: speed(&profile), half: speed(&halved), template: profile }
+}
