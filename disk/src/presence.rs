@@ -28,6 +28,8 @@ pub struct Mount {
     /// `MAJOR:MINOR`, and a type such as `ext4`.
     pub filesystem: String,
     pub kind: String,
+    /// That of a network filesystem.
+    pub server: Option<std::net::SocketAddr>,
 }
 
 /// The filesystems that are mounted, oldest first.
@@ -39,6 +41,17 @@ pub struct Mounts(Vec<Mount>);
 /// The mount table and /etc/fstab spell a space as `\040`.
 fn unescape(text: &str) -> PathBuf {
     text.replace("\\040", " ").replace("\\011", "\t").replace("\\134", "\\").into()
+}
+
+fn server(mount: &MountInfo) -> Option<std::net::SocketAddr> {
+    let option = |name: &str| mount.super_options.get(name)?.as_deref();
+    let usual = match mount.fs_type.as_str() {
+        "nfs" | "nfs4" => 2049,
+        "cifs" | "smb3" => 445,
+        _ => return None,
+    };
+    let port = option("port").and_then(|port| port.parse().ok()).filter(|&port| port != 0);
+    Some(std::net::SocketAddr::new(option("addr")?.parse().ok()?, port.unwrap_or(usual)))
 }
 
 impl Mounts {
@@ -57,6 +70,7 @@ impl Mounts {
         let mounts = table.lines().filter_map(|line| MountInfo::from_line(line.trim_start()).ok());
         let mount = |mount: MountInfo| Mount {
             id: mount.mnt_id,
+            server: server(&mount),
             point: unescape(&mount.mount_point.to_string_lossy()),
             root: unescape(&mount.root),
             filesystem: mount.majmin,

@@ -30,6 +30,7 @@ pub struct Part {
     /// `MAJOR:MINOR`, and a type such as `ext4`, as in the mount table.
     pub filesystem: String,
     pub kind: String,
+    pub server: Option<std::net::SocketAddr>,
 }
 
 impl Part {
@@ -41,6 +42,7 @@ impl Part {
             mount_point: mount.point.clone(),
             filesystem: mount.filesystem.clone(),
             kind: mount.kind.clone(),
+            server: mount.server,
         }
     }
 

@@ -8,6 +8,7 @@ pub mod allotment;
 mod booking;
 pub mod ceiling;
 mod entitlement;
+pub mod ephemeral;
 mod error;
 pub mod ladder;
 mod reservation;

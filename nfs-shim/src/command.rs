@@ -1,7 +1,7 @@
 //! The command line, and start-up.
 
 use crate::access::{Backend, Catalogue, Export, Rule, parse_exports};
-use crate::{locks::Locks, proxy::Shim};
+use crate::{advertise::Advertisement, locks::Locks, proxy::Shim};
 use anyhow::{Context, Result, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
@@ -22,6 +22,9 @@ pub struct Args {
     /// The backend's MOUNT port [default: what its rpcbind says]
     #[arg(long, value_name = "PORT")]
     mount_port: Option<u16>,
+    /// Take the backend's place in rpcbind, so that NFSv3 clients need no port
+    #[arg(long, requires = "mount_port")]
+    register: bool,
     /// A folder that the backend exports; may be repeated
     #[arg(long, value_name = "DIR", required_unless_present = "exports")]
     export: Vec<PathBuf>,
@@ -74,6 +77,8 @@ pub fn run(args: Args) -> Result<()> {
     let backend = Backend::new(backend, args.mount_port);
     let catalogue = Catalogue::open(args.all_exports()?, backend)?;
     let locks = Locks::new(&catalogue, listen);
+    let advertise = |mount_port| Advertisement::new(backend, listen.port(), args.backend.port(), mount_port);
+    let advertisement = args.mount_port.filter(|_| args.register).map(advertise);
     // Every descriptor holds its file open.
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
@@ -84,6 +89,9 @@ pub fn run(args: Args) -> Result<()> {
         let mut term = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
         let shim = Shim::new(catalogue, args.idle, args.in_flight.into())?;
+        if let Some(advertisement) = advertisement.clone() {
+            tokio::task::spawn_local(advertisement.maintain());
+        }
         tokio::select! {
             served = shim.serve(listen, locks.clone()) => served,
             _ = term.recv() => Ok(()),
@@ -92,5 +100,8 @@ pub fn run(args: Args) -> Result<()> {
     });
     runtime.shutdown_background();
     locks.withdraw();
+    if let Some(advertisement) = advertisement {
+        advertisement.withdraw();
+    }
     served
 }

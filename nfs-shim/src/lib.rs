@@ -5,6 +5,7 @@
 //! copied. Whatever may wait for a disk or for the daemon runs on other threads.
 
 mod access;
+mod advertise;
 mod command;
 mod locks;
 mod proxy;

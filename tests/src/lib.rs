@@ -12,6 +12,7 @@ pub mod contention;
 mod daemon;
 mod disk;
 pub mod ffmpeg;
+pub mod file_server;
 pub mod hierarchy;
 pub mod load;
 pub mod media;

@@ -24,6 +24,7 @@ pub fn ffmpeg(each: u64, seconds: u64) -> Outcome {
     Command::new("ffmpeg").args(source.split(' ')).arg(&clip).succeeds();
     let profile = {
         let daemon = Daemon::options().start();
+        daemon.cgroup_parent().come_first();
         let mut command = daemon.tool("reserv");
         command.args(["profile", &format!("--each={each}s"), "--"]);
         command.args("ffmpeg -stats_period 0.1 -re -stream_loop -1 -i".split(' ')).arg(&clip);
@@ -34,6 +35,7 @@ pub fn ffmpeg(each: u64, seconds: u64) -> Outcome {
     let halved = format!("{before}cpu = \"{}%{after}", percent.parse::<f64>().unwrap() / 2.0);
     let speed = |template: &str| {
         let daemon = Daemon::options().config(template).start();
+        daemon.cgroup_parent().come_first();
         let threads = 4 * std::thread::available_parallelism().unwrap().get() as u32;
         let _hogs = Load::spinner(load::command().in_cgroup(&daemon.cgroup_parent().child("hogs")), threads);
         let playback = Playback::of(&clip);

@@ -35,9 +35,13 @@ struct Progress {
 
 impl Transfer {
     /// Sends as fast as TCP will.
-    pub fn tcp(from: &Netns, (to, address): End) -> Self {
+    pub fn tcp(from: &Netns, to: End) -> Self {
+        from.enter(|| Self::tcp_from_here(to))
+    }
+
+    pub fn tcp_from_here((to, address): End) -> Self {
         let listener = to.enter(|| TcpListener::bind((address, 0))).unwrap();
-        let mut sender = from.enter(|| TcpStream::connect(listener.local_addr().unwrap())).unwrap();
+        let mut sender = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         let mut transfer = Self::counting(listener.accept().unwrap().0);
         transfer.sender = Some(sender.as_fd().try_clone_to_owned().unwrap());
         let block = vec![0; 256 << 10];

@@ -9,6 +9,7 @@ use reserv_tests::{Daemon, Load, Run, binary, profile};
 /// The part of a core that each of two spinners gets under one ceiling, and the first once the second rests.
 fn spinners_under_a_ceiling() -> [f64; 3] {
     let daemon = Daemon::options().config("[[reservation]]\npath = 'cpu/batch'\nceiling = '60%'").start();
+    daemon.cgroup_parent().come_first();
     let spinners = [1, 4].map(|threads| {
         Load::spinner(
             daemon.tool("reserv").args(["run", "--in=cpu/batch"]).arg(binary("reserv-load")),
@@ -36,6 +37,6 @@ fn a_ceiling_is_divided_evenly_and_ffmpeg_plays_with_its_profile_and_not_with_ha
     assert!(failure.contains("the command failed") && failure.contains("/no/such/film"), "{failure}");
 
     let got = profile::ffmpeg(2, 3);
-    println!("{}{got:?}", got.template);
+    println!("{got:?}");
     assert!(got.whole > 0.95 && got.half < 0.9 && got.template.contains('█'), "{got:?}");
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use reserv_client::nfs::rpc::{self, Caller, Program, User};
 use reserv_client::nfs::{procedure::GETATTR, status, xdr::Writer};
-use reserv_tests::nfs::{BACKEND_PORT, CLIENTS, SHIM_PORT, reservations};
+use reserv_tests::nfs::{BACKEND_PORT, CLIENTS, MOUNT_PORT, SHIM_PORT, reservations};
 use reserv_tests::nfs::{Ganesha, GaneshaSite, LinkedClient, Mount, Session, Shim, Site};
 use reserv_tests::vm::{self, Guest, Throttle};
 use reserv_tests::{Cgroup, Daemon, Load, NOBODY, Netns, Process, Run};
@@ -301,5 +301,28 @@ fn the_broker_on_a_client_reserves_its_link_and_the_files_data_uses_that_queue()
         eventually("the queue carries the file", || daemon.stat(&queue)["rate"].as_u64() > Some(400));
         drop(player);
         daemon.settles_at("wire.in", &[]);
+    });
+}
+
+#[test]
+fn a_registered_shim_is_found_by_a_client_that_is_given_no_port_until_it_stops() {
+    vm::run(|guest| {
+        tag(&guest.file("film", 8), 1500);
+        let mut site = Site::start(guest, &["--register", &format!("--mount-port={MOUNT_PORT}")]);
+        let ports = || {
+            sh(
+                "rpcinfo -p 127.0.0.1 | awk '$2 == 3 && $3 == \"tcp\" && $1 ~ /10000[35]/ { print $4 }' | sort",
+            )
+        };
+        eventually("it has the backend's place", || ports() == format!("{SHIM_PORT}\n{SHIM_PORT}\n"));
+        sh("ip address replace 10.9.0.1/32 dev lo");
+        let mount = Mount::by(|path| format!("mount -t nfs -o vers=3,nolock 10.9.0.1:/srv/media {path}"));
+        let player = Load::player(&mut load::command(), &mount.join("film"), 200_000);
+        eventually("its calls pass the shim", || {
+            reservations(&site.daemon, Guest::DISK).iter().any(|queue| queue.1 == 1500)
+        });
+        guest.unthrottled(|| drop((player, mount)));
+        site.shim.terminate();
+        assert_eq!(ports(), format!("{MOUNT_PORT}\n{BACKEND_PORT}\n"));
     });
 }

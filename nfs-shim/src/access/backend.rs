@@ -55,6 +55,26 @@ impl Backend {
         Ok(u16::try_from(Reader::new(&answer).word()?).ok().filter(|&port| port != 0))
     }
 
+    /// Replaces a program's entries in rpcbind. Only version 2 of that protocol lets root replace another's.
+    pub fn register(&self, program: Program, port: u16, protocols: &[i32]) -> io::Result<()> {
+        const SET: u32 = 1;
+        const UNSET: u32 = 2;
+        let mut rpcbind = self.rpcbind()?;
+        let entry = |protocol: i32| {
+            Writer::new().words(&[program.number, program.version, protocol as u32, port.into()])
+        };
+        rpcbind.call(Program::PORTMAP, UNSET, &entry(libc::IPPROTO_TCP))?;
+        for &protocol in protocols {
+            if Reader::new(&rpcbind.call(Program::PORTMAP, SET, &entry(protocol))?).word()? == 0 {
+                return Err(io::Error::other(format!(
+                    "rpcbind refuses to change program {}",
+                    program.number
+                )));
+            }
+        }
+        Ok(())
+    }
+
     /// Where MOUNT is served now. It can move whenever the backend restarts.
     pub fn mount_address(&self) -> io::Result<SocketAddr> {
         let unknown = |why: &dyn std::fmt::Display| {

@@ -87,19 +87,7 @@ impl Registration {
     }
 }
 
-/// Makes `port` the lock manager's for TCP over IPv4. Only version 2 of the protocol lets root replace another's entry.
-/// That also removes the one for UDP, which is not put back: Linux clients lock over their mount's transport.
+/// That also removes the entry for UDP, which is not put back: Linux clients lock over their mount's transport.
 fn replace(backend: &Backend, port: u16) -> io::Result<()> {
-    let mut rpcbind = backend.rpcbind()?;
-    let entry = Writer::new().words(&[
-        Program::LOCK.number,
-        Program::LOCK.version,
-        libc::IPPROTO_TCP as u32,
-        port.into(),
-    ]);
-    rpcbind.call(Program::PORTMAP, UNSET, &entry)?;
-    match Reader::new(&rpcbind.call(Program::PORTMAP, SET, &entry)?).word()? {
-        0 => Err(io::Error::other("rpcbind refuses to change the lock manager")),
-        _ => Ok(()),
-    }
+    backend.register(Program::LOCK, port, &[libc::IPPROTO_TCP])
 }

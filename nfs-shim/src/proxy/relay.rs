@@ -133,7 +133,6 @@ impl<'a> Transfer<'a> {
         };
         let reply = in_turn(turn, asking).await?;
         connection.deliver(self.descriptor.flow(), reply).await?;
-        self.descriptor.touch();
         drop(memory);
         gate.admit();
         Ok(())
@@ -158,7 +157,6 @@ impl<'a> Transfer<'a> {
         if let Some(write) = on_disk {
             write.finish(&shim.flushes, &self.call.handles[0]);
         }
-        self.descriptor.touch();
         reply.patch(reply::mix_verifier(reply.head(), self.call.procedure, epoch)?);
         Ok(Ok(reply))
     }

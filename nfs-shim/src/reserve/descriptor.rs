@@ -6,7 +6,7 @@ use reserv_client::Rate;
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{fs::File, net::IpAddr, ops::Range, time::Instant};
+use std::{fs::File, net::IpAddr, ops::Range};
 use tokio::sync::OnceCell;
 
 /// Which way a file's data crosses the server's link.
@@ -47,27 +47,13 @@ pub struct Descriptor {
     /// Whether the backend refused its last call. A client that may not use a file reserves nothing for it.
     pub(super) denied: Cell<bool>,
     pub(super) grant: Grant,
-    pub(super) used: Cell<Instant>,
     pub(super) read_ahead: RefCell<ReadAhead>,
 }
 
 impl Descriptor {
     pub(super) fn new(id: u64, client: IpAddr, uid: Option<u32>, export: usize) -> Self {
         let (file, requirement, routes, lends, denied, grant, read_ahead) = Default::default();
-        Self {
-            id,
-            client,
-            uid,
-            export,
-            file,
-            requirement,
-            routes,
-            lends,
-            denied,
-            grant,
-            used: Instant::now().into(),
-            read_ahead,
-        }
+        Self { id, client, uid, export, file, requirement, routes, lends, denied, grant, read_ahead }
     }
 
     pub fn flow(&self) -> Flow {
@@ -78,10 +64,6 @@ impl Descriptor {
     }
 
     /// Extends its life.
-    pub fn touch(&self) {
-        self.used.set(Instant::now());
-    }
-
     pub fn file(&self) -> Option<&Arc<File>> {
         self.file.get()?.as_ref()
     }

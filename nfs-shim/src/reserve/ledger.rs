@@ -228,7 +228,7 @@ impl Ledger {
             ),
         };
         let user = demand.uid.map_or("anonymous".into(), |uid| format!("uid {uid}"));
-        format!("NFS {} {user}: {file}", demand.client)
+        reserv_model::ephemeral::label("NFS", demand.client, Some(&user), file)
     }
 
     /// Reserves whatever the booking still lacks.

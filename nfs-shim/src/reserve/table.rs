@@ -7,15 +7,15 @@ use super::links::{Peer, interface_of};
 use super::survey::Views;
 use crate::{access::Served, blocking, wire::Call};
 use reserv_client::{Rate, requirement};
+use reserv_model::ephemeral::Table;
 use std::cell::{Cell, RefCell};
 use std::net::{IpAddr, SocketAddr};
 use std::os::{fd::AsFd, unix::fs::MetadataExt};
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{collections::HashMap, fs::File, io, path::PathBuf, rc::Rc};
 use tokio::{net::TcpStream, sync::oneshot};
 
-const MAX_DESCRIPTORS: usize = 8192;
 const TICK: Duration = Duration::from_millis(250);
 /// How often the tags of files in use are read again.
 const REFRESH: Duration = Duration::from_secs(1);
@@ -32,7 +32,7 @@ fn key_of(client: IpAddr, call: &Call) -> Key {
 }
 
 pub struct Descriptors {
-    table: RefCell<HashMap<Key, Rc<Descriptor>>>,
+    table: RefCell<Table<Key, Rc<Descriptor>>>,
     idle: Duration,
     last_id: Cell<u64>,
     ledger: mpsc::Sender<Message>,
@@ -96,7 +96,6 @@ impl Descriptors {
         direction: Direction,
     ) -> Rc<Descriptor> {
         let descriptor = self.entry(key_of(from.client, call), export.index);
-        descriptor.touch();
         let route = (direction, from.interface.clone());
         if !descriptor.routes.borrow().contains(&route) {
             descriptor.routes.borrow_mut().push(route);
@@ -125,19 +124,20 @@ impl Descriptors {
 
     fn entry(&self, key: Key, export: usize) -> Rc<Descriptor> {
         let mut table = self.table.borrow_mut();
-        if let Some(known) = table.get(&key) {
-            return known.clone();
+        let now = Instant::now();
+        if table.is_full() && table.get(&key).is_none() {
+            table.expire(now, |old| {
+                (Rc::strong_count(old) == 1).then(|| old.wants().map_or(Duration::ZERO, |_| Duration::MAX))
+            });
         }
-        if table.len() >= MAX_DESCRIPTORS {
-            table.retain(|_, old| Rc::strong_count(old) > 1 || old.wants().is_some());
-        }
-        let mut descriptor = Descriptor::new(self.new_id(), key.0, key.1, export);
-        if table.len() >= MAX_DESCRIPTORS {
+        let (client, user, _) = key;
+        let new = || Descriptor::new(self.new_id(), client, user, export);
+        table.touch(key, now, || new().into()).cloned().unwrap_or_else(|| {
             // The call is still served, as best effort.
+            let mut descriptor = new();
             descriptor.file = None.into();
-            return descriptor.into();
-        }
-        table.entry(key).or_insert(descriptor.into()).clone()
+            descriptor.into()
+        })
     }
 
     /// Tells the ledger what `descriptor` needs now. The result resolves once the daemon has answered.
@@ -188,15 +188,15 @@ impl Descriptors {
     async fn collect(self: Rc<Self>) {
         loop {
             tokio::time::sleep(TICK).await;
-            self.table.borrow_mut().retain(|_, descriptor| {
-                let reserves = descriptor.wants().is_some();
-                let life = if reserves { self.idle } else { self.idle.min(UNTAGGED_IDLE) };
-                let keep = Rc::strong_count(descriptor) > 1 || descriptor.used.get().elapsed() < life;
-                if reserves && !keep {
-                    self.declare(descriptor, None);
-                }
-                keep
-            });
+            let life = |descriptor: &Rc<Descriptor>| {
+                let life =
+                    if descriptor.wants().is_some() { self.idle } else { self.idle.min(UNTAGGED_IDLE) };
+                (Rc::strong_count(descriptor) == 1).then_some(life)
+            };
+            let ended = self.table.borrow_mut().expire(Instant::now(), life);
+            for (_, descriptor) in ended.into_iter().filter(|(_, descriptor)| descriptor.wants().is_some()) {
+                self.declare(&descriptor, None);
+            }
             // Calls that are already in line must yield to a new reservation too, though no more may arrive.
             self.views.all().into_iter().for_each(|view| drop(self.follow(view)));
             for (name, disk) in self.disks.borrow().iter() {
@@ -213,7 +213,7 @@ impl Descriptors {
             let open =
                 |descriptor: &Rc<Descriptor>| Some((Rc::downgrade(descriptor), descriptor.file()?.clone()));
             let (descriptors, files): (Vec<_>, Vec<_>) =
-                self.table.borrow().values().filter_map(open).unzip();
+                self.table.borrow().iter().filter_map(|(_, descriptor)| open(descriptor)).unzip();
             if files.is_empty() {
                 continue;
             }

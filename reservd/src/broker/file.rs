@@ -50,7 +50,7 @@ impl Brokers {
         }
         let stream = self.stream(asker, file, needs[0]);
         let mut request = BindRequest { stream: stream.as_ref(), ..file.bind_request(asker.peer) };
-        request.label = remote.map(|remote| remote::label(file, &remote)).or(request.label);
+        request.label = remote.map(|remote| remote::label(file, remote.server)).or(request.label);
         self.reserve(asker, &request, &needs).map(|_| (rate, needs[0].resource))
     }
 

@@ -20,7 +20,8 @@ const COMMAND_PATIENCE: Duration = Duration::from_secs(4);
 const PLAIN_REST: Duration = Duration::from_secs(30);
 const SILENT_REST: Duration = Duration::from_secs(5);
 /// Ends a binding's label, before the server's address. A restart thus loses nothing.
-const SERVED_BY: &str = " from NFS server ";
+const SERVED_BY: [&str; 2] = [" from NFS server ", " from SMB server "];
+const SMB_PORT: u16 = 445;
 
 /// The servers not to ask, and until when.
 #[derive(Default)]
@@ -41,8 +42,8 @@ fn failure(error: std::io::Error) -> Error {
     .because(error.to_string())
 }
 
-pub fn label(file: &Passed, remote: &Remote) -> String {
-    format!("{}{SERVED_BY}{}", file.name, remote.server)
+pub fn label(file: &Passed, server: SocketAddr) -> String {
+    format!("{}{}{server}", file.name, SERVED_BY[usize::from(server.port() == SMB_PORT)])
 }
 
 /// Gets a requirement, or sets it, for a user whose own ports the server does not trust.
@@ -97,8 +98,8 @@ impl Brokers {
     /// Tells the links which queues stand for which NFS servers, and for which streams of protected folders.
     pub(super) fn carry_remote_files(&self) {
         let server = |binding: &Binding| {
-            let (_, server) =
-                binding.label.as_ref().filter(|_| !binding.is_socket)?.rsplit_once(SERVED_BY)?;
+            let label = binding.label.as_ref().filter(|_| !binding.is_socket)?;
+            let (_, server) = SERVED_BY.iter().find_map(|words| label.rsplit_once(words))?;
             server.parse().ok().map(Route::Towards)
         };
         let routes = self.protected.routes();

@@ -74,6 +74,11 @@ impl Home {
         join(parent(&self.base), "reserv-tagger")
     }
 
+    /// The group of the kernel's NFS server, which is ordinary work beside all other.
+    pub fn nfsd(&self) -> String {
+        join(&self.parent, "reserv-nfsd")
+    }
+
     /// Whether the settings of a group may be changed.
     pub fn governs(&self, path: &str) -> bool {
         within(path, &self.parent) && path != self.parent
@@ -198,6 +203,28 @@ impl Groups {
 
     pub fn make_tagger(&self) -> Result<Vec<PathBuf>> {
         self.make_own(&self.home.tagger(), &[("cpu.weight", 10), ("cpu.shares", 102)])
+    }
+
+    /// Together they keep the CPU weight that they had apart.
+    pub fn gather_nfsd(&self, threads: &[Process]) -> Result<()> {
+        let weight = 100 * threads.len().clamp(1, 100) as u64;
+        let files =
+            self.make_own(&self.home.nfsd(), &[("cpu.weight", weight), ("cpu.shares", weight * 1024 / 100)])?;
+        for procs in files {
+            let present = file::ids(&procs);
+            for thread in threads.iter().filter(|thread| !present.contains(&thread.pid)) {
+                file::write(&procs, &thread.pid.to_string())
+                    .or_else(|error| if thread.is_alive() { Err(error) } else { Ok(()) })?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn remove_nfsd(&self) {
+        for hierarchy in &self.hierarchies {
+            drain(hierarchy, &self.home.nfsd(), "/");
+            let _ = fs::remove_dir(hierarchy.dir(&self.home.nfsd()));
+        }
     }
 
     /// Each of the `settings` exists only with its controller.
@@ -445,6 +472,8 @@ impl Groups {
 
     /// Removes the daemon's own groups, and puts the parent back as it was.
     pub fn close(&self) {
+        self.remove_nfsd();
+        crate::host::nfsd::restore(&self.live);
         self.remove_orphans(&[]);
         for pid in self.hierarchies.iter().flat_map(|hierarchy| hierarchy.processes(&self.home.tagger())) {
             let _ = nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid), nix::sys::signal::SIGKILL);

@@ -14,6 +14,7 @@ use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 
 pub const DEFAULT_FILE: &str = "/etc/reserv/reservd.toml";
 pub const DEFAULT_STATE_DIR: &str = "/var/lib/reserv";
@@ -85,6 +86,9 @@ pub struct Config {
     reader: Vec<protect::Reader>,
     /// Whether the readers of protected folders may be followed with BPF.
     pub bpf: bool,
+    /// The silence after which a file server's client loses its queue.
+    #[serde(deserialize_with = "seconds")]
+    pub client_idle: Duration,
     #[serde(skip)]
     pub origin: Origin,
     pub net: Vec<link::Settings>,
@@ -184,6 +188,12 @@ impl<'de> Deserialize<'de> for Percent {
     }
 }
 
+fn seconds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let number = Written::deserialize(deserializer)?.0.trim_end_matches('s').trim().parse().ok();
+    let number = number.filter(|seconds| (1.0..=86_400.0).contains(seconds));
+    number.map(Duration::from_secs_f64).ok_or_else(|| D::Error::custom("expected from 1 to 86400 seconds"))
+}
+
 fn memory<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
     Unit::Memory.parse(&Written::deserialize(deserializer)?.0).map(Some).map_err(D::Error::custom)
 }
@@ -235,6 +245,7 @@ impl Default for Config {
             protect: Vec::new(),
             reader: Vec::new(),
             bpf: true,
+            client_idle: reserv_model::ephemeral::IDLE,
             origin: Origin::default(),
             net: Vec::new(),
             net_in: Vec::new(),

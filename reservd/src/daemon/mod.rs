@@ -2,6 +2,7 @@
 
 mod disks;
 mod folders;
+mod nfsd;
 mod preset;
 mod site;
 mod tagger;
@@ -200,9 +201,20 @@ fn serve(
             }
         }
     })?;
-    let protected = Arc::new(Protected::new(config.origin.clone(), config.protect_settings(), config.bpf)?);
+    let protected = Arc::new(Protected::new(
+        config.origin.clone(),
+        config.protect_settings(),
+        config.bpf,
+        config.client_idle,
+    )?);
     let folders =
         Folders::new(protected.clone(), Tagger::new(lock(enforcer).groups.clone(), config.state_dir.clone()));
+    // The kernel's threads belong to the whole machine.
+    if config.cgroup_parent == "/" {
+        let server = nfsd::NfsServer::new(engine.clone(), lock(enforcer).groups.clone(), protected.clone());
+        let changing = disks.changing.clone();
+        spawn("nfsd", move || server.follow(&changing))?;
+    }
     spawn("disks", move || disks.follow(waiting, folders))?;
     let rules = config.broker_rules();
     publish(&config.socket, &rules, !config.net.is_empty() || !config.net_in.is_empty())?;

@@ -4,7 +4,8 @@ use super::limit_writer::LimitWriter;
 use super::pressure;
 use super::watch::{Reading, Watch};
 use super::weight_writer::{DEFAULT_WEIGHT, SurveySettings, WeightFile, WeightWriter};
-use super::weighted::{Mechanism, Plan, Watches};
+use super::weighted::{Mechanism, Plan, Planned, Watches};
+use super::weights::Want;
 use crate::cgroup::hierarchy::descent;
 use crate::cgroup::{Groups, Place, file};
 use crate::host::process;
@@ -120,8 +121,13 @@ impl Mechanism for Cpu {
 
     fn apply(&mut self, groups: &Groups, plan: &Plan) -> Result<()> {
         let index = self.weights.index;
+        let boosted = |Planned { want, watch, .. }: &Planned| Want {
+            entitled: want.entitled * watch.boost(),
+            allotted: want.allotted * if want.busy { watch.boost() } else { 1.0 },
+            ..*want
+        };
         let leaves: Vec<_> =
-            plan.leaves.iter().map(|leaf| (leaf.places[index].path.as_str(), leaf.want)).collect();
+            plan.leaves.iter().map(|leaf| (leaf.places[index].path.as_str(), boosted(leaf))).collect();
         self.weights.apply(groups, &leaves, plan.unreserved).and(self.ceilings.apply(groups, plan))
     }
 

@@ -3,6 +3,10 @@
 use reserv_control::{Meter, Seconds};
 use reserv_model::Id;
 
+/// A leaf that uses less than this part of its guarantee has its weight raised, by at most this factor.
+const BOOSTED_BELOW: f64 = 0.9;
+const HIGHEST_BOOST: f64 = 8.0;
+
 /// A leaf's counters.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reading {
@@ -23,16 +27,24 @@ pub struct Watch {
     /// For how long it has been watched since its guarantee last grew.
     settled: Seconds,
     pub guaranteed: f64,
+    /// The logarithm of [`Watch::boost`].
+    boost: f64,
     /// Its queues, and the part of its work that each stands for.
     pub parts: Vec<(Id, f64)>,
 }
 
 impl Watch {
     pub fn record(&mut self, now: Seconds, reading: Reading) {
-        self.settled += self.last.replace(now).map_or(0.0, |last| now - last);
+        let elapsed = self.last.replace(now).map_or(0.0, |last| now - last);
+        self.settled += elapsed;
         self.level = reading.level;
         self.used.record(now, reading.used);
         self.waited.record(now, reading.waited);
+        let part = self.used.latest() / self.guaranteed;
+        // One that is all but idle must not wake with more than its share.
+        let is_working = part.is_finite() && part > 0.1;
+        let change = if is_working { 3.0 * (BOOSTED_BELOW / part).ln() } else { -3.0 };
+        self.boost = (self.boost + change * elapsed.min(0.3)).clamp(0.0, HIGHEST_BOOST.ln());
     }
 
     /// Sets what it is owed. A leaf that has just been promised more is taken to be about to use it.
@@ -42,6 +54,12 @@ impl Watch {
         }
         self.guaranteed = guaranteed;
         self.parts = parts;
+    }
+
+    /// A weight gives its share only to work that never sleeps. A player's threads wait for each other, and each then
+    /// waits for the CPU again. This factor on its weight lets it have its guarantee all the same.
+    pub fn boost(&self) -> f64 {
+        self.boost.exp()
     }
 
     pub fn rate(&self) -> f64 {

@@ -92,6 +92,8 @@ pub struct Binding {
     /// The leaf whose weight its queues make up. `None` if none of them needs one, or it is `in_place`.
     pub(super) leaf: Option<LeafId>,
     pub(super) in_place: Option<InPlace>,
+    /// The machine that a file server has it for.
+    pub(super) client: Option<std::net::IpAddr>,
     /// Set while it would give way to a request that finds no room. The highest goes first.
     pub(super) spare: Option<u32>,
     /// Raised whenever its holder confirms it, which overrules a sweep that is under way.
@@ -132,6 +134,7 @@ impl Binding {
             stream,
             leaf: None,
             in_place: None,
+            client: None,
             spare: None,
             version: 0,
             made: None,
@@ -370,6 +373,10 @@ impl Engine {
             let id = change.edit(|state| state.add_binding(Binding::new(request, &[], vec![hold], None)));
             change.attach(id, request, &kinds)
         })
+    }
+
+    pub fn set_client(&self, id: BindingId, client: std::net::IpAddr) {
+        self.state().bindings.entry(id).and_modify(|binding| binding.client = Some(client));
     }
 
     pub fn unbind(&self, id: BindingId) {

@@ -3,7 +3,7 @@
 //! The cgroup that it stands in takes the part of a leaf, for all the bindings in that group together.
 
 use super::transaction::log_failure;
-use super::{Anchor, BindRequest, BindingId, Engine, State, failed};
+use super::{Anchor, BindRequest, Binding, BindingId, Engine, State, failed};
 use crate::backend::LeafId;
 use crate::cgroup::Place;
 use crate::host::process::Process;
@@ -46,10 +46,11 @@ impl State {
         }
     }
 
-    /// The container or service whose process works under a queue where it stands.
-    pub(super) fn unit_of(&self, queue: Id) -> Option<&Unit> {
-        let mut bindings = self.bindings.values().filter(|binding| binding.queues().any(|own| own == queue));
-        bindings.find_map(|binding| binding.in_place.as_ref()?.unit.as_ref())
+    /// The binding whose process works under a queue where it stands.
+    pub(super) fn bound_in_place(&self, queue: Id) -> Option<&Binding> {
+        self.bindings
+            .values()
+            .find(|binding| binding.in_place.is_some() && binding.queues().any(|own| own == queue))
     }
 }
 

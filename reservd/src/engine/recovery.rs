@@ -148,6 +148,7 @@ impl Transaction<'_> {
                 stream,
                 leaf: leaf.map(|recorded| present_leaf.unwrap_or(recorded)),
                 in_place: None,
+                client: None,
                 spare: None,
                 version: 0,
                 made: Some(engine.world.clock.now()),

@@ -4,6 +4,7 @@ use super::sharing::Supplied;
 use super::state::HoldId;
 use super::{Engine, State};
 use crate::backend::{Backend, Observed};
+use crate::feed::Access;
 use crate::host::lock;
 use crate::host::unit::Unit;
 use reserv_client::protocol::{Enforcement, Holder, Refusal, Stat};
@@ -65,10 +66,6 @@ impl State {
         let reservation = tree.get(id)?;
         let share = tree.share(id);
         let mut observed = backend.observe(tree, id);
-        observed.more.extend(self.unit_of(id).map(|unit| match unit {
-            Unit::Container(name) => ("container".into(), name.as_str().into()),
-            Unit::Service(name) => ("unit".into(), name.as_str().into()),
-        }));
         self.add_details(id, &mut observed);
         let mut holders: Vec<Holder> =
             self.holders_of(id).take(MAX_HOLDERS).map(|one| shown_to(uid, one)).collect();
@@ -96,6 +93,22 @@ impl State {
     /// What only some reservations have.
     fn add_details(&self, id: Id, observed: &mut Observed) {
         let more = &mut observed.more;
+        if let Some(binding) = self.bound_in_place(id) {
+            more.extend(binding.in_place.iter().flat_map(|in_place| &in_place.unit).map(|unit| match unit {
+                Unit::Container(name) => ("container".into(), name.as_str().into()),
+                Unit::Service(name) => ("unit".into(), name.as_str().into()),
+            }));
+            more.extend(binding.client.map(|client| ("client".into(), client.to_string().into())));
+            if binding.client.is_some()
+                && binding.stream.as_ref().is_some_and(|stream| stream.source.access == Access::Writing)
+            {
+                observed.enforcement = Enforcement::Partial;
+                observed.reason = Some(
+                    "the file server writes for all its clients alike, so others can take this one's rate"
+                        .into(),
+                );
+            }
+        }
         more.extend(self.tree.ceiling(id).map(|ceiling| ("ceiling".into(), ceiling.into())));
         if !self.tree.ladder(id).is_empty() {
             more.insert("rung".into(), json!(self.tree.rung(id)));

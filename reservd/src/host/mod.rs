@@ -3,6 +3,7 @@
 #[allow(unsafe_code)]
 pub mod bpf;
 pub mod netlink;
+pub mod nfsd;
 pub mod process;
 pub mod store;
 #[allow(unsafe_code)]

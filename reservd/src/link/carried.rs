@@ -9,13 +9,15 @@ use nix::sys::socket::SockProtocol;
 use reserv_model::{Id, Tree};
 use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 /// The traffic that a queue stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Route {
     /// This machine's TCP connections with an address.
     Towards(SocketAddr),
+    /// All of a client's TCP connections with a port of this machine.
+    Client(IpAddr, u16),
     /// A connection of a container with a network of its own, as it is before any NAT.
     Forwarded(Flow),
     /// All TCP that this machine or a container sends from a port.
@@ -57,7 +59,7 @@ impl Carried {
         self.forwarded.clear();
         for (&(route, root), &queue) in &self.carriers {
             match route {
-                Route::Towards(_) => {}
+                Route::Towards(_) | Route::Client(..) => {}
                 Route::Forwarded(flow) => self.forwarded.push((flow, queue)),
                 Route::FromPort(port) => {
                     for flow in Flow::all(flow::TCP, (Ipv6Addr::UNSPECIFIED, port).into(), None, false) {
@@ -67,13 +69,14 @@ impl Carried {
                 }
             }
         }
-        if !self.carriers.keys().any(|(route, _)| matches!(route, Route::Towards(_))) {
+        if !self.carriers.keys().any(|(route, _)| matches!(route, Route::Towards(_) | Route::Client(..))) {
             return Ok(());
         }
         let listed = flow::list(&mut Socket::open(SockProtocol::NetlinkSockDiag)?, flow::TCP)?;
         for flow in listed.into_iter().flat_map(|listed| listed.flows) {
-            let carriers =
-                self.carriers.iter().filter(|((route, _), _)| flow.peer.map(Route::Towards) == Some(*route));
+            let Some(peer) = flow.peer else { continue };
+            let routes = [Route::Towards(peer), Route::Client(peer.ip(), flow.local.port())];
+            let carriers = self.carriers.iter().filter(|((route, _), _)| routes.contains(route));
             self.flows.extend(carriers.map(|(&(_, root), &queue)| (flow, root, queue)));
         }
         Ok(())

@@ -33,6 +33,9 @@ impl From<i32> for Operand {
 pub enum Operation {
     Add = 0x07,
     Subtract = 0x17,
+    Multiply = 0x27,
+    And = 0x57,
+    ShiftRight = 0x77,
     ShiftLeft = 0x67,
     Set = 0xb7,
 }
@@ -53,6 +56,7 @@ pub enum Helper {
     MapUpdate = 2,
     MapDelete = 3,
     CurrentTask = 14,
+    CurrentTaskAddress = 35,
     ReadKernel = 113,
     ReadKernelString = 115,
     RingReserve = 131,
@@ -108,6 +112,10 @@ impl Assembler {
 
     pub fn load_32_bits(&mut self, to: Register, base: Register, offset: i16) {
         self.emit(0x61, to, base, offset, 0);
+    }
+
+    pub fn load_16_bits(&mut self, to: Register, base: Register, offset: i16) {
+        self.emit(0x69, to, base, offset, 0);
     }
 
     pub fn store(&mut self, base: Register, offset: i16, value: impl Into<Operand>) {

@@ -14,21 +14,47 @@ const FUNCTION: u32 = 12;
 pub struct Btf {
     bytes: Vec<u8>,
     strings: usize,
+    string_bytes: usize,
+    /// For a module: the kernel's, whose types and strings are numbered before its own.
+    base: Option<Box<Btf>>,
     /// Where each type starts, from the one numbered 1.
     types: Vec<u32>,
 }
 
 impl Btf {
     pub fn of_kernel() -> Result<Self> {
-        let path = "/sys/kernel/btf/vmlinux";
-        Self::parse(std::fs::read(path).with_context(|| format!("cannot read {path}"))?)
+        Self::read("vmlinux")
+    }
+
+    /// That of a loaded module, without the kernel's own types.
+    pub fn of_module(self, name: &str) -> Result<Self> {
+        Ok(Self { base: Some(self.into()), ..Self::read(name)? })
+    }
+
+    fn read(name: &str) -> Result<Self> {
+        let path = format!("/sys/kernel/btf/{name}");
+        Self::parse(std::fs::read(&path).with_context(|| format!("cannot read {path}"))?)
+    }
+
+    fn first_id(&self) -> u32 {
+        1 + self.base.as_ref().map_or(0, |base| base.types.len() as u32)
+    }
+
+    /// The strings from an offset on.
+    fn text(&self, offset: usize) -> &[u8] {
+        let own = |offset: usize| self.bytes.get(self.strings + offset..).unwrap_or_default();
+        match &self.base {
+            Some(base) => offset.checked_sub(base.string_bytes).map_or_else(|| base.text(offset), own),
+            None => own(offset),
+        }
     }
 
     fn parse(bytes: Vec<u8>) -> Result<Self> {
         ensure!(bytes.starts_with(&MAGIC.to_ne_bytes()), "the kernel's BTF is not in a known format");
-        let mut btf = Self { bytes, strings: 0, types: Vec::new() };
+        let mut btf = Self { bytes, strings: 0, string_bytes: 0, base: None, types: Vec::new() };
         let [header, start, length, strings] = [4, 8, 12, 16].map(|offset| btf.word(offset) as usize);
         btf.strings = header + strings;
+        btf.string_bytes = btf.word(20) as usize;
         let mut at = header + start;
         while at < (header + start + length).min(btf.bytes.len()) {
             btf.types.push(at as u32);
@@ -57,13 +83,13 @@ impl Btf {
     }
 
     fn is_named(&self, at: usize, name: &str) -> bool {
-        let text = self.bytes.get(self.strings + self.word(at) as usize..).unwrap_or_default();
+        let text = self.text(self.word(at) as usize);
         text.strip_prefix(name.as_bytes()).is_some_and(|rest| rest.first() == Some(&0))
     }
 
     fn find(&self, kind: u32, name: &str) -> Option<u32> {
         let is_it = |&at: &u32| self.kind(at as usize).0 == kind && self.is_named(at as usize, name);
-        self.types.iter().position(is_it).map(|index| index as u32 + 1)
+        self.types.iter().position(is_it).map(|index| index as u32 + self.first_id())
     }
 
     pub fn function(&self, name: &str) -> Result<u32> {
@@ -84,7 +110,10 @@ impl Btf {
 
     /// The type and the offset of a member, which may lie in a union or structure that has no name.
     fn member(&self, id: u32, name: &str) -> Option<(u32, u32)> {
-        let at = *self.types.get(id.checked_sub(1)? as usize)? as usize;
+        let Some(index) = id.checked_sub(self.first_id()) else {
+            return self.base.as_ref()?.member(id, name);
+        };
+        let at = *self.types.get(index as usize)? as usize;
         match self.kind(at) {
             (STRUCT | UNION, members) => (0..members).map(|index| at + 12 + 12 * index).find_map(|member| {
                 let id = self.word(member + 4);

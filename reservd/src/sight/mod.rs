@@ -11,8 +11,10 @@ mod programs;
 use crate::feed::Access;
 use anyhow::Result;
 use reserv_disk::volume::Part;
+use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
+use std::time::Duration;
 
 /// A smaller file is read before it could be protected.
 const SMALLEST_FILE: u64 = 1 << 20;
@@ -41,6 +43,8 @@ pub struct Opened {
     pub path: PathBuf,
     pub access: Access,
     pub look: Look,
+    /// Set if the kernel's NFS server reads for it. Such an open ends after a silence.
+    pub client: Option<IpAddr>,
 }
 
 #[derive(Debug)]
@@ -51,8 +55,8 @@ pub enum Event {
 }
 
 pub trait Sight: Send {
-    /// Replaces the filesystems that are watched.
-    fn watch(&mut self, parts: &[Part]) -> Result<()>;
+    /// Replaces the filesystems that are watched. With `nfs_idle`, the clients of the kernel's NFS server are too.
+    fn watch(&mut self, parts: &[Part], nfs_idle: Option<Duration>) -> Result<()>;
     /// Readable when a file has been opened.
     fn descriptor(&self) -> BorrowedFd<'_>;
     /// What has happened, with where each of the `followed` files now is.
@@ -67,7 +71,7 @@ pub fn start(may_use_bpf: bool) -> Result<(Box<dyn Sight>, Option<String>)> {
         None => "the configuration turns it off".into(),
     };
     let reason = format!(
-        "without BPF ({why}), a protected program that reads with pread or sendfile cannot be read ahead for"
+        "without BPF ({why}), a protected program that reads with pread or sendfile cannot be read ahead for, and NFS clients are not seen"
     );
     Ok((Box::new(opens::Opens::start()?), Some(reason)))
 }

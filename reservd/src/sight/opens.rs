@@ -98,12 +98,12 @@ impl Opens {
         let id = OpenId(self.last_id);
         self.open.insert(id, Descriptor { process, fd, file, look });
         let access = Access::of(flags as i32);
-        Some(Opened { id, thread: process.pid, filesystem, inode: file.1, path, access, look })
+        Some(Opened { id, thread: process.pid, filesystem, inode: file.1, path, access, look, client: None })
     }
 }
 
 impl Sight for Opens {
-    fn watch(&mut self, parts: &[Part]) -> Result<()> {
+    fn watch(&mut self, parts: &[Part], _: Option<Duration>) -> Result<()> {
         let mark = |how, mask, path| {
             self.reports.mark(how | MarkFlags::FAN_MARK_FILESYSTEM, mask, AT_FDCWD, Some(path))
         };

@@ -8,12 +8,16 @@ use crate::feed::Access;
 use crate::host::bpf::{self, Map, Ring};
 use anyhow::{Context, Result, ensure};
 use reserv_disk::volume::Part;
+use reserv_model::ephemeral::{IDLE, Table};
 use std::collections::HashSet;
 use std::ffi::OsStr;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+use tracing::warn;
 
 const MAX_FILESYSTEMS: u32 = 256;
 const MAX_OPEN_FILES: u32 = 8192;
@@ -24,12 +28,18 @@ const SURELY_READ: u64 = 128 << 10;
 const FIRST_PID_NAMESPACE: u64 = 0xefff_fffc;
 /// The kernel's own device numbers have this many bits for the minor.
 const MINOR_BITS: u32 = 20;
+/// How often the tracks of NFS clients are checked for silence.
+const SWEEP: Duration = Duration::from_millis(250);
 
 pub struct Probe {
     filesystems: Map<1, 1>,
     watched: HashSet<u64>,
     tracks: Map<1, TRACK_WORDS>,
     ring: Ring,
+    /// The tracks of NFS clients, each with where its last request began.
+    clients: Table<OpenId, u64>,
+    nfs_idle: Duration,
+    swept: Instant,
     _attachments: Vec<OwnedFd>,
 }
 
@@ -52,7 +62,49 @@ impl Probe {
             bpf::attach(code, btf.function(function)?).with_context(|| format!("cannot attach to {function}"))
         };
         let _attachments = programs.all()?.iter().map(attach).collect::<Result<_>>()?;
-        Ok(Self { filesystems, watched: HashSet::new(), tracks, ring, _attachments })
+        Ok(Self {
+            filesystems,
+            watched: HashSet::new(),
+            tracks,
+            ring,
+            clients: Table::default(),
+            nfs_idle: IDLE,
+            swept: Instant::now(),
+            _attachments,
+        })
+    }
+
+    /// Ends the tracks of the clients that have fallen silent.
+    fn sweep(&mut self, now: Instant) -> Vec<OpenId> {
+        let start = |id: &OpenId| self.tracks.get([id.0]).map(|track| track[Track::Start as usize]);
+        let moved = self
+            .clients
+            .iter()
+            .filter_map(|(id, last)| Some((*id, start(id).filter(|start| start != last)?)));
+        for (id, start) in moved.collect::<Vec<_>>() {
+            if let Some(last) = self.clients.touch(id, now, || start) {
+                *last = start;
+            }
+        }
+        let silent = self.clients.expire(now, |_| Some(self.nfs_idle)).into_iter();
+        silent.map(|(id, _)| id).inspect(|id| self.tracks.remove([id.0])).collect()
+    }
+}
+
+/// Where an NFS request has its client's address.
+fn client_offset() -> Result<u64> {
+    const FIELD: &str = "svc_rqst.rq_addr";
+    let kernel = Btf::of_kernel()?;
+    Ok(kernel.offset(FIELD).or_else(|_| kernel.of_module("sunrpc")?.offset(FIELD))? as u64)
+}
+
+fn client(words: &[u64]) -> Option<IpAddr> {
+    let address: Vec<u8> =
+        words[Record::Client as usize..][..3].iter().flat_map(|word| word.to_ne_bytes()).collect();
+    match i32::from(u16::from_ne_bytes(*address.first_chunk()?)) {
+        libc::AF_INET => Some(IpAddr::from(*address[4..].first_chunk::<4>()?)),
+        libc::AF_INET6 => Some(IpAddr::from(*address[8..].first_chunk::<16>()?).to_canonical()),
+        _ => None,
     }
 }
 
@@ -83,11 +135,16 @@ fn opened(words: &[u64], names: &[u8]) -> Option<Opened> {
             _ => Access::Writing,
         },
         look: look(words),
+        client: client(words),
     })
 }
 
 impl Sight for Probe {
-    fn watch(&mut self, parts: &[Part]) -> Result<()> {
+    fn watch(&mut self, parts: &[Part], nfs_idle: Option<Duration>) -> Result<()> {
+        self.nfs_idle = nfs_idle.unwrap_or_default();
+        let offset = nfs_idle.map_or(Ok(0), |_| client_offset());
+        let offset =
+            offset.inspect_err(|error| warn!("NFS clients cannot be told apart: {error:#}")).unwrap_or(0);
         let number = |part: &Part| {
             let (major, minor) = part.filesystem.split_once(':')?;
             Some(major.parse::<u64>().ok()? << MINOR_BITS | minor.parse::<u64>().ok()?)
@@ -96,7 +153,7 @@ impl Sight for Probe {
         for &gone in before.difference(&self.watched) {
             self.filesystems.remove([gone]);
         }
-        let added = self.watched.iter().try_for_each(|&number| self.filesystems.insert([number], [1]));
+        let added = self.watched.iter().try_for_each(|&number| self.filesystems.insert([number], [offset]));
         added.with_context(|| format!("cannot watch over {MAX_FILESYSTEMS} filesystems"))
     }
 
@@ -107,6 +164,7 @@ impl Sight for Probe {
     fn events(&mut self, followed: &[OpenId]) -> Vec<Event> {
         let looks: Vec<_> = followed.iter().map(|&id| (id, self.tracks.get([id.0]))).collect();
         let mut events = Vec::new();
+        let now = Instant::now();
         let mut reported = HashSet::new();
         self.ring.drain(|record| {
             let (head, names) = record.split_at(NAMES_START.min(record.len()));
@@ -118,11 +176,18 @@ impl Sight for Probe {
             } else {
                 // The kernel gives a closed file's address to the next, and the record of that close may be lost.
                 events.push(Event::Closed(id));
+                if client(&words).is_some() {
+                    self.clients.touch(id, now, || words[Track::Start as usize]);
+                }
                 events.extend(opened(&words, names).map(Event::Opened));
             }
         });
         for (id, track) in looks.into_iter().filter(|(id, _)| !reported.contains(id)) {
             events.push(track.map_or(Event::Closed(id), |track| Event::Moved(id, look(&track))));
+        }
+        if now.duration_since(self.swept) > SWEEP {
+            self.swept = now;
+            events.extend(self.sweep(now).into_iter().map(Event::Closed));
         }
         events
     }

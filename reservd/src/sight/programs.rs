@@ -30,8 +30,10 @@ pub enum Record {
     Filesystem,
     OpenFlags,
     IsWrite,
+    /// Three words: the `sockaddr` of the client that the kernel's NFS server works for, or zeros.
+    Client,
     /// How many names follow: the file's own, and those of the folders above it in its filesystem.
-    Depth,
+    Depth = Self::Client as isize + 3,
 }
 pub const NAMES_START: usize = 8 * (Record::Depth as usize + 1);
 pub const NAME_BYTES: usize = 256;
@@ -57,6 +59,7 @@ const fn at(word: usize) -> i16 {
 
 pub struct Programs<'a> {
     pub btf: &'a Btf,
+    /// Each has as its value the offset of the client's address in an NFS request, or 0 if NFS is not to be seen.
     pub filesystems: BorrowedFd<'a>,
     pub tracks: BorrowedFd<'a>,
     pub ring: BorrowedFd<'a>,
@@ -83,6 +86,7 @@ impl Programs<'_> {
         code.set(CONTEXT, A1);
         code.load(FILE, CONTEXT, at(file));
         self.exit_unless_watched(&mut code)?;
+        self.name_client(&mut code);
         code.set_address(A1, STACK, DRAFT + at(Track::Start as usize));
         code.set(A2, 8);
         code.load(A3, CONTEXT, at(file + 1));
@@ -142,8 +146,81 @@ impl Programs<'_> {
         Ok(())
     }
 
+    /// The NFS server shares one open file among its clients. So its tracks are by inode and by the client's address,
+    /// which is in the request that the thread was started with. Before Linux 5.17 that cannot be found.
+    fn name_client(&self, code: &mut Assembler) {
+        const KERNEL_THREAD: i32 = 0x0020_0000;
+        const MIXER: i32 = 0x5bd1_e995;
+        let fields = [
+            "task_struct.flags",
+            "task_struct.comm",
+            "task_struct.worker_private",
+            "kthread.data",
+            "inode.i_ino",
+        ];
+        let [Ok(flags), Ok(name), Ok(thread), Ok(request), Ok(number)] =
+            fields.map(|field| self.btf.offset(field))
+        else {
+            return;
+        };
+        let address_offset = DRAFT - 8;
+        let scratch = DRAFT - 16;
+        let client = DRAFT + at(Record::Client as usize);
+        let pointer = RECORD;
+        let read = |code: &mut Assembler, to: i16, bytes: i32, offset: i16| {
+            code.set_address(A1, STACK, to);
+            code.set(A2, bytes);
+            code.set_address(A3, pointer, offset);
+            code.call(Helper::ReadKernel);
+        };
+        code.load(A1, RESULT, 0);
+        let mut skips = vec![code.jump_if(A1, Equal, 0)];
+        code.store(STACK, address_offset, A1);
+        code.call(Helper::CurrentTaskAddress);
+        code.set(pointer, RESULT);
+        read(code, scratch, 8, flags);
+        code.load_32_bits(A1, STACK, scratch);
+        code.apply(Operation::And, A1, KERNEL_THREAD);
+        skips.push(code.jump_if(A1, Equal, 0));
+        read(code, scratch, 8, name);
+        for (offset, part) in [(0, *b"nfsd"), (4, [0; 4])] {
+            code.load_32_bits(A1, STACK, scratch + offset);
+            skips.push(code.jump_if(A1, NotEqual, i32::from_ne_bytes(part)));
+        }
+        for field in [thread, request] {
+            read(code, scratch, 8, field);
+            code.load(pointer, STACK, scratch);
+        }
+        code.load(A1, STACK, address_offset);
+        code.apply(Operation::Add, pointer, A1);
+        read(code, client, 24, 0);
+
+        // The port is left out, and so is what lies beyond an IPv4 address.
+        let mix = |code: &mut Assembler, offset: i16| {
+            code.load_32_bits(A2, STACK, offset);
+            code.apply(Operation::Add, A1, A2);
+            code.apply(Operation::Multiply, A1, MIXER);
+        };
+        code.load(A1, INODE, number);
+        code.apply(Operation::Multiply, A1, MIXER);
+        let filesystem = DRAFT + at(Record::Filesystem as usize);
+        [filesystem, filesystem + 4, client + 4].into_iter().for_each(|offset| mix(code, offset));
+        code.load_16_bits(A2, STACK, client);
+        let is_ipv4 = code.jump_if(A2, NotEqual, libc::AF_INET6);
+        (8..24).step_by(4).for_each(|offset| mix(code, client + offset));
+        code.land([is_ipv4]);
+        // No file has such an address.
+        code.apply(Operation::ShiftRight, A1, 1);
+        code.store(STACK, DRAFT + at(Record::File as usize), A1);
+        code.land(skips);
+    }
+
+    /// Leaves the filesystem's entry in the result.
     fn exit_unless_watched(&self, code: &mut Assembler) -> Result<()> {
         self.exit_if_small(code)?;
+        for word in Record::Client as usize..Record::Depth as usize {
+            code.store(STACK, DRAFT + at(word), 0);
+        }
         code.load(A1, INODE, self.btf.offset("inode.i_sb")?);
         code.load_32_bits(A1, A1, self.btf.offset("super_block.s_dev")?);
         code.store(STACK, DRAFT + at(Record::Filesystem as usize), A1);

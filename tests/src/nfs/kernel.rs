@@ -29,7 +29,23 @@ impl KernelServer {
         sh(format!("echo {bytes} >/proc/fs/nfsd/max_block_size"));
     }
 
+    /// It speaks NFSv3 only.
     pub fn start(folder: &Path) -> Self {
+        let server = Self::exporting(folder, "");
+        server.resume();
+        server
+    }
+
+    /// For NFSv4 the folder is the root.
+    pub fn with_every_version(folder: &Path) -> Self {
+        let server = Self::exporting(folder, ",fsid=0");
+        sh(
+            "modprobe nfsv4; mkdir -p /var/lib/nfs/v4recovery; rpc.nfsd -V 4 8; echo Y >/proc/fs/nfsd/v4_end_grace",
+        );
+        server
+    }
+
+    fn exporting(folder: &Path, options: &str) -> Self {
         Self::load();
         let listening = |port| {
             eventually("a helper of nfsd listens", || {
@@ -40,19 +56,17 @@ impl KernelServer {
         listening(111);
         let folder = quoted(folder);
         sh(format!(
-            "exportfs -i -o rw,no_root_squash,no_subtree_check 127.0.0.1:{folder} {CLIENTS}:{folder}"
+            "exportfs -i -o rw,no_root_squash,no_subtree_check{options} 127.0.0.1:{folder} {CLIENTS}:{folder}"
         ));
         let mountd = Command::new("rpc.mountd")
             .args(["-F", "-p", &MOUNT_PORT.to_string()])
             .stderr(Stdio::null())
             .start();
         listening(MOUNT_PORT);
-        let server = Self {
+        Self {
             _stop: Undo::new("rpc.nfsd 0; : >/etc/exports; exportfs -ua; exportfs -f"),
             _helpers: [rpcbind, mountd],
-        };
-        server.resume();
-        server
+        }
     }
 
     /// Replaces all its exports by these lines of /etc/exports.
@@ -113,13 +127,18 @@ impl Mount {
 
     /// The same, with `options` in place of `nolock`.
     pub fn with_options(server: &str, folder: &Path, port: u16, enter: &str, options: &str) -> Self {
+        let mount_port = if port == BACKEND_PORT { MOUNT_PORT } else { port };
+        let options = format!("vers=3,proto=tcp,port={port},mountport={mount_port},{options}");
+        Self::by(|path| format!("{enter} mount -t nfs -o {options} {server}:{} {path}", quoted(folder)))
+    }
+
+    /// Any mount, by the script that `mounting` makes of the quoted mount point.
+    pub fn by(mounting: impl FnOnce(&str) -> String) -> Self {
         let scratch = Scratch::new();
         let path = scratch.join("mount");
         std::fs::create_dir(&path).unwrap();
-        let mount_port = if port == BACKEND_PORT { MOUNT_PORT } else { port };
-        let options = format!("vers=3,proto=tcp,port={port},mountport={mount_port},{options}");
         let _unmount = Undo::new(format!("umount -ifl {}", quoted(&path)));
-        sh(format!("{enter} mount -t nfs -o {options} {server}:{} {}", quoted(folder), quoted(&path)));
+        sh(mounting(&quoted(&path)));
         Self { path, _unmount, _scratch: scratch }
     }
 }

@@ -9,7 +9,7 @@ use crate::{Netns, Undo, sh};
 pub struct LinkedClient {
     _unlink: Undo,
     /// The server's address on the link.
-    server: String,
+    pub server: String,
     pub net: Netns,
 }
 
@@ -37,6 +37,20 @@ impl LinkedClient {
         sh(up(&server, near_end.as_str()));
         net.sh(up(&address, far_end));
         Self { _unlink, server, net }
+    }
+
+    /// Another machine behind the first one's link.
+    pub fn neighbour(&self) -> Self {
+        let net = Netns::new();
+        let link = Self::LINK;
+        self.net.sh(format!("ip link add {link}2 link {link} netns {} type macvlan mode bridge", net.name()));
+        net.sh(format!("ip address add 10.9.0.6/30 dev {link}2; ip link set {link}2 up"));
+        sh(format!("ip address add 10.9.0.5/30 dev {link}"));
+        Self {
+            _unlink: Undo::new(format!("ip address delete 10.9.0.5/30 dev {link}")),
+            server: "10.9.0.5".into(),
+            net,
+        }
     }
 
     pub fn set_link_up(&self, up: bool) {

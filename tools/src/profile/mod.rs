@@ -20,7 +20,7 @@ const FULL_SPEED: f64 = 0.97;
 const CPU_STEPS: [f64; 8] = [0.25, 0.5, 0.75, 1.0, 1.2, 1.5, 2.0, 3.0];
 const MEMORY_STEPS: [f64; 5] = [1.25, 1.0, 0.75, 0.5, 0.25];
 /// What is added to the lowest ceiling that was enough.
-const MARGIN: f64 = 1.1;
+const MARGIN: f64 = 1.2;
 const BAR: f64 = 40.0;
 
 #[derive(clap::Args)]

@@ -1,5 +1,6 @@
 //! Protected folders: whoever plays a tagged file there gets a queue, with no broker and without being moved.
 
+mod client;
 mod inquiry;
 mod role;
 mod sending;
@@ -22,8 +23,9 @@ use reserv_disk::volume::Part;
 use reserv_model::{ErrorKind, Id, Rate, Result};
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 use watcher::Watcher;
 
 /// What is to be watched now.
@@ -37,6 +39,9 @@ pub struct Plan {
 pub struct Protected {
     origin: Origin,
     may_use_bpf: bool,
+    client_idle: Duration,
+    /// Whether the kernel's NFS server is running, and is the daemon's to look after.
+    has_nfsd: AtomicBool,
     /// With the number of times that they have been read again.
     settings: Mutex<(Settings, u64)>,
     plan: Mutex<Arc<Plan>>,
@@ -47,10 +52,17 @@ pub struct Protected {
 }
 
 impl Protected {
-    pub fn new(origin: Origin, settings: Settings, may_use_bpf: bool) -> anyhow::Result<Self> {
+    pub fn new(
+        origin: Origin,
+        settings: Settings,
+        may_use_bpf: bool,
+        client_idle: Duration,
+    ) -> anyhow::Result<Self> {
         Ok(Self {
             origin,
             may_use_bpf,
+            client_idle,
+            has_nfsd: AtomicBool::new(false),
             settings: Mutex::new((settings, 0)),
             plan: Mutex::default(),
             wake: feed::event()?,
@@ -84,6 +96,19 @@ impl Protected {
         let path =
             PathBuf::from(String::from_utf8(file.file.get_xattr("user.mergerfs.fullpath").ok()??).ok()?);
         Passed::new(-1, Some(std::fs::File::open(path).ok()?.into())).ok()
+    }
+
+    pub fn has_folders(&self) -> bool {
+        !self.plan().parts.is_empty()
+    }
+
+    pub fn set_has_nfsd(&self, has_nfsd: bool) {
+        if self.has_nfsd.swap(has_nfsd, Ordering::Relaxed) != has_nfsd {
+            // The watcher takes up any plan that is not the very one that it has.
+            let mut plan = lock(&self.plan);
+            *plan = Arc::new(Plan::clone(&plan));
+            let _ = self.wake.write(1);
+        }
     }
 
     pub fn set_plan(&self, plan: Plan) {

@@ -57,9 +57,10 @@ pub struct Treatment {
     pub link: Option<(Rate, u16)>,
 }
 
-/// The first rule that fits, and has the setting, decides. The kernel's own threads are never viewers.
-pub fn of(process: Process, thread: i32, rules: &[Reader]) -> Treatment {
-    if process.is_kernel_thread() {
+/// The first rule that fits, and has the setting, decides. The kernel's own threads are viewers only
+/// `for_a_client`.
+pub fn of(process: Process, thread: i32, for_a_client: bool, rules: &[Reader]) -> Treatment {
+    if !for_a_client && process.is_kernel_thread() {
         return Treatment { role: Role::Background, link: None };
     }
     let mut description = Description {

@@ -2,9 +2,11 @@
 //!
 //! No hook sees a protected server send. The connection is the one that is given as much as the file gives.
 
+use super::client::{Client, NFS_PORT};
 use super::viewing::Viewing;
 use crate::broker::Brokers;
 use crate::engine::{Anchor, BindRequest, BindingId, Need, Peer};
+use crate::feed::Access;
 use crate::host::lock;
 use crate::host::process::{FileId, Process};
 use crate::link::{Route, Sender};
@@ -62,9 +64,13 @@ impl Brokers {
         if links.is_empty() {
             return;
         }
-        let found = match viewing.sending.fixed {
-            Some((rate, port)) => Some((Route::FromPort(port), links, rate)),
-            None => self.find_connection(viewing).map(|(route, link)| (route, vec![link], rate)),
+        let found = match (viewing.sending.fixed, viewing.client) {
+            (Some((rate, port)), _) => Some((Route::FromPort(port), links, rate)),
+            (None, Some((Client::Nfs(address), _))) if viewing.access != Access::Writing => {
+                let link = lock(&self.links).link_towards(address, ResourceKind::LinkOut);
+                link.map(|link| (Route::Client(address, NFS_PORT), vec![link], rate))
+            }
+            (None, _) => self.find_connection(viewing).map(|(route, link)| (route, vec![link], rate)),
         };
         if let Some((route, links, Rate(min))) = found {
             self.reserve_links(
@@ -134,13 +140,8 @@ impl Brokers {
                 file: FileId(0, viewing.inode),
                 number: self.protected.next_number(),
             };
-            let request = BindRequest {
-                peer,
-                anchor,
-                label: Some(viewing.path.to_string_lossy().into()),
-                socket: None,
-                stream: None,
-            };
+            let request =
+                BindRequest { peer, anchor, label: Some(viewing.label()), socket: None, stream: None };
             let bound = match viewing.sending.was_refused {
                 true => self.engine.bind(&request, &needs),
                 false => self.engine.bind_now(&request, &needs),

@@ -1,5 +1,6 @@
 //! One viewer's way through one file, which may span many opens. Nothing here calls the kernel.
 
+use super::client::Client;
 use super::inquiry::Inquiry;
 use super::sending::Sending;
 use crate::engine::BindingId;
@@ -20,6 +21,8 @@ const BETWEEN_RANGES: Seconds = 10.0;
 const RANGE_GAP: u64 = 2 << 20;
 /// A viewer that is this far ahead of real time, or has paused for this long, gives way to one that is not.
 const SPARE: Seconds = 60.0;
+/// The same for a file server's client, whose copies can be told by nothing else.
+const SPARE_CLIENT: Seconds = 15.0;
 /// A file that is open and not read for this long gives its queue up, until it is read again.
 const DORMANT: Seconds = 600.0;
 
@@ -27,6 +30,8 @@ pub struct Viewing {
     pub viewer: Process,
     /// The process that reads: the viewer, or that of a pool.
     pub reader: Process,
+    /// The machine that a file server reads for, and the silence after which that loses its queue.
+    pub client: Option<(Client, Seconds)>,
     pub path: PathBuf,
     pub inode: u64,
     pub access: Access,
@@ -62,6 +67,7 @@ impl Viewing {
         Self {
             viewer: process,
             reader: process,
+            client: None,
             path,
             inode,
             access,
@@ -140,12 +146,24 @@ impl Viewing {
 
     pub fn keeps_queue(&self, now: Seconds) -> bool {
         let limit = if self.is_ranged { BETWEEN_RANGES } else { AFTER_CLOSE };
-        self.closed_for(now).map_or(now - self.moved < DORMANT, |time| time <= limit)
+        self.closed_for(now).map_or(now - self.moved < self.dormant_after(), |time| time <= limit)
+    }
+
+    fn dormant_after(&self) -> Seconds {
+        self.client.map_or(DORMANT, |(_, idle)| idle)
+    }
+
+    /// What its queues are for.
+    pub fn label(&self) -> String {
+        let path = self.path.to_string_lossy();
+        self.client.map_or_else(|| path.to_string(), |(client, _)| client.label(&path))
     }
 
     /// Whether it has no queue, and is reading.
     pub fn wants_queue(&self, now: Seconds) -> bool {
-        self.binding.is_none() && (self.open.is_ok() || self.is_ranged) && now - self.moved < BETWEEN_RANGES
+        self.binding.is_none()
+            && (self.open.is_ok() || self.is_ranged)
+            && now - self.moved < BETWEEN_RANGES.min(self.dormant_after())
     }
 
     /// If its queue may go to another viewer, the seconds for which it can do without. The highest goes first.
@@ -157,7 +175,9 @@ impl Viewing {
         let ahead = self.ahead - silence;
         // One that has read far ahead and rests will need the disk again when it has played that.
         Some(ahead.abs())
-            .filter(|&seconds| seconds > SPARE && self.access != Access::Writing)
+            .filter(|&seconds| {
+                seconds > self.client.map_or(SPARE, |_| SPARE_CLIENT) && self.access != Access::Writing
+            })
             .map(|seconds| seconds as u32)
     }
 }

@@ -1,20 +1,22 @@
 //! The thread that turns what is seen in the protected folders into bindings.
 
+use super::client::Client;
 use super::inquiry::{Finding, Inquiry, Question};
 use super::role::Treatment;
 use super::viewing::Viewing;
 use super::{Plan, role};
 use crate::broker::Brokers;
 use crate::broker::file::no_requirement;
+use crate::broker::remote;
 use crate::config::protect::Role;
 use crate::engine::{Anchor, BindRequest, Need, Peer};
-use crate::feed::Source;
+use crate::feed::{Access, Source};
 use crate::host::lock;
 use crate::host::process::Process;
 use crate::sight::{self, Event, OpenId, Opened, Sight};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use reserv_control::Seconds;
-use reserv_model::{ErrorKind, Result};
+use reserv_model::{ErrorKind, ResourceKind, Result};
 use reserv_text::inert;
 use std::collections::HashMap;
 use std::ffi::OsString;
@@ -36,6 +38,7 @@ struct PoolClient {
     name: OsString,
     process: Process,
     treatment: Treatment,
+    client: Option<Client>,
     is_served: bool,
 }
 
@@ -126,9 +129,15 @@ impl Watcher {
             self.report(blind_spot);
         }
         if let Some(sight) = &mut self.sight {
-            sight.watch(&self.plan.parts)?;
+            let protected = &self.brokers.protected;
+            let has_nfsd = protected.has_nfsd.load(std::sync::atomic::Ordering::Relaxed);
+            sight.watch(&self.plan.parts, has_nfsd.then_some(protected.client_idle))?;
             let folders: Vec<_> = self.plan.parts.iter().map(|part| part.folder.to_string_lossy()).collect();
-            info!("watching {}", inert(folders.join(", ")));
+            info!(
+                "watching {}{}",
+                inert(folders.join(", ")),
+                if has_nfsd { ", and the NFS server" } else { "" }
+            );
         }
         Ok(())
     }
@@ -166,35 +175,40 @@ impl Watcher {
     /// `None` if the open is no viewer's.
     fn begin(&mut self, opened: Opened) -> Option<()> {
         let now = self.now();
-        let Opened { id, thread, filesystem, inode, path, access, look } = opened;
+        let Opened { id, thread, filesystem, inode, path, access, look, client } = opened;
         let (part, path) =
             self.plan.parts.iter().find_map(|part| Some((part, part.locate(&filesystem, &path)?)))?;
         let reader = Process::of(look.pid)?;
         let name = path.file_name()?;
         let mut viewer = reader;
-        let mut treatment = role::of(reader, thread, &self.plan.readers);
+        let mut treatment = role::of(reader, thread, client.is_some(), &self.plan.readers);
+        let mut client = client.map(Client::Nfs).or_else(|| Client::of_samba(reader));
         if part.is_pool() {
             if self.pool_clients.len() < MAX_VIEWINGS {
                 self.pool_clients.insert(
                     id,
-                    PoolClient { name: name.into(), process: reader, treatment, is_served: false },
+                    PoolClient { name: name.into(), process: reader, treatment, client, is_served: false },
                 );
             }
             return None;
         }
         let clients = self.pool_clients.values_mut().filter(|client| client.name == name);
-        if let Some(client) =
+        if let Some(served) =
             clients.min_by_key(|client| client.is_served).filter(|_| reader.program() == "mergerfs")
         {
-            client.is_served = true;
-            viewer = client.process;
-            treatment = client.treatment;
+            served.is_served = true;
+            viewer = served.process;
+            treatment = served.treatment;
+            client = served.client;
         }
+        let client = client.map(|client| (client, self.brokers.protected.client_idle.as_secs_f64()));
         if treatment.role == Role::Background {
             return None;
         }
         let is_same = |one: &&mut Viewing| {
-            (one.viewer, one.inode, one.access) == (viewer, inode, access) && one.path == path
+            let is_same_viewer =
+                one.client == client && (one.viewer == viewer || matches!(client, Some((Client::Nfs(_), _))));
+            is_same_viewer && (one.inode, one.access) == (inode, access) && one.path == path
         };
         let closed = self
             .viewings
@@ -206,6 +220,7 @@ impl Watcher {
         } else if self.viewings.len() < MAX_VIEWINGS {
             let mut viewing = Viewing::new(now, id, reader, path, inode, access);
             viewing.viewer = viewer;
+            viewing.client = client;
             viewing.sending.fixed = treatment.link;
             viewing.advance(now, look);
             self.viewings.push(viewing);
@@ -273,8 +288,23 @@ impl Watcher {
         let source = self.brokers.with_gap(Source { cursor: Some(viewing.cursor.clone()), ..source }, &file);
         let number = self.brokers.protected.next_number();
         let anchor = Anchor::Seen { reader: viewing.reader, file: file.id, number };
-        let request = BindRequest { anchor, stream: Some(&source), ..file.bind_request(peer) };
-        let needs = [Need { resource: source.disk, min: rate.0 }];
+        let mut request = BindRequest {
+            anchor,
+            stream: Some(&source),
+            label: Some(viewing.label()),
+            ..file.bind_request(peer)
+        };
+        let mut needs = vec![Need { resource: source.disk, min: rate.0 }];
+        let parts = self.plan.parts.iter().filter(|part| viewing.path.starts_with(&part.folder));
+        if let Some(server) =
+            parts.max_by_key(|part| part.folder.as_os_str().len()).and_then(|part| part.server)
+        {
+            let way =
+                if source.access == Access::Writing { ResourceKind::LinkOut } else { ResourceKind::LinkIn };
+            let link = lock(&self.brokers.links).link_towards(server.ip(), way);
+            needs.extend(link.map(|resource| Need { resource, min: rate.0 }));
+            request.label = Some(remote::label(&file, server));
+        }
         let bound = match (viewing.spare(self.now()), viewing.was_refused) {
             (Some(_), _) => engine.bind(&request, &needs),
             (None, true) => engine.bind_ahead_of_spare(&request, &needs),
@@ -282,6 +312,9 @@ impl Watcher {
         };
         viewing.was_refused = bound.is_err();
         viewing.binding = Some(bound?);
+        if let Some((id, (client, _))) = viewing.binding.zip(viewing.client) {
+            engine.set_client(id, client.address());
+        }
         Ok(())
     }
 }

@@ -1,0 +1,124 @@
+//! The kernel's NFS server and Samba over a protected folder. The arguments choose kernels and parts.
+
+use std::time::Instant;
+
+use reserv_tests::contention::PLAYER;
+use reserv_tests::file_server::Contest::{Clients, LocalHogs, LocalPlayer, OwnMount};
+use reserv_tests::file_server::Protocol::{self, Nfs, Smb};
+use reserv_tests::file_server::{Experiment, FileServer, protecting, two_viewers_on_a_link, watching};
+use reserv_tests::spindle::Profile;
+use reserv_tests::vm::{Linux, Machine, Throttle};
+use reserv_tests::{Report, Target, quoted, sh};
+
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(|| {
+        let words: Vec<String> = std::env::args().skip(1).collect();
+        let chosen = |names: &[&str], name: &str| {
+            words.iter().any(|word| word == name) || !words.iter().any(|word| names.contains(&word.as_str()))
+        };
+        let parts: [(&str, fn(Linux)); 6] = [
+            ("nfs", |linux| contests(linux, Nfs(""), None)),
+            ("smb", |linux| contests(linux, Smb(""), None)),
+            ("spinning", |linux| {
+                [Nfs(""), Smb("")].into_iter().for_each(|one| contests(linux, one, Some(Profile::Classic)))
+            }),
+            ("options", options),
+            ("link", link),
+            ("cost", cost),
+        ];
+        for (kernel, linux) in [("stock", Linux::Stock), ("6.12", Linux::V6_12)] {
+            for (name, part) in parts {
+                if chosen(&["stock", "6.12"], kernel) && chosen(&parts.map(|part| part.0), name) {
+                    part(linux);
+                }
+            }
+        }
+    })
+}
+
+fn report(linux: Linux, title: &str) -> Report {
+    Report::new(&format!("{title}, {}", Machine::with(linux).description()))
+}
+
+fn judge(report: &mut Report, name: &str, experiment: Experiment) {
+    let got = Experiment { seconds: 12, ..experiment }.run();
+    report.figure(name, 100.0 * got.player / PLAYER as f64, "%", Target::AtLeast(99.0));
+    report.figure("  late reads", got.late as f64, "", Target::AtMost(0.0));
+    report.note("  the others", got.hogs / 1e6, "MB/s");
+}
+
+fn contests(linux: Linux, protocol: Protocol, spindle: Option<Profile>) {
+    let disk = if spindle.is_some() { "spinning" } else { "seekless" };
+    let mut report = report(linux, &format!("{protocol:?} on the {disk} disk"));
+    for (name, contest) in [
+        ("a viewer against eight clients", Clients(8)),
+        ("a viewer against local hogs", LocalHogs),
+        ("a viewer against readers on its own mount", OwnMount),
+        ("a local player against eight clients", LocalPlayer(8)),
+    ] {
+        let experiment = Experiment { spindle, ..Experiment::on(linux, protocol, contest) };
+        judge(&mut report, name, experiment);
+        let bare = Experiment { is_protected: false, seconds: 4, ..experiment }.run();
+        report.text(
+            "  no control",
+            format!("{:.0} %, {} late", 100.0 * bare.player / PLAYER as f64, bare.late),
+        );
+    }
+}
+
+fn options(linux: Linux) {
+    let mut report = report(linux, "Other settings, against local hogs");
+    for protocol in [
+        Nfs("3"),
+        Nfs("4.0"),
+        Nfs("4.1"),
+        Smb("server signing = mandatory"),
+        Smb("server smb encrypt = required"),
+        Smb("use sendfile = yes\naio read size = 0\nserver signing = disabled"),
+        Smb("smb2 leases = no\noplocks = no"),
+    ] {
+        judge(&mut report, &format!("{protocol:?}"), Experiment::on(linux, protocol, LocalHogs));
+    }
+    let uncached = Experiment::on(linux, Smb("smb2 leases = no\noplocks = no"), LocalHogs);
+    judge(&mut report, "the last, 6 KiB at a time", Experiment { block: 6 << 10, ..uncached });
+}
+
+fn link(linux: Linux) {
+    let mut report = report(linux, "Two viewers and eight TCP hogs on 20 Mbit/s");
+    for protocol in [Nfs(""), Smb("")] {
+        let slower = two_viewers_on_a_link(linux, protocol, 12).into_iter().fold(f64::MAX, f64::min);
+        report.figure(&format!("{protocol:?}, the slower"), 100.0 * slower, "%", Target::AtLeast(99.0));
+    }
+}
+
+/// The daemon is started and stopped in turn, and the best of each side's runs counts.
+fn cost(linux: Linux) {
+    let mut report = report(linux, "Uncontended, of the bare server");
+    for protocol in [Nfs(""), Smb("")] {
+        let speeds = Machine::with(linux).run(|guest| {
+            guest.throttle(Throttle::NONE);
+            guest.file("data", 64);
+            let server = FileServer::start(protocol, guest.disk());
+            let client = server.client(0);
+            let folder = quoted(&*client);
+            let work = [
+                format!("dd if={folder}/data of=/dev/null bs=1M iflag=direct status=none"),
+                format!("cd {folder}; perl -e 'for (1..150) {{ mkdir q(x); rmdir q(x) }}'"),
+            ];
+            let mut best = [[f64::MAX; 2]; 2];
+            for round in 0..8 {
+                let _daemon =
+                    (round % 2 == 1).then(|| watching(protecting(guest.disk(), "").start(), protocol));
+                for (kind, script) in work.iter().enumerate().cycle().take(4) {
+                    let start = Instant::now();
+                    sh(script);
+                    best[kind][round % 2] = start.elapsed().as_secs_f64().min(best[kind][round % 2]);
+                }
+            }
+            best.map(|[bare, protected]| 100.0 * bare / protected)
+        });
+        for (name, speed) in ["reading", "metadata calls"].into_iter().zip(speeds) {
+            report.figure(&format!("{protocol:?}, {name}"), speed, "%", Target::AtLeast(97.0));
+        }
+    }
+}
