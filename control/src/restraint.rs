@@ -267,7 +267,8 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
                 cap.operations =
                     cap.operations.max(operations.min(floor / disk.read_rate * disk.sequential_iops));
                 if direction == Direction::Read && claimant.low > 0.0 {
-                    let own_reads = tuning.catch_up * (claimant.low + tuning.typical_rate);
+                    let wanted = tuning.catch_up * (claimant.low + tuning.typical_rate);
+                    let own_reads = wanted.min(tuning.most_own_reads * disk.read_rate);
                     cap.bytes = cap.bytes.max(own_reads);
                     cap.operations = cap.operations.max(own_reads / tuning.own_read);
                     cap.lasts = 0.0;

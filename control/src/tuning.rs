@@ -68,6 +68,9 @@ pub struct Tuning {
     pub catch_up: f64,
     /// A reader whose lead is low reads for itself, in requests of about this size.
     pub own_read: f64,
+    /// The most of a disk's rate that such reads are allowed. Greedy readers in the same cgroup take all that is allowed,
+    /// and the feeder needs the rest to build the lead.
+    pub most_own_reads: f64,
     /// A claimant that waits for this part of the time wants more than it gets.
     pub busy_waiting: f64,
     /// So does a group that uses this part of its cap.
@@ -162,6 +165,7 @@ impl Default for Tuning {
             write_burst: 4.0,
             catch_up: 1.3,
             own_read: 131_072.0,
+            most_own_reads: 0.3,
             busy_waiting: 0.7,
             busy_use: 0.5,
             writer_hold: 3.0,

@@ -1,6 +1,6 @@
 //! Requirements on NFSv3 mounts, which have no extended attributes: the side program of `reserv-nfs`.
 //!
-//! docs/nfs.md specifies the program.
+//! docs/shim.md specifies the program.
 
 #[allow(unsafe_code)]
 mod mounted;
