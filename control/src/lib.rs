@@ -12,6 +12,7 @@
 mod demand;
 mod meter;
 mod price;
+pub mod ranges;
 mod restraint;
 mod rounds;
 pub mod sharing;

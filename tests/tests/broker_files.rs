@@ -224,7 +224,11 @@ fn it_works_from_constructors_handlers_and_threads_beside_any_allocator() {
         assert_eq!(puppet.does(format!("signals {film}")), 30);
         assert_eq!(puppet.does("cancel"), 1);
         assert_eq!(puppet.does(format!("threads {film}")), 64);
-        stage.settles_at(&[&[10; 64][..], &[500]].concat());
+        // Those who share another's reads have a queue with no minimum.
+        reserv_tests::eventually("each thread has a queue", || {
+            let minimums = stage.daemon.minimums(stage.disk.name());
+            minimums.len() == 65 && minimums.ends_with(&[10, 500])
+        });
         drop(puppet);
         stage.settles_at(&[]);
     }

@@ -17,16 +17,49 @@ pub fn read(path: &Path, limit: u64) -> Result<String, Error> {
     decode(&bytes)
 }
 
+/// How a file was saved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    Utf8,
+    Utf16Little,
+    Utf16Big,
+}
+
+impl Encoding {
+    /// Judges by the mark, or else by the first character.
+    pub fn of(bytes: &[u8]) -> Self {
+        match bytes {
+            [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Self::Utf16Little,
+            [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Self::Utf16Big,
+            _ => Self::Utf8,
+        }
+    }
+
+    /// The text with its mark and its own line endings, so that [`Self::encode`] gives the same bytes.
+    pub fn decode(self, bytes: &[u8]) -> Result<String, Error> {
+        match self {
+            Self::Utf16Little => utf16(bytes, u16::from_le_bytes),
+            Self::Utf16Big => utf16(bytes, u16::from_be_bytes),
+            Self::Utf8 => String::from_utf8(bytes.to_vec()).map_err(|error| Error::Line {
+                line: line_at(bytes, error.utf8_error().valid_up_to()),
+                message: "not UTF-8 or UTF-16: save the file as UTF-8".into(),
+            }),
+        }
+    }
+
+    /// The bytes to save for `text`.
+    pub fn encode(self, text: &str) -> Vec<u8> {
+        match self {
+            Self::Utf8 => text.into(),
+            Self::Utf16Little => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            Self::Utf16Big => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        }
+    }
+}
+
 /// Decodes `bytes`. The result has no byte-order mark, and its lines end in `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, Error> {
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| Error::Line {
-            line: line_at(bytes, error.utf8_error().valid_up_to()),
-            message: "not UTF-8 or UTF-16: save the file as UTF-8".into(),
-        })?,
-    };
+    let text = Encoding::of(bytes).decode(bytes)?;
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.to_owned() })
 }

@@ -20,6 +20,8 @@ pub struct Cpu {
     capacity: f64,
     machine: Meter,
     parent: Meter,
+    /// What the groups in the parent use together.
+    in_groups: f64,
     /// The weight of the runnable threads in the parent itself, and when they were counted.
     loose: (f64, Seconds),
 }
@@ -61,6 +63,7 @@ impl Cpu {
             capacity: capacity(groups) as f64,
             machine: Meter::default(),
             parent: Meter::default(),
+            in_groups: 0.0,
             loose: (0.0, 0.0),
         })
     }
@@ -89,7 +92,13 @@ impl Mechanism for Cpu {
                 .with_context(|| format!("cannot read the CPU time of the cgroup {path}"))
         });
         let waited = groups.unified().and_then(|index| pressure(groups, index, places, "cpu.pressure"));
-        Ok(Reading { used: used.transpose()?.unwrap_or(0.0), waited: waited.unwrap_or(0.0), level: 0.0 })
+        let supply = (self.in_groups / self.capacity).min(1.0);
+        Ok(Reading {
+            used: used.transpose()?.unwrap_or(0.0),
+            waited: waited.unwrap_or(0.0),
+            level: 0.0,
+            supply,
+        })
     }
 
     fn survey(&mut self, groups: &Groups, now: Seconds, watches: &Watches) {
@@ -101,11 +110,11 @@ impl Mechanism for Cpu {
             return;
         }
         let survey = SurveySettings { window: 0.7, noise: 20.0, loose: self.loose.0 };
-        let in_groups = self.weights.survey(groups, now, |path| usage(groups, accounts, path), survey);
+        self.in_groups = self.weights.survey(groups, now, |path| usage(groups, accounts, path), survey);
         // Each runnable thread in the parent itself weighs as much as a whole group.
         if now - self.loose.1 > 0.9 {
             let contested =
-                self.parent.over(0.7) - in_groups > 50.0 && watches.values().any(|w| w.guaranteed > 0.0);
+                self.parent.over(0.7) - self.in_groups > 50.0 && watches.values().any(|w| w.guaranteed > 0.0);
             let threads =
                 if contested { groups.hierarchies[self.weights.index].threads(parent) } else { Vec::new() };
             let me = nix::unistd::gettid().as_raw();

@@ -16,6 +16,8 @@ pub struct Reading {
     pub level: f64,
     /// The time in which some thread has waited, where the kernel counts that.
     pub waited: Seconds,
+    /// The part of the capacity that is being divided. Work that cannot be held back takes from everyone alike.
+    pub supply: f64,
 }
 
 #[derive(Debug, Default)]
@@ -40,7 +42,7 @@ impl Watch {
         self.level = reading.level;
         self.used.record(now, reading.used);
         self.waited.record(now, reading.waited);
-        let part = self.used.latest() / self.guaranteed;
+        let part = self.used.latest() / (self.guaranteed * reading.supply);
         // One that is all but idle must not wake with more than its share.
         let is_working = part.is_finite() && part > 0.1;
         let change = if is_working { 3.0 * (BOOSTED_BELOW / part).ln() } else { -3.0 };

@@ -7,6 +7,7 @@ use crate::backend::{Whereabouts, WorkloadStream};
 use crate::feed::{Access, Cursor, Source, Wanted};
 use crate::host::process::{FileId, Process};
 use reserv_control::StreamId;
+use reserv_control::ranges;
 use reserv_model::{Id, Rate, Tree};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
@@ -16,9 +17,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// How long a server may leave a file closed between two ranges, and keep its queue and its lead.
-const BETWEEN_RANGES: Duration = Duration::from_secs(10);
-/// How far a range may start from the end of the last one.
-const RANGE_GAP: u64 = 1 << 20;
+const BETWEEN_RANGES: Duration = Duration::from_secs(ranges::BETWEEN as u64);
 const MAX_REMEMBERED: usize = 1024;
 
 pub struct BoundStream {
@@ -55,7 +54,7 @@ impl RangeEnds {
         };
         let start = end.saturating_sub(reading.transferred);
         let before = self.0.insert((holder, file), (end, now));
-        before.is_some_and(|(last_end, _)| start > 0 && start.abs_diff(last_end) <= RANGE_GAP)
+        before.is_some_and(|(last_end, _)| ranges::goes_on(last_end, start))
     }
 }
 

@@ -10,13 +10,15 @@ use reserv_tests::spindle::Profile;
 use reserv_tests::vm::{Linux, Machine, Throttle};
 use reserv_tests::{Report, Target, quoted, sh};
 
+type Part = (&'static str, fn(Linux));
+
 fn main() -> std::process::ExitCode {
     reserv_tests::run_benchmark(|| {
         let words: Vec<String> = std::env::args().skip(1).collect();
         let chosen = |names: &[&str], name: &str| {
             words.iter().any(|word| word == name) || !words.iter().any(|word| names.contains(&word.as_str()))
         };
-        let parts: [(&str, fn(Linux)); 6] = [
+        let parts: [Part; 6] = [
             ("nfs", |linux| contests(linux, Nfs(""), None)),
             ("smb", |linux| contests(linux, Smb(""), None)),
             ("spinning", |linux| {

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use reserv_model::Rate;
+use reserv_text::Encoding;
 use serde::Deserialize;
 use std::fs;
 use std::io::Write;
@@ -23,12 +24,6 @@ struct Tables {
 struct Table {
     path: PathBuf,
     rate: Option<Rate>,
-}
-
-#[derive(Clone, Copy)]
-enum Encoding {
-    Utf8,
-    Utf16(fn(u16) -> [u8; 2]),
 }
 
 pub struct Configuration {
@@ -53,27 +48,14 @@ impl Configuration {
     }
 
     fn decode(file: &Path, bytes: &[u8]) -> Result<Self> {
-        let wide = |unit: fn([u8; 2]) -> u16| {
-            String::from_utf16(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
-        };
-        let (encoding, text) = match bytes {
-            [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => {
-                (Encoding::Utf16(u16::to_le_bytes), wide(u16::from_le_bytes)?)
-            }
-            [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => {
-                (Encoding::Utf16(u16::to_be_bytes), wide(u16::from_be_bytes)?)
-            }
-            _ => (Encoding::Utf8, String::from_utf8(bytes.into())?),
-        };
+        let encoding = Encoding::of(bytes);
+        let text = encoding.decode(bytes)?;
         let configuration = Self { file: file.into(), encoding, text };
         configuration.tables().map(|_| configuration)
     }
 
     fn encode(&self) -> Vec<u8> {
-        match self.encoding {
-            Encoding::Utf8 => self.text.clone().into(),
-            Encoding::Utf16(unit) => self.text.encode_utf16().flat_map(unit).collect(),
-        }
+        self.encoding.encode(&self.text)
     }
 
     fn line_end(&self) -> &'static str {

@@ -7,18 +7,15 @@ use crate::engine::BindingId;
 use crate::feed::{Access, Cursor, Reading};
 use crate::host::process::Process;
 use crate::sight::{Look, OpenId};
-use reserv_control::Seconds;
+use reserv_control::{Seconds, ranges};
 use reserv_model::Rate;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 /// A file that is closed sooner than this after its first read was only probed.
 const PROBE: Seconds = 0.2;
-/// How long a closed file keeps its queue: after a first open, and once it has been opened for a further range.
+/// How long a closed file keeps its queue, unless it has been opened for a further range.
 const AFTER_CLOSE: Seconds = 1.0;
-const BETWEEN_RANGES: Seconds = 10.0;
-/// How far a range may start from the end of the last one.
-const RANGE_GAP: u64 = 2 << 20;
 /// A viewer that is this far ahead of real time, or has paused for this long, gives way to one that is not.
 const SPARE: Seconds = 60.0;
 /// The same for a file server's client, whose copies can be told by nothing else.
@@ -117,7 +114,8 @@ impl Viewing {
     }
 
     pub fn reopen(&mut self, now: Seconds, id: OpenId, look: Look) {
-        let goes_on = self.gap_to(look.position).is_some_and(|gap| gap <= RANGE_GAP)
+        let goes_on = self.open.is_err()
+            && ranges::goes_on(self.reading.position.unwrap_or(0), look.position.unwrap_or(0))
             && look.position > self.reading.position;
         self.is_ranged |= goes_on;
         if !self.is_ranged && self.binding.is_none() {
@@ -141,11 +139,11 @@ impl Viewing {
     }
 
     pub fn is_over(&self, now: Seconds) -> bool {
-        self.closed_for(now).is_some_and(|time| time > BETWEEN_RANGES)
+        self.closed_for(now).is_some_and(|time| time > ranges::BETWEEN)
     }
 
     pub fn keeps_queue(&self, now: Seconds) -> bool {
-        let limit = if self.is_ranged { BETWEEN_RANGES } else { AFTER_CLOSE };
+        let limit = if self.is_ranged { ranges::BETWEEN } else { AFTER_CLOSE };
         self.closed_for(now).map_or(now - self.moved < self.dormant_after(), |time| time <= limit)
     }
 
@@ -163,7 +161,7 @@ impl Viewing {
     pub fn wants_queue(&self, now: Seconds) -> bool {
         self.binding.is_none()
             && (self.open.is_ok() || self.is_ranged)
-            && now - self.moved < BETWEEN_RANGES.min(self.dormant_after())
+            && now - self.moved < ranges::BETWEEN.min(self.dormant_after())
     }
 
     /// If its queue may go to another viewer, the seconds for which it can do without. The highest goes first.

@@ -75,8 +75,12 @@ impl Watcher {
             let is_followed = |viewing: &&Viewing| viewing.rate.is_some() || now >= viewing.next_try;
             let followed: Vec<OpenId> =
                 self.viewings.iter().filter(is_followed).filter_map(Viewing::open).collect();
-            for event in self.sight.as_mut().map(|sight| sight.events(&followed)).unwrap_or_default() {
-                self.note(event);
+            let events = self.sight.as_mut().map(|sight| sight.events(&followed)).unwrap_or_default();
+            let places =
+                self.viewings.iter().enumerate().filter_map(|(index, one)| Some((one.open()?, index)));
+            let places = places.collect();
+            for event in events {
+                self.note(event, &places);
             }
             let mut viewings = std::mem::take(&mut self.viewings);
             viewings.retain_mut(|viewing| self.attend(viewing));
@@ -149,9 +153,13 @@ impl Watcher {
         lock(&self.brokers.enforcer).blind_spot = blind_spot;
     }
 
-    fn note(&mut self, event: Event) {
+    /// `places` has the index of each viewing that was open before this batch of events.
+    fn note(&mut self, event: Event, places: &HashMap<OpenId, usize>) {
         let now = self.now();
-        let find = |id| self.viewings.iter().position(|viewing| viewing.open() == Some(id));
+        let find = |id| {
+            let is_it = |index: &usize| self.viewings[*index].open() == Some(id);
+            places.get(&id).copied().filter(is_it).or_else(|| (0..self.viewings.len()).find(is_it))
+        };
         match event {
             Event::Opened(opened) => _ = self.begin(opened),
             Event::Moved(id, look) => {
