@@ -12,6 +12,7 @@ const SEE_ALSO: &str = ".SH SEE ALSO
 .BR newreserv (1),
 .BR reservd (8),
 .BR reserv-nfs (8),
+.BR reserv-kube (8),
 and the manual in share/doc/reserv.
 ";
 
@@ -30,6 +31,7 @@ fn main() -> Result<()> {
         (reserv_tools::newreserv::Args::command(), 1, ""),
         (reservd::config::Args::command(), 8, include_str!("../man/reservd.roff")),
         (reserv_nfs::Args::command(), 8, ""),
+        (reserv_kube::Args::command(), 8, ""),
     ];
     for (command, section, more) in commands {
         let mut command = command.disable_help_subcommand(true);
