@@ -9,7 +9,7 @@ BENCH ?= $(sort $(patsubst tests/src/bin/bench-%,%,$(basename $(wildcard tests/s
 
 BUILT := $(or $(CARGO_TARGET_DIR),target)/$(patsubst dev,debug,$(PROFILE))
 
-.PHONY: build help install uninstall deb demo vm test test-unenforced bench vm-packages test-packages
+.PHONY: build help install uninstall deb demo vm test test-cluster test-unenforced bench vm-packages test-packages
 
 build: ## Build the programs and libraries
 	cargo build --profile $(PROFILE) --workspace --exclude reserv-tests
@@ -38,6 +38,10 @@ vm: vm-packages build ## Open a shell in that VM, with /reserv mounted
 
 test: test-packages ## Run every test, or the test programs whose names match ONLY=PATTERN
 	@tests/scripts/run-tests '$(ONLY)'
+
+test-cluster: test-packages ## Test reserv-kube against a real etcd, API server and scheduler
+	@tests/scripts/install-packages kube/tests/packages.txt
+	@folder=$$(kube/tests/find-cluster) && PATH="$$folder:$$PATH" tests/scripts/run-tests '^cluster-'
 
 test-unenforced: test-packages ## Show that each test of a rate fails when the daemon enforces nothing
 	@tests/scripts/run-unenforced

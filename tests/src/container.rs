@@ -9,6 +9,7 @@ use crate::{Cgroup, Run, Scratch, Undo, quoted, sh};
 
 pub struct Container {
     id: String,
+    cgroup: String,
     _delete: Undo,
     bundle: Scratch,
 }
@@ -16,6 +17,12 @@ pub struct Container {
 impl Container {
     /// Its cgroup is named and placed as Docker's are under systemd. `digit` makes its id.
     pub fn start(digit: char, media: &Path) -> Self {
+        let scope = format!("docker-{}.scope", digit.to_string().repeat(64));
+        Self::start_in(&format!("/system.slice/{scope}"), digit, media)
+    }
+
+    /// The same, in the cgroup at this path.
+    pub fn start_in(cgroup: &str, digit: char, media: &Path) -> Self {
         assert!(crate::vm::inside(), "containers run only in the VM");
         let id = digit.to_string().repeat(64);
         let bundle = Scratch::new();
@@ -38,7 +45,7 @@ impl Container {
             "process": {"cwd": "/", "args": ["sleep", "infinity"], "env": ["PATH=/usr/bin"], "user": {"uid": 0, "gid": 0}},
             "mounts": mounts,
             "linux": {
-                "cgroupsPath": format!("/system.slice/docker-{id}.scope"),
+                "cgroupsPath": cgroup,
                 "namespaces": [{"type": "pid"}, {"type": "mount"}],
             },
         });
@@ -49,7 +56,7 @@ impl Container {
             quoted(&*bundle),
             quoted(bundle.join("log"))
         ));
-        Self { id, _delete, bundle }
+        Self { id, cgroup: cgroup.into(), _delete, bundle }
     }
 
     /// A command that runs in it. Its variables are passed on, and so are the counters of a load.
@@ -67,7 +74,7 @@ impl Container {
     }
 
     pub fn cgroup(&self) -> Cgroup {
-        Cgroup::root().child("system.slice").child(&format!("docker-{}.scope", self.id))
+        Cgroup::root().child(&self.cgroup[1..])
     }
 
     /// How many processes the runtime finds in it.

@@ -63,6 +63,12 @@ impl Guest {
         Path::new("/srv/media")
     }
 
+    /// Brings up `eth0`, and returns the address at which the machine's `host_port` answers.
+    pub fn host_address(&self) -> &'static str {
+        sh("modprobe virtio_net; ip address replace 10.0.2.15/24 dev eth0; ip link set eth0 up");
+        super::qemu::HOST_ADDRESS
+    }
+
     /// Such as `254:0`, as cgroup files name the slow disk.
     pub fn disk_number(&self) -> String {
         fs::read_to_string("/sys/block/vda/dev").unwrap().trim().to_owned()

@@ -1,7 +1,8 @@
 //! The virtual machine for scenarios that need a whole kernel to themselves.
 //!
 //! [`run`] takes a closure and runs it in the VM, by starting this same program there. The guest sees
-//! the host's files but cannot change them, and has no network device. The scenarios of one program take
+//! the host's files but cannot change them, and has no way out but [`Machine::host_port`].
+//! The scenarios of one program take
 //! turns in one boot; after a failure the next gets a new one.
 //!
 //! What a test or benchmark does *before* a call of [`run`] is done again in the guest, where earlier
@@ -80,6 +81,8 @@ pub struct Machine {
     pub mebibytes: u32,
     /// Whether systemd is PID 1, with D-Bus and logind.
     pub systemd: bool,
+    /// A TCP port on the host's loopback. The guest reaches it, and nothing else, at [`Guest::host_address`].
+    pub host_port: Option<u16>,
     /// How long one scenario may take.
     pub limit: Duration,
 }
@@ -92,6 +95,7 @@ impl Default for Machine {
             cpus: 1,
             mebibytes: 1024,
             systemd: false,
+            host_port: None,
             limit: Duration::from_secs(600),
         }
     }

@@ -10,6 +10,8 @@ use super::{Machine, Throttle};
 use crate::{Run, built, quoted, sh};
 
 pub const QEMU: &str = "qemu-system-x86_64";
+/// Where the guest finds [`Machine::host_port`].
+pub const HOST_ADDRESS: &str = "10.0.2.100";
 
 /// Apart from the console, these only spare an emulated CPU needless work. With `norandmaps` a program starts five
 /// times sooner, because QEMU finds the code that it translated for the last one.
@@ -36,6 +38,11 @@ pub fn command(machine: &Machine, dir: &Path, console_job: &str) -> Command {
         KERNEL_ARGUMENTS,
     ]);
     qemu.args(["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"]);
+    if let Some(port) = machine.host_port {
+        let forward = format!("tcp:{HOST_ADDRESS}:{port}-cmd:/bin/busybox nc 127.0.0.1 {port}");
+        qemu.args(["-netdev", &format!("user,id=host,restrict=on,ipv6=off,guestfwd={forward}")]);
+        qemu.args(["-device", "virtio-net-pci,netdev=host,romfile="]);
+    }
     let Throttle { bytes, operations } = Throttle::SLOW_DISK;
     let throttle = format!(",throttling.bps-total={bytes},throttling.iops-total={operations}");
     for (name, formatted, options) in [("slow", true, &*throttle), ("spare", false, ""), ("layer", true, "")]
