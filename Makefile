@@ -9,7 +9,7 @@ BENCH ?= $(sort $(patsubst tests/src/bin/bench-%,%,$(basename $(wildcard tests/s
 
 BUILT := $(or $(CARGO_TARGET_DIR),target)/$(patsubst dev,debug,$(PROFILE))
 
-.PHONY: build help install uninstall deb demo vm test test-cluster test-unenforced bench vm-packages test-packages
+.PHONY: build help install uninstall deb demo vm test test-cluster test-kubelet test-unenforced bench vm-packages test-packages
 
 build: ## Build the programs and libraries
 	cargo build --profile $(PROFILE) --workspace --exclude reserv-tests
@@ -42,6 +42,12 @@ test: test-packages ## Run every test, or the test programs whose names match ON
 test-cluster: test-packages ## Test reserv-kube against a real etcd, API server and scheduler
 	@tests/scripts/install-packages kube/tests/packages.txt
 	@folder=$$(kube/tests/find-cluster) && PATH="$$folder:$$PATH" tests/scripts/run-tests '^cluster-'
+
+test-kubelet: test-packages ## Run pods under a real kubelet and containerd in the VM, which takes minutes
+	@tests/scripts/install-packages kube/tests/packages.txt kube/benches/packages.txt
+	cargo build --workspace --lib --bins --tests --examples
+	@folder=$$(kube/tests/find-cluster) && PATH="$$folder:$$PATH" cargo test --workspace --bench kubelet \
+	    --config 'target."cfg(unix)".runner = "tests/scripts/as-root"' -- --nocapture --test-threads=1
 
 test-unenforced: test-packages ## Show that each test of a rate fails when the daemon enforces nothing
 	@tests/scripts/run-unenforced

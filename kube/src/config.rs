@@ -68,7 +68,7 @@ impl TryFrom<Table> for Resource {
         let device = match (disk, link) {
             (Some(path), None) if path.is_absolute() => Device::Disk(path),
             (Some(path), None) => bail!("the disk of {name} must be an absolute path, not {path:?}"),
-            (None, Some(link)) => Device::Link(link),
+            (None, Some(link)) if !link.is_empty() => Device::Link(link),
             _ => bail!("{name} needs either `disk` or `link`"),
         };
         Ok(Self { name, device })
@@ -135,6 +135,7 @@ fn each_mistake_in_the_example_is_named() {
         ("example.org/films", "kubernetes.io/films", "not the name of an extended resource"),
         ("example.org/films", "example.org/uplink", "two resources are called"),
         ("\"/srv/media\"", "'media'", "an absolute path"),
+        ("\"eth0\"", "''", "needs either `disk` or `link`"),
         ("link = \"eth0\"", "", "needs either `disk` or `link`"),
         ("link = \"eth0\"", "disk = '/srv/media/'", "are both the disk"),
     ] {

@@ -2,6 +2,7 @@
 
 mod control_plane;
 mod failures;
+mod guest;
 mod placement;
 mod rates;
 mod site;

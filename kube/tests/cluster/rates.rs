@@ -1,12 +1,13 @@
 //! What a pod gets against hogs.
 
 use crate::control_plane::ControlPlane;
-use crate::site::{Access, Node, Pod, Site};
+use crate::guest::keeps_in_the_vm;
+use crate::site::{Pod, Site};
 use reserv_tests::container::Container;
 use reserv_tests::contention::{self, PLAYER};
 use reserv_tests::load::{measure, total};
 use reserv_tests::traffic::{Transfer, rates};
-use reserv_tests::vm::{self, Guest, Machine, Throttle};
+use reserv_tests::vm::{Guest, Machine, Throttle};
 use reserv_tests::{Daemon, Load, Netns, binary, eventually, promised};
 use serde_json::json;
 use std::time::Duration;
@@ -45,27 +46,6 @@ fn a_pods_forwarded_traffic_keeps_its_rate_on_the_hosts_link() {
     promised(|| Some(got()).inspect(|kbit| println!("{kbit:.0} of 5500 kbit/s")), |got| *got > Some(5_300.0));
 }
 
-/// Runs `scenario` on a node in the VM, whose agent reaches the API server on the host. It returns the part of its
-/// rate that a player kept.
-pub fn keeps_its_rate(name: &str, machine: Machine, scenario: impl Fn(&Guest, &Access, &Site, &Node) -> f64) {
-    let plane = (!vm::inside()).then(ControlPlane::take);
-    let access = vm::on_host(|| plane.as_ref().unwrap().access.clone());
-    let machine = Machine { host_port: Some(access.port), ..machine };
-    let mut attempt = 0;
-    let experiment = || {
-        attempt += 1;
-        machine.run(|guest| {
-            let access = Access { host: guest.host_address().into(), ..access.clone() };
-            let site = Site::new(&access, &format!("{name}{attempt}"));
-            let protect = format!("[[protect]]\npath = {:?}\nrate = '8MB/s'\ntag = false", guest.disk());
-            let daemon = Daemon::options().config(protect).start();
-            let node = site.node(1, daemon, Guest::DISK, &format!("disk = {:?}", guest.disk()));
-            scenario(guest, &access, &site, &node)
-        })
-    };
-    promised(experiment, |kept| *kept >= 0.99);
-}
-
 /// A container in a best-effort pod's cgroup, where the kubelet's `driver` has that.
 fn container(guest: &Guest, driver: &str, pod: &Pod, digit: char) -> Container {
     let cgroup = match driver {
@@ -78,10 +58,11 @@ fn container(guest: &Guest, driver: &str, pod: &Pod, digit: char) -> Container {
     Container::start_in(&cgroup, digit, guest.disk())
 }
 
-/// Under one driver the player reads an untagged file, and under the other a tagged one.
+/// Under one driver the player reads an untagged file, and under the other a tagged one. The run is too
+/// short to tell 99% from 100%: `make test-kubelet` does that.
 #[test]
 fn in_the_vm_a_pod_keeps_its_rate_against_hog_pods_under_both_drivers() {
-    keeps_its_rate("vm", Machine::default(), |guest, _, site, node| {
+    keeps_in_the_vm(0.95, "vm", Machine::default(), |guest, site, node| {
         contention::film(guest);
         guest.file("untagged", 48);
         guest.file("dump", 16);
@@ -98,8 +79,8 @@ fn in_the_vm_a_pod_keeps_its_rate_against_hog_pods_under_both_drivers() {
             let hog = |number: usize| Load::reader(&mut load(&hog_pods[number % 2]), "/media/dump".as_ref());
             let hogs: Vec<Load> = (0..6).map(hog).collect();
             let player = Load::player(&mut load(&server), file.as_ref(), PLAYER);
-            measure([&player], 4);
-            let got = measure([&player].into_iter().chain(&hogs), 6);
+            measure([&player], 3);
+            let got = measure([&player].into_iter().chain(&hogs), 5);
             let kept = got[0].rate / PLAYER as f64;
             println!("{driver}: {:.1}%, beside hogs with {:.1} MB/s", 100.0 * kept, total(&got[1..]) / 1e6);
             assert!(total(&got[1..]) > 1e6, "the hogs were starved");

@@ -81,7 +81,7 @@ pub struct Site {
     pub api: Api,
     pub resource: String,
     name: String,
-    access: Access,
+    pub access: Access,
 }
 
 pub struct Pod {
@@ -108,7 +108,7 @@ impl Site {
         Self { api, resource: format!("example.org/{name}"), name: name.into(), access: access.clone() }
     }
 
-    fn pods_path(&self) -> String {
+    pub fn pods_path(&self) -> String {
         format!("/api/v1/namespaces/{}/pods", self.name)
     }
 
@@ -230,7 +230,11 @@ impl Node {
         self.agent = None;
         let log = File::options().create(true).append(true).open(self.dir.join("log")).unwrap();
         let mut agent = Command::new(binary("reserv-kube"));
-        self.agent = Some(agent.arg("--config").arg(self.dir.join("config")).stderr(log).start());
+        self.agent = Some(agent.arg("--config").arg(self.config_file()).stderr(log).start());
+    }
+
+    pub fn config_file(&self) -> PathBuf {
+        self.dir.join("config")
     }
 
     pub fn log(&self) -> String {
