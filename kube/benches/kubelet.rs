@@ -87,9 +87,9 @@ fn comes_true(what: &str, mut condition: impl FnMut() -> bool) {
         condition()
     };
     assert!(
-        within(Duration::from_secs(180), slowly),
+        within(Duration::from_secs(120), slowly),
         "not so: {what}\n{}",
-        sh(format!("tail -n 25 {HOME}/*.log"))
+        sh(format!("for log in {HOME}/*.log; do grep -v 'filesystem info' $log | tail -n 40; done"))
     );
 }
 
