@@ -94,7 +94,7 @@ fn comes_true(what: &str, mut condition: impl FnMut() -> bool) {
 }
 
 /// A pod that runs a shell script, in which `$0` is `reserv-load`.
-fn load_pod(site: &Site, name: &str, rate: &str, script: &str) -> (Pod, &'static Counters) {
+fn load_pod(site: &Site, node: &Node, name: &str, rate: &str, script: &str) -> (Pod, &'static Counters) {
     let file = format!("/dev/shm/{name}");
     File::create(&file).unwrap();
     let counters = Counters::map(file.as_ref()).unwrap();
@@ -107,7 +107,9 @@ fn load_pod(site: &Site, name: &str, rate: &str, script: &str) -> (Pod, &'static
         "command": ["/bin/busybox", "sh", "-c", script, program],
         "env": [{"name": "RESERV_LOAD_COUNTERS", "value": file}],
         "resources": {"limits": {&site.resource: rate}}, "volumeMounts": mounts.collect::<Vec<_>>()});
-    let spec = json!({"hostNetwork": true, "dnsPolicy": "Default", "terminationGracePeriodSeconds": 1,
+    // The scheduler could give a pod that requests nothing to an earlier test's node.
+    let home = (rate == "0").then_some(&node.name);
+    let spec = json!({"nodeName": home, "hostNetwork": true, "dnsPolicy": "Default", "terminationGracePeriodSeconds": 1,
         "containers": [container], "volumes": volumes.collect::<Vec<_>>()});
     (site.pod_with(name, spec), counters)
 }
@@ -133,9 +135,9 @@ fn a_pod_keeps_its_rate(driver: &str) {
             site.api.get(&node_path)["status"]["nodeInfo"]["kubeletVersion"] != ""
         });
         let read = "for i in 1 2 3 4; do $0 read /srv/media/dump & done; wait";
-        let hogs = ["backup", "scan"].map(|name| load_pod(site, name, "0", read).1);
+        let hogs = ["backup", "scan"].map(|name| load_pod(site, node, name, "0", read).1);
         let (pod, player) =
-            load_pod(site, "player", "24M", &format!("exec $0 play /srv/media/film --rate={PLAYER}"));
+            load_pod(site, node, "player", "24M", &format!("exec $0 play /srv/media/film --rate={PLAYER}"));
         let all = [player, hogs[0], hogs[1]];
         comes_true("the pods read", || all.iter().all(|load| load.bytes.load(Relaxed) > 0));
         node.enforces(&pod);
@@ -153,13 +155,15 @@ fn a_pod_keeps_its_rate(driver: &str) {
 
         drop(first_kubelet);
         let _kubelet = start_kubelet(&kubelet, driver, site, node);
-        let (_, later) = load_pod(site, "later", "0", "exec $0 read /srv/media/dump");
+        let (_, later) = load_pod(site, node, "later", "0", "exec $0 read /srv/media/dump");
         comes_true("the new kubelet runs pods", || later.bytes.load(Relaxed) > 0);
         assert_eq!(site.get(&pod)["status"]["phase"], "Running", "{}", site.get(&pod)["status"]);
         assert!(node.is_in_force(&pod));
 
         site.api.call("DELETE", &format!("{}/player", site.pods_path()), json!({}));
         comes_true("the reservation has ended with the pod", || node.reserved().is_empty());
+        // The kubelet's pods stay in the VM, so there can be no second attempt.
+        assert!(kept >= 0.99, "it kept {kept}: is the host busy?");
         kept
     });
 }
