@@ -18,7 +18,7 @@ struct Scene {
     daemon: Daemon,
     host: Netns,
     client: Netns,
-    _container: Netns,
+    container: Netns,
     _disk: LoopDisk,
 }
 
@@ -45,11 +45,12 @@ impl Scene {
         let _server =
             server.args(["-c", SERVER]).arg(disk.path()).stderr(std::process::Stdio::null()).start();
         eventually("the server listens", || client.enter(|| TcpStream::connect("10.0.1.2:8096").is_ok()));
-        Self { _server, daemon, host, client, _container: container, _disk: disk }
+        Self { _server, daemon, host, client, container, _disk: disk }
     }
 
-    fn hogs(&self) -> Vec<Transfer> {
-        (0..8).map(|_| Transfer::tcp(&self.host, (&self.client, "10.0.0.2"))).collect()
+    /// They start where the stream does. The kernel lets its own sockets queue less than forwarded ones.
+    fn hogs(&self, from: &Netns) -> Vec<Transfer> {
+        (0..8).map(|_| Transfer::tcp(from, (&self.client, "10.0.0.2"))).collect()
     }
 }
 
@@ -71,7 +72,7 @@ fn arriving(socket: TcpStream) -> (Transfer, f64) {
 fn a_containers_stream_gets_a_queue_on_the_hosts_link() {
     let experiment = || {
         let scene = Scene::new("");
-        let _hogs = scene.hogs();
+        let _hogs = scene.hogs(&scene.container);
         let (transfer, rate) = arriving(request(&scene.client));
         assert_eq!(scene.daemon.minimums("eth0"), [KBIT]);
         drop(transfer);
@@ -85,7 +86,7 @@ fn a_containers_stream_gets_a_queue_on_the_hosts_link() {
 fn a_rule_gives_each_stream_a_minimum_on_the_port_of_a_reverse_proxy() {
     let experiment = || {
         let scene = Scene::new("reader = [{ command = 'http.server', link = '12Mbit', port = 443 }]");
-        let _hogs = scene.hogs();
+        let _hogs = scene.hogs(&scene.host);
         let proxy = scene.host.enter(|| TcpListener::bind("0.0.0.0:443")).unwrap();
         let viewer = scene.client.enter(|| TcpStream::connect("10.0.0.1:443")).unwrap();
         let (mut outside, _) = proxy.accept().unwrap();
