@@ -17,8 +17,8 @@ pub const VIEWERS: usize = 10;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Outcome {
     pub admitted: usize,
-    /// Reads over a second late: from each viewer's start, and while all were measured.
-    pub late: u64,
+    /// Reads over a second late: each viewer's from its start, and those of all while they were measured.
+    pub late: Vec<u64>,
     pub late_once_settled: u64,
     /// What the slowest got of its rate.
     pub slowest: f64,
@@ -63,7 +63,7 @@ pub fn ten_viewers(linux: Linux, is_memory_short: bool, seconds: u32) -> Outcome
         let (of_viewers, of_hogs) = got.split_at(viewers.len());
         Outcome {
             admitted: viewers.len(),
-            late: viewers.iter().map(|viewer| viewer.progress().late).sum(),
+            late: viewers.iter().map(|viewer| viewer.progress().late).collect(),
             late_once_settled: of_viewers.iter().map(|got| got.late).sum(),
             slowest: of_viewers.iter().map(|got| got.rate / PLAYER as f64).fold(1.0, f64::min),
             from_the_disk: (device_bytes(Guest::DISK).read - before) / f64::from(seconds) - total(of_hogs),

@@ -24,8 +24,9 @@ fn an_nfs_viewer_holds_against_greedy_clients_and_so_does_a_local_player() {
 }
 
 #[test]
-fn an_smb_viewer_of_a_disc_image_holds_against_local_hogs() {
-    holds(Experiment { block: 6 << 10, ..Experiment::on(Linux::Stock, Smb(""), LocalHogs) });
+fn an_smb_viewer_holds_against_local_hogs() {
+    // A client with a lease starts with reads of 4 MiB, which take this disk seconds: see docs/benchmarks/files.md.
+    holds(Experiment::on(Linux::V6_12, Smb("smb2 leases = no\noplocks = no"), LocalHogs));
 }
 
 #[test]

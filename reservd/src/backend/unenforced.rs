@@ -11,10 +11,11 @@ use std::sync::{Arc, Mutex};
 struct Unenforced(Arc<Mutex<dyn Backend>>);
 
 pub fn unless_turned_off(backend: Arc<Mutex<dyn Backend>>) -> Arc<Mutex<dyn Backend>> {
-    match std::env::var_os("RESERV_ENFORCE_NOTHING") {
-        Some(_) => Arc::new(Mutex::new(Unenforced(backend))),
-        None => backend,
-    }
+    if is_turned_off() { Arc::new(Mutex::new(Unenforced(backend))) } else { backend }
+}
+
+pub fn is_turned_off() -> bool {
+    std::env::var_os("RESERV_ENFORCE_NOTHING").is_some()
 }
 
 impl Backend for Unenforced {

@@ -23,6 +23,8 @@ const FIRST_LOOKS: (Seconds, Seconds) = (0.015, 0.3);
 const CHECK: (Seconds, Seconds) = (2.0, 3.0);
 /// How long a stream is left to itself after a read for it has failed, and how long until a new process is tried.
 const RETRY: Seconds = 1.0;
+/// A film's start stays in memory until its last follower has played so much, since the next viewer begins there.
+const OPENING: Seconds = 4.0;
 
 pub(super) struct Worker {
     site: Site,
@@ -172,7 +174,9 @@ impl Worker {
             if position + following.reach >= ahead.start {
                 stream.set_resident(ahead.end);
                 let kept = wanted.entry(following.head).or_insert(ahead);
-                *kept = pins::whole_pieces(kept.start.min(position)..kept.end);
+                let has_just_begun = (position as f64) < OPENING * stream.rate;
+                *kept =
+                    pins::whole_pieces(if has_just_begun { 0 } else { kept.start.min(position) }..kept.end);
             }
         }
         let Ok(reader) = &mut self.reader else { return self.pinned.clear() };

@@ -23,7 +23,9 @@ fn reads() {
         let got = ten_viewers(linux, is_memory_short, 15);
         let name = format!("{linux:?}{}", if is_memory_short { ", with memory short" } else { "" });
         report.figure(&name, got.admitted as f64, "admitted", Target::AtLeast(VIEWERS as f64));
-        report.figure("  late reads", got.late as f64, "", Target::AtMost(0.0));
+        report.figure("  late reads", got.late.iter().sum::<u64>() as f64, "", Target::AtMost(0.0));
+        report.text("  of each, in the order of arrival", format!("{:?}", got.late));
+        report.figure("  once all were playing", got.late_once_settled as f64, "", Target::AtMost(0.0));
         report.note("  read from the disk for them", got.from_the_disk / 1e6, "MB/s");
         report.note("  the hogs", got.hogs / 1e6, "MB/s");
     }
