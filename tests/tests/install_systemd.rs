@@ -235,7 +235,12 @@ fn ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest: &Guest, package: &s
     let hogs: serde_json::Value =
         serde_json::from_str(&fs::read_to_string("/reserv/vda/q0/stat").unwrap()).unwrap();
     assert!(hogs["rate"].as_u64() > Some(4000), "the hogs were at work: {hogs}");
-    assert!(sh("systemctl show -p IODeviceWeight reserv.slice").contains(&guest.disk_number()));
+    // A disk has weights only while its writers are held back.
+    sh("systemd-run -u writer dd if=/dev/zero of=/srv/media/dump bs=1M count=200 oflag=direct");
+    eventually("systemd has the disk's weight", || {
+        sh("systemctl show -p IODeviceWeight reserv.slice").contains(&guest.disk_number())
+    });
+    sh("systemctl stop writer || true");
     assert!(!Path::new("/sys/fs/cgroup/reserv").exists(), "the daemon keeps to its delegated tree");
     playback
 }
