@@ -33,6 +33,7 @@ pub struct Delivery {
     seen: Option<(Instant, HashMap<u64, TcpCounters>)>,
     /// By class, oldest first.
     intervals: VecDeque<HashMap<u32, Received>>,
+    was_crowded: bool,
 }
 
 /// The connections of one class between two looks, in bytes.
@@ -45,7 +46,7 @@ struct Totals {
 
 impl Delivery {
     pub fn new(direction: Direction) -> Self {
-        Self { direction, seen: None, intervals: VecDeque::new() }
+        Self { direction, seen: None, intervals: VecDeque::new(), was_crowded: false }
     }
 
     /// `payloads` are the kbit/s that each queue has passed lately. The line `is_crowded` if more arrives on it
@@ -57,6 +58,8 @@ impl Delivery {
         payloads: HashMap<u32, f64>,
         is_crowded: bool,
     ) {
+        // A full line brings little more than the link is given, so one pause of it is no sign that the flood is over.
+        let is_crowded = std::mem::replace(&mut self.was_crowded, is_crowded) || is_crowded;
         let counters = connections.iter().map(|(_, connection)| (connection.cookie, connection.counters));
         let Some((then, before)) = self.seen.replace((now, counters.collect())) else { return };
         let span = now - then;
