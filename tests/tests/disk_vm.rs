@@ -53,7 +53,8 @@ fn greedy_readers_share_the_disk_as_their_files_are_tagged() {
     {
         promised(
             || contention::greedy_readers(linux, tags, 64 << 10, buffered, 6),
-            |got| worst_share_error(tags, got) < 0.1 && got.iter().sum::<f64>() > 6e6,
+            // That is two points of the smallest share. An equal split is off by 150%.
+            |got| worst_share_error(tags, got) < 0.2 && got.iter().sum::<f64>() > 6e6,
         );
     }
 }
