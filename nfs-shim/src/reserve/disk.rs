@@ -15,6 +15,8 @@ use std::sync::{Arc, LazyLock};
 use std::{fs::File, io, ops::Range, rc::Rc};
 use tokio::{sync::watch, task::JoinSet};
 
+/// How often a read that waits for its turn is noted again.
+const STILL_WAITING: std::time::Duration = std::time::Duration::from_millis(500);
 /// One read takes about this long: short enough to overtake, and long enough that seeks cost little.
 const CHUNK_SECONDS: f64 = 0.07;
 const CHUNK_BYTES: Range<u64> = 64 << 10..1 << 20;
@@ -132,8 +134,15 @@ impl Disk {
         let disk = self.clone();
         let descriptor = descriptor.clone();
         async move {
-            let _held = (turn.await, done);
-            disk.traffic().unreserved_reads |= descriptor.grant.get().is_none();
+            // One that is kept waiting counts too. Otherwise nothing would ask for the share that gives it a turn.
+            let mut turn = std::pin::pin!(turn);
+            let turn = loop {
+                disk.traffic().unreserved_reads |= descriptor.grant.get().is_none();
+                if let Ok(turn) = tokio::time::timeout(STILL_WAITING, &mut turn).await {
+                    break turn;
+                }
+            };
+            let _held = (turn, done);
             if let Some(file) = descriptor.file().cloned() {
                 let _ = blocking(move || read_into_cache(&file, bytes)).await;
             }
