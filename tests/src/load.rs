@@ -102,6 +102,7 @@ impl Load {
     pub fn start(command: &mut Command) -> Self {
         let (mut process, gauge) = Gauge::attach(|path| command.env("RESERV_LOAD_COUNTERS", path).start());
         assert!(gauge.is_ready(), "{command:?} ended before it began: {}", process.wait());
+        process.may_linger = true;
         Self { process, gauge }
     }
 

@@ -52,7 +52,7 @@ impl Run for Command {
     #[track_caller]
     fn start(&mut self) -> Process {
         let child = started(self.process_group(0).spawn(), self);
-        Process { undo: Undo::new(format!("kill -KILL -{}", child.id())), child }
+        Process { undo: Undo::new(format!("kill -KILL -{}", child.id())), child, may_linger: false }
     }
 
     #[track_caller]
@@ -87,6 +87,8 @@ pub struct Process {
     /// For its pipes.
     pub child: Child,
     undo: Undo,
+    /// Whether a test may go on before it has ended. A server may not, since its successor needs its port.
+    pub(crate) may_linger: bool,
 }
 
 impl Process {
@@ -128,7 +130,7 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = killpg(Pid::from_raw(self.pid() as i32), Signal::SIGKILL);
         // A read that is held back cannot be interrupted. The next scenario waits for it, with the disk at full speed.
-        match crate::vm::is_throttled() {
+        match self.may_linger && crate::vm::is_throttled() {
             true => _ = crate::within(Duration::from_millis(50), || !self.is_running()),
             false => self.kill(),
         }
