@@ -53,7 +53,7 @@ test-unenforced: test-packages ## Show that each test of a rate fails when the d
 	@tests/scripts/run-unenforced
 
 bench: test-packages ## Run every benchmark, or those in BENCH='NAME...'
-	$(if $(filter protect,$(BENCH)),@tests/scripts/install-packages tests/bench-packages.txt)
+	$(if $(filter protect volumes,$(BENCH)),@tests/scripts/install-packages tests/bench-packages.txt)
 	cargo build --profile $(PROFILE) --workspace --lib --bins --examples
 	@failed=; for name in $(BENCH); do \
 	    tests/scripts/as-root $(BUILT)/bench-$$name || failed="$$failed $$name"; \

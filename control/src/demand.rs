@@ -81,8 +81,13 @@ impl Usage {
         let least = if is_waiting { -credit } else { self.deficit.min(0.0).min(-gained.min(credit)) };
         let beyond_catching_up = if gained > 0.0 { (gained - self.deficit()).max(0.0) } else { gained };
         self.deficit = (self.deficit + change).clamp(least, 4.0 * tuning.short_deficit);
-        self.excess = (self.excess + beyond_catching_up - (tuning.overrun - 1.0) / 2.0 * elapsed)
-            .clamp(0.0, 2.0 * self.burst(tuning));
+        // A player may run a little above its rate. One that does so and never rests is no player.
+        let never_rests = self.waited.over(2.0) > tuning.busy_waiting && !self.is_writing(tuning);
+        let ahead = match never_rests {
+            true => beyond_catching_up * tuning.restless_excess,
+            false => beyond_catching_up - (tuning.overrun - 1.0) / 2.0 * elapsed,
+        };
+        self.excess = (self.excess + ahead).clamp(0.0, 2.0 * self.burst(tuning));
         let slack = if self.is_greedy && !self.is_writing(tuning) { 2.0 * credit } else { 0.0 };
         // A cap must not be what puts it behind, or others would be cut for that.
         let is_served = self.deficit <= 0.0 || self.is_writing(tuning);

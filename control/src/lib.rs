@@ -26,7 +26,7 @@ pub use demand::{Direction, Traffic, Usage};
 pub use meter::Meter;
 pub use price::{DiskModel, Extent, Layout, Schedule};
 pub use restraint::{Cap, Claimant, Feeding, Restraint, Sample, Settings};
-pub use rounds::{Read, Rounds, StreamId};
+pub use rounds::{Ending, Read, Rounds, StreamId};
 pub use speed::{DeviceCounters, Speed};
 pub use stream::{Progress, Stream};
 pub use tuning::Tuning;

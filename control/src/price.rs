@@ -14,6 +14,8 @@ pub struct DiskModel {
     pub random_iops: f64,
     /// Its zones and seeks, if they have been measured.
     pub profile: Option<Disk>,
+    /// The disks that can each read for a different stream at the same time. The figures above are of all together.
+    pub lanes: usize,
 }
 
 /// A run of a file's bytes that lie together.
@@ -73,6 +75,19 @@ impl DiskModel {
         Self { read_rate: speed * self.read_rate, write_rate: speed * self.write_rate, ..self.clone() }
     }
 
+    /// A mirror of so many `disks`, out of what was measured by one reader, whom only one of them serves.
+    pub fn mirrored(self, disks: usize) -> Self {
+        let times = disks as f64;
+        let profile = self.profile.map(|disk| disk.at_speed(times));
+        Self { read_rate: times * self.read_rate, profile, lanes: disks, ..self }
+    }
+
+    /// A stream that is too much for one lane gains nothing from the others.
+    fn in_one_lane(&self, price: TimeShare, tuning: &Tuning) -> TimeShare {
+        let alone = price * self.lanes as f64;
+        if alone > tuning.fill { alone } else { price }
+    }
+
     /// Small requests a second that fill the disk, if each draws the head away from a stream and back.
     pub fn interruptions(&self, tuning: &Tuning) -> f64 {
         1.0 / (1.0 / self.random_iops + self.access(3.0, tuning))
@@ -119,7 +134,10 @@ impl DiskModel {
         tuning: &Tuning,
     ) -> TimeShare {
         let access = self.access(self.slowest() / rate, tuning);
-        access / schedule.round + self.worst_transfer(rate, layout, schedule.round, tuning)
+        self.in_one_lane(
+            access / schedule.round + self.worst_transfer(rate, layout, schedule.round, tuning),
+            tuning,
+        )
     }
 
     /// The disk time that streams with these leads take beyond their prices. Until the leads have grown, the rounds
@@ -136,7 +154,7 @@ impl DiskModel {
 
     /// The seeks to and from the one or two large requests a second that heavy writers always keep.
     pub fn price_of_writers(&self, tuning: &Tuning) -> TimeShare {
-        3.0 * self.access(3.0, tuning)
+        3.0 * self.lanes as f64 * self.access(3.0, tuning)
     }
 
     /// The disk time of a direct reader or a writer, which seeks as often as it pleases.
@@ -153,8 +171,8 @@ impl DiskModel {
             // The page cache gathers its writes, and nobody knows yet where they will go.
             return rate / self.slowest().min(self.write_rate) + access / tuning.shortest_round;
         }
-        rate / tuning.unfed_bytes_per_seek * access
-            + self.worst_transfer(rate, layout, schedule.round, tuning)
+        let seeks = rate / tuning.unfed_bytes_per_seek * access;
+        self.in_one_lane(seeks + self.worst_transfer(rate, layout, schedule.round, tuning), tuning)
     }
 
     /// The most time that any `round` of the file takes to read, with the seeks between its fragments, over that round.
@@ -208,6 +226,7 @@ mod tests {
             sequential_iops: 9000.0,
             random_iops: 120.0,
             profile,
+            lanes: 1,
         }
     }
 
@@ -243,6 +262,18 @@ mod tests {
         assert_eq!(price(&file(0, 10)), price(&file(0, 1)));
         let extra = price(&file(0, 1000)) - price(&file(0, 1));
         assert!((0.02..0.026).contains(&extra), "24 seeks of about 9 ms in 10 s, and not {extra}");
+    }
+
+    #[test]
+    fn a_mirror_of_two_halves_a_price_unless_one_disk_cannot_carry_the_stream() {
+        let tuning = Tuning::default();
+        let schedule = modern().schedule(8e9, &tuning);
+        let ratio = |rate| {
+            let price = |disk: DiskModel| disk.price_fed(rate, &file(0, 1), &schedule, &tuning);
+            price(modern().mirrored(2)) / price(modern())
+        };
+        assert!((0.49..=0.5).contains(&ratio(RATE)), "{}", ratio(RATE));
+        assert!(ratio(300e6) > 0.99);
     }
 
     #[test]

@@ -181,7 +181,9 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             || sample.feeding.margin.is_none()
                 && sample.claimants.iter().any(|one| one.usage.is_ahead(tuning));
         let pace = if greedy.is_empty() { tuning.fill } else { pace };
-        let change = match is_outrun && sample.unreserved.iter().any(is_held) {
+        // A minimum comes first.
+        let is_owed = sample.claimants.iter().any(|one| one.usage.deficit() > tuning.lasting_deficit / 2.0);
+        let change = match is_outrun && !is_owed && sample.unreserved.iter().any(is_held) {
             true => pace - used / sample.unreserved_share.max(tuning.unreserved_floor),
             false => -1.0,
         };

@@ -15,6 +15,17 @@ pub struct StreamId(pub u64);
 pub struct Read {
     pub stream: StreamId,
     pub bytes: Range<u64>,
+    /// The reads of one lane end in the order in which they began.
+    pub lane: usize,
+}
+
+/// How a [`Read`] ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Arrived,
+    Failed,
+    /// Someone else had begun to read it, and may be held back. The lane does not wait for that.
+    LeftToOthers,
 }
 
 /// The block that is being read.
@@ -25,6 +36,22 @@ struct Visit {
     brought: Seconds,
 }
 
+/// The reading for one of a mirror's disks, or for the only one.
+#[derive(Default)]
+struct Lane {
+    visit: Option<Visit>,
+    /// Where on the disk the last read went.
+    head: u64,
+    /// The stream of each read that is under way, oldest first.
+    in_flight: VecDeque<StreamId>,
+}
+
+impl Lane {
+    fn serves(&self, id: StreamId) -> bool {
+        self.in_flight.contains(&id) || self.visit.as_ref().is_some_and(|visit| visit.stream == id)
+    }
+}
+
 pub struct Rounds {
     schedule: Schedule,
     fastest: BytesPerSecond,
@@ -33,16 +60,14 @@ pub struct Rounds {
     /// The disk time that goes to work which cannot be held back any further, beyond its floor.
     pub interference: TimeShare,
     streams: BTreeMap<StreamId, Stream>,
-    visit: Option<Visit>,
-    /// Where on the disk the last read went.
-    head: u64,
-    /// The stream of each read that is under way, oldest first.
-    in_flight: VecDeque<StreamId>,
+    lanes: Vec<Lane>,
+    /// How many of them have a disk.
+    pub open_lanes: usize,
 }
 
 impl Rounds {
     pub fn new(disk: &DiskModel, schedule: Schedule, tuning: &Tuning) -> Self {
-        let read_size = ((disk.slowest() * tuning.read_time) as u64)
+        let read_size = ((disk.slowest() / disk.lanes as f64 * tuning.read_time) as u64)
             .clamp(tuning.smallest_read, tuning.largest_read)
             / PAGE
             * PAGE;
@@ -53,9 +78,8 @@ impl Rounds {
             read_size,
             interference: 0.0,
             streams: BTreeMap::new(),
-            visit: None,
-            head: 0,
-            in_flight: VecDeque::new(),
+            lanes: (0..disk.lanes).map(|_| Lane::default()).collect(),
+            open_lanes: disk.lanes,
         }
     }
 
@@ -121,18 +145,30 @@ impl Rounds {
 
     /// The next read to start, if one is due and there is room for it. Report its end with [`Rounds::finish`].
     pub fn next(&mut self, tuning: &Tuning) -> Option<Read> {
+        let open = self.open_lanes.clamp(1, self.lanes.len());
+        self.lanes[open..].iter_mut().for_each(|lane| lane.visit = None);
+        (0..open).find_map(|lane| self.next_in(lane, tuning))
+    }
+
+    fn next_in(&mut self, lane: usize, tuning: &Tuning) -> Option<Read> {
+        let in_flight = &self.lanes[lane].in_flight;
         // A drive takes the nearest request first. Given several pieces of the next block before it has set out for
         // the first, it might take them backwards, with a seek for each.
-        let is_changing_streams = self.in_flight.front() != self.in_flight.back();
+        let is_changing_streams = in_flight.front() != in_flight.back();
+        // What the feeder has not asked for, a reader's next request reads itself, at the pace of its own cgroup.
+        let served = self.lanes[lane].visit.as_ref().and_then(|visit| self.streams.get(&visit.stream));
+        let is_racing = served.is_some_and(|stream| stream.asked_lead() < stream.strides());
         let is_full = match self.is_overloaded(tuning) {
-            true => self.in_flight.len() >= tuning.overload_reads,
-            false => self.in_flight.len() >= tuning.reads_in_flight || is_changing_streams,
+            true => in_flight.len() >= tuning.overload_reads,
+            false => !is_racing && (in_flight.len() >= tuning.reads_in_flight || is_changing_streams),
         };
         if is_full {
             return None;
         }
-        let mut visit =
-            self.visit.take().filter(|visit| self.goes_on(visit, tuning)).or_else(|| self.choose(tuning))?;
+        // md keeps consecutive reads on one disk, and gives any other to a disk that is idle.
+        let may_change_streams = self.open_lanes == 1 || in_flight.is_empty();
+        let present = self.lanes[lane].visit.take().filter(|visit| self.goes_on(visit, lane, tuning));
+        let mut visit = present.or_else(|| may_change_streams.then(|| self.choose(lane, tuning))?)?;
         let stream = self.streams.get_mut(&visit.stream)?;
         let start = stream.asked / PAGE * PAGE;
         let wanted = ((stream.rate * (visit.until - stream.asked_lead())) as u64)
@@ -143,26 +179,27 @@ impl Rounds {
         stream.asked = end;
         stream.allowance = (stream.allowance - seconds).max(-self.schedule.round);
         visit.brought += seconds;
-        self.head = stream.layout.physical(start);
-        self.in_flight.push_back(visit.stream);
-        let read = Read { stream: visit.stream, bytes: start..end };
-        self.visit = Some(visit);
+        let read = Read { stream: visit.stream, bytes: start..end, lane };
+        let lane = &mut self.lanes[lane];
+        lane.head = stream.layout.physical(start);
+        lane.in_flight.push_back(visit.stream);
+        lane.visit = Some(visit);
         Some(read)
     }
 
-    pub fn finish(&mut self, read: &Read, has_arrived: bool) {
-        if let Some(index) = self.in_flight.iter().position(|&stream| stream == read.stream) {
-            self.in_flight.remove(index);
+    pub fn finish(&mut self, read: &Read, ending: Ending) {
+        let in_flight = &mut self.lanes[read.lane].in_flight;
+        if let Some(index) = in_flight.iter().position(|&stream| stream == read.stream) {
+            in_flight.remove(index);
         }
         let Some(stream) = self.streams.get_mut(&read.stream) else { return };
         if read.bytes.start > stream.ready || read.bytes.end <= stream.ready {
             return;
         }
-        if has_arrived {
-            stream.ready = read.bytes.end;
-            stream.asked = stream.asked.max(stream.ready);
-        } else {
-            stream.asked = stream.ready;
+        match ending {
+            Ending::Arrived => stream.extend_resident(read.bytes.end),
+            Ending::Failed => stream.asked = stream.ready,
+            Ending::LeftToOthers => {}
         }
     }
 
@@ -170,6 +207,13 @@ impl Rounds {
         let streams = self.streams.iter().map(|(&id, stream)| (id, stream));
         streams
             .filter(|(_, stream)| stream.is_fed() && stream.follows.is_none() && stream.asked < stream.size)
+    }
+
+    /// Those that want more, and that no other lane is reading for.
+    fn waiting_for(&self, lane: usize) -> impl Iterator<Item = (StreamId, &Stream)> {
+        let is_taken =
+            move |id| self.lanes.iter().enumerate().any(|(index, other)| index != lane && other.serves(id));
+        self.wanting().filter(move |&(id, _)| !is_taken(id))
     }
 
     fn is_overloaded(&self, tuning: &Tuning) -> bool {
@@ -190,7 +234,7 @@ impl Rounds {
     }
 
     /// A block is cut short when others could not wait for its end.
-    fn goes_on(&self, visit: &Visit, tuning: &Tuning) -> bool {
+    fn goes_on(&self, visit: &Visit, lane: usize, tuning: &Tuning) -> bool {
         let Some(current) = self.streams.get(&visit.stream) else { return false };
         if !current.is_fed()
             || current.follows.is_some()
@@ -199,7 +243,7 @@ impl Rounds {
         {
             return false;
         }
-        let others = self.wanting().filter(|(id, other)| *id != visit.stream && other.is_entitled());
+        let others = self.waiting_for(lane).filter(|(id, other)| *id != visit.stream && other.is_entitled());
         let mut others: Vec<&Stream> = others.map(|(_, other)| other).collect();
         others.sort_by(|a, b| a.asked_lead().total_cmp(&b.asked_lead()));
         let shortest = self.shortest_round(tuning);
@@ -213,10 +257,10 @@ impl Rounds {
         let dry = others.iter().take_while(|other| other.asked_lead() < tuning.lead_floor / 2.0).count();
         let is_rescue =
             (1..=2).contains(&dry) && !self.is_overloaded(tuning) && current.asked_lead() > tuning.lead_floor;
-        !is_pressed || (current.is_entitled() && !is_rescue && visit.brought < shortest)
+        !is_pressed || (current.is_entitled() && !is_rescue && visit.brought < shortest + current.strides())
     }
 
-    fn choose(&self, tuning: &Tuning) -> Option<Visit> {
+    fn choose(&self, lane: usize, tuning: &Tuning) -> Option<Visit> {
         let entitled = self.wanting().map(|(_, stream)| stream).filter(|stream| stream.is_entitled());
         let is_tight = self
             .margin(entitled, Stream::asked_lead, tuning)
@@ -227,12 +271,14 @@ impl Rounds {
             stream.asked_lead() < if is_tight { (refill + top) / 2.0 } else { refill }
         };
         let rank = |stream: &Stream| {
-            let along_the_sweep = stream.layout.physical(stream.asked).wrapping_sub(self.head);
+            let along_the_sweep = stream.layout.physical(stream.asked).wrapping_sub(self.lanes[lane].head);
             let milliseconds = (stream.asked_lead() * 1e3) as u64;
             (!stream.is_entitled(), if is_tight { milliseconds } else { along_the_sweep })
         };
-        let (id, stream) =
-            self.wanting().filter(|(_, stream)| is_due(stream)).min_by_key(|(_, stream)| rank(stream))?;
+        let (id, stream) = self
+            .waiting_for(lane)
+            .filter(|(_, stream)| is_due(stream))
+            .min_by_key(|(_, stream)| rank(stream))?;
         let until = stream.levels(&self.schedule, tuning).1.max(self.shortest_round(tuning));
         Some(Visit { stream: id, until, brought: 0.0 })
     }

@@ -4,8 +4,8 @@
 //! throttle would make them. A viewer takes its rate out of its lead, and stalls when that is gone.
 
 use crate::{
-    Cap, Direction, DiskModel, Layout, Progress, Read, Restraint, Rounds, Sample, Schedule, Seconds, Stream,
-    StreamId, TimeShare, Traffic, Tuning, Usage,
+    Cap, Direction, DiskModel, Ending, Layout, Progress, Read, Restraint, Rounds, Sample, Schedule, Seconds,
+    Stream, StreamId, TimeShare, Traffic, Tuning, Usage,
 };
 use reserv_planner::Disk;
 use std::collections::VecDeque;
@@ -127,6 +127,7 @@ pub fn model_of(disk: &Disk) -> DiskModel {
         sequential_iops,
         random_iops,
         profile: Some(disk.clone()),
+        lanes: 1,
     }
 }
 
@@ -234,7 +235,8 @@ impl Simulation<'_> {
             let position = playing.position as u64;
             let before = std::mem::replace(&mut playing.reported, position);
             let consumed = if playing.waits_since.is_some() { 0 } else { position.saturating_sub(before) };
-            let progress = Progress { position, consumed: Some(consumed.min(playing.viewer.rate as u64)) };
+            let progress =
+                Progress { position, consumed: Some(consumed.min(playing.viewer.rate as u64)), pending: 0 };
             has_jumped |= self.rounds.observe(now, StreamId(index as u64), Some(progress), self.tuning);
         }
         has_jumped
@@ -292,7 +294,7 @@ impl Simulation<'_> {
     fn serve(&mut self, now: Seconds) {
         while self.free_at <= now {
             match self.in_service.take().map(|request| request.owner) {
-                Some(Owner::Feeder(read)) => self.rounds.finish(&read, true),
+                Some(Owner::Feeder(read)) => self.rounds.finish(&read, Ending::Arrived),
                 Some(Owner::Hog(index)) => self.hogs[index].outstanding -= 1,
                 None => self.free_at = now,
             }

@@ -97,6 +97,7 @@ mod tests {
             sequential_iops: 200.0,
             random_iops: 200.0,
             profile: None,
+            lanes: 1,
         };
         let mut speed = Speed::new(0.0);
         let mut counters = DeviceCounters::default();

@@ -10,6 +10,8 @@ pub struct Progress {
     pub position: u64,
     /// The bytes that it has read since it was last seen, if they are counted.
     pub consumed: Option<u64>,
+    /// The bytes beyond `position` that it has asked for at once, and may be waiting for.
+    pub pending: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -26,6 +28,8 @@ pub struct Stream {
     /// From `position`, the file is in memory up to `ready`, and has been asked for up to `asked`.
     pub(crate) ready: u64,
     pub(crate) asked: u64,
+    /// The most that its reader has asked for at once beyond its position. Its lead has to cover that twice.
+    pub(crate) stride: u64,
     /// When it started, or last jumped out of its lead. `None` until it has read.
     started: Option<Seconds>,
     seen: Seconds,
@@ -54,6 +58,7 @@ impl Stream {
             position: 0,
             ready: 0,
             asked: 0,
+            stride: 0,
             started: None,
             seen: now,
             moved: now,
@@ -77,15 +82,17 @@ impl Stream {
         tuning: &Tuning,
     ) -> bool {
         let elapsed = now - std::mem::replace(&mut self.seen, now);
-        self.allowance = (self.allowance + tuning.overrun * elapsed).min(2.0 * schedule.top());
+        self.allowance =
+            (self.allowance + tuning.overrun * elapsed).min(2.0 * (schedule.top() + self.strides()));
         let mut consumed = 0;
         let mut has_jumped = false;
-        if let Some(Progress { position, consumed: counted }) = progress {
+        if let Some(Progress { position, consumed: counted, pending }) = progress {
+            self.stride = self.stride.max(pending);
             let step = position.saturating_sub(self.position);
             let is_plausible = step as f64 <= 2.0 * fastest * elapsed.max(tuning.read_time);
             consumed = counted.unwrap_or(if is_plausible { step } else { 0 });
             // Threads and demuxers read a little out of order.
-            let slack = (self.rate * tuning.lead_floor) as u64;
+            let slack = (self.rate * tuning.lead_floor) as u64 + 2 * self.stride;
             let has_skipped = position > self.asked.max(self.position + consumed + slack);
             has_jumped = self.started.is_none() || has_skipped || position + slack < self.position;
             self.moved = now;
@@ -103,11 +110,12 @@ impl Stream {
 
         let excess = self.excess.unwrap_or(-schedule.top());
         let gained = consumed as f64 / self.rate - tuning.overrun * elapsed;
-        let excess = (excess + gained).clamp(-tuning.longest_catch_up, 2.0 * tuning.greedy_excess);
+        let greedy_excess = tuning.greedy_excess + self.strides();
+        let excess = (excess + gained).clamp(-tuning.longest_catch_up, 2.0 * greedy_excess);
         self.excess = Some(excess);
         let is_dry = self.is_fed() && !self.is_complete() && self.lead() < tuning.lead_floor / 2.0;
         let was_greedy = self.is_greedy;
-        self.is_greedy |= is_dry && excess > tuning.greedy_excess;
+        self.is_greedy |= is_dry && excess > greedy_excess;
         if was_greedy && self.meter.over(tuning.pause) <= tuning.overrun * self.rate {
             self.is_greedy = false;
             self.excess = Some(0.0);
@@ -122,6 +130,17 @@ impl Stream {
     pub fn set_resident(&mut self, until: u64) {
         self.ready = until.max(self.position);
         self.asked = self.ready;
+    }
+
+    /// What has been asked for, and is not known to have arrived.
+    pub fn awaited(&self) -> std::ops::Range<u64> {
+        self.ready..self.asked
+    }
+
+    /// Says that the file is in memory at least so far.
+    pub fn extend_resident(&mut self, until: u64) {
+        self.ready = self.ready.max(until);
+        self.asked = self.asked.max(self.ready);
     }
 
     /// The part of the file that is taken to be in memory ahead of the reader.
@@ -179,7 +198,12 @@ impl Stream {
     pub(crate) fn levels(&self, schedule: &Schedule, tuning: &Tuning) -> (Seconds, Seconds) {
         let age = self.started.map_or(0.0, |started| self.seen - started);
         let top = schedule.top().min(tuning.first_lead + tuning.lead_growth * age);
-        (schedule.refill.min(0.6 * top), top)
+        (schedule.refill.min(0.6 * top) + self.strides(), top + self.strides())
+    }
+
+    /// The seconds in its reader's present request and the next, if those are large.
+    pub(crate) fn strides(&self) -> Seconds {
+        2.0 * self.stride as f64 / self.rate
     }
 
     /// Whether it has been kept without data for longer than a start takes.

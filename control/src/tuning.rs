@@ -64,6 +64,8 @@ pub struct Tuning {
     /// The seconds of its guarantee that a claimant may read, or write, at once before it is capped.
     pub read_burst: Seconds,
     pub write_burst: Seconds,
+    /// What a reader that waits all the time takes beyond its guarantee counts this many times.
+    pub restless_excess: f64,
     /// A guarantee's cap is at least this many times the guarantee, so that it can catch up.
     pub catch_up: f64,
     /// A reader whose lead is low reads for itself, in requests of about this size.
@@ -163,6 +165,7 @@ impl Default for Tuning {
             unreserved_floor: 0.03,
             read_burst: 0.5,
             write_burst: 4.0,
+            restless_excess: 3.0,
             catch_up: 1.3,
             own_read: 131_072.0,
             most_own_reads: 0.3,

@@ -88,6 +88,21 @@ impl Disk {
         resized
     }
 
+    /// The same disk, `times` as fast in every respect.
+    pub fn at_speed(&self, times: f64) -> Self {
+        let zone = |zone: &Zone| Zone {
+            bytes_per_second: ((zone.bytes_per_second as f64 * times) as u64).max(1),
+            ..*zone
+        };
+        let point = |point: &SeekPoint| SeekPoint { ms: point.ms / times, ..*point };
+        Self {
+            zones: self.zones.iter().map(zone).collect(),
+            seek: self.seek.iter().map(point).collect(),
+            rotation_ms: self.rotation_ms / times,
+            ..self.clone()
+        }
+    }
+
     pub fn zones(&self) -> &[Zone] {
         &self.zones
     }

@@ -33,7 +33,7 @@ pub mod traffic;
 mod undo;
 pub mod vm;
 mod wait;
-mod watchdog;
+pub mod watchdog;
 
 pub use built::{binary, preload, workspace};
 pub use cgroup::Cgroup;
@@ -43,7 +43,7 @@ pub use load::Load;
 pub use netns::Netns;
 pub use process::{NOBODY, Process, Run, sh};
 pub use puppet::{Puppet, compile};
-pub use report::{Report, Target, run_benchmark, run_parts};
+pub use report::{Report, Target, chosen, run_benchmark, run_parts};
 pub use scratch::Scratch;
 pub use sys::map_file;
 pub use undo::{Undo, quoted};

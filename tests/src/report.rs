@@ -126,6 +126,13 @@ fn short(value: f64) -> String {
     format!("{value:.decimals$}").trim_end_matches('0').trim_end_matches('.').to_owned()
 }
 
+/// Those that the command line names, or all.
+pub fn chosen<T: Copy>(choices: &[(&str, T)]) -> Vec<T> {
+    let is_named = |name: &str| std::env::args().any(|word| word == name);
+    let is_any_named = choices.iter().any(|(name, _)| is_named(name));
+    choices.iter().filter(|(name, _)| !is_any_named || is_named(name)).map(|&(_, choice)| choice).collect()
+}
+
 /// Runs the parts of a benchmark that the command line names, or all of them.
 pub fn run_parts(parts: &[(&str, fn())]) {
     let chosen: Vec<String> = std::env::args().skip(1).collect();

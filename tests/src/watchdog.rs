@@ -51,3 +51,11 @@ impl Watchdog {
         self.thread.join().unwrap()
     }
 }
+
+/// The CPU time of a process's threads.
+pub fn cpu_seconds(pid: u32) -> f64 {
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    let statistics =
+        threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
+    statistics.map(|line| line.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+}

@@ -38,7 +38,7 @@ impl fmt::Display for Holding {
             let level = device.attribute("md/level").unwrap_or_else(|_| "a volume".into());
             write!(f, ", {level} over {}", members.join(", "))?;
         }
-        let Array { is_degraded, is_checking, is_rebuilding } = device.array().unwrap_or_default();
+        let Array { is_degraded, is_checking, is_rebuilding, .. } = device.array().unwrap_or_default();
         let states =
             [(is_degraded, "degraded"), (is_checking, "being checked"), (is_rebuilding, "being rebuilt")];
         for (_, state) in states.into_iter().filter(|(applies, _)| *applies) {

@@ -151,18 +151,14 @@ impl State {
         }
     }
 
-    /// Checks a booking, and unless it `is_quote` enters it.
-    fn book(
+    /// What a booking would be, if it may be made.
+    fn check_booking(
         &mut self,
         caller: &Caller,
         name: &str,
         span: Range<u64>,
         needs: &[Need],
-        is_quote: bool,
-    ) -> Result<protocol::Booking> {
-        if !is_quote && self.records.state.contains(&key(name)) {
-            return Err(ErrorKind::Exists.because(format!("there is a booking called {name} already")));
-        }
+    ) -> Result<(Entry, protocol::Booking)> {
         self.give_bookings_to_the_model();
         let owner = caller.uid;
         let mut amounts = BTreeMap::new();
@@ -182,12 +178,14 @@ impl State {
         for booked in &mut described.amounts {
             booked.fits = fitting.get(&booked.resource).copied();
         }
-        if !is_quote {
-            self.records.state.put(&key(name), &entry.record).map_err(failed)?;
-            self.calendar.entries.insert(name.into(), entry);
-            self.give_bookings_to_the_model();
-        }
-        Ok(described)
+        Ok((entry, described))
+    }
+
+    fn enter_booking(&mut self, name: &str, entry: Entry) -> Result<()> {
+        self.records.state.put(&key(name), &entry.record).map_err(failed)?;
+        self.calendar.entries.insert(name.into(), entry);
+        self.give_bookings_to_the_model();
+        Ok(())
     }
 
     fn is_due(&self, now: u64) -> Option<Booking> {
@@ -230,10 +228,20 @@ impl Engine {
         self.keep_bookings();
         let booked = self.edit(|state| {
             state.check_limits(caller.uid, &span, needs, now)?;
-            state.book(caller, name, span.start.max(now)..span.end, needs, is_quote)
-        });
-        self.keep_bookings();
-        booked
+            if !is_quote && state.records.state.contains(&key(name)) {
+                return Err(ErrorKind::Exists.because(format!("there is a booking called {name} already")));
+            }
+            let (entry, described) =
+                state.check_booking(caller, name, span.start.max(now)..span.end, needs)?;
+            if !is_quote {
+                state.enter_booking(name, entry)?;
+            }
+            Ok(described)
+        })?;
+        if !is_quote {
+            self.keep_bookings();
+        }
+        Ok(booked)
     }
 
     pub fn cancel(&self, caller: &Caller, name: &str) -> Result<()> {

@@ -23,6 +23,8 @@ pub enum Cursor {
 pub struct Reading {
     pub position: Option<u64>,
     pub transferred: u64,
+    /// As in [`reserv_control::Progress`].
+    pub pending: u64,
 }
 
 impl Cursor {
@@ -56,6 +58,6 @@ impl Cursor {
         memory.read_exact_at(words.as_flattened_mut(), offset).ok()?;
         // The client may write anything here. No file is as large as these limits, and no sum of them overflows.
         let [position, transferred] = words.map(|word| u64::from_ne_bytes(word).min(1 << 60));
-        Some(Reading { position: position.checked_sub(1), transferred })
+        Some(Reading { position: position.checked_sub(1), transferred, pending: 0 })
     }
 }

@@ -28,6 +28,8 @@ pub struct Follower {
     /// When to read for it again after a failure, and when to check its lead.
     pub failed_until: Seconds,
     pub next_check: Seconds,
+    /// Whether its lead ends at something that the feeder has left to others.
+    pub awaits_others: bool,
 }
 
 impl Follower {
@@ -45,6 +47,7 @@ impl Follower {
             is_seen: false,
             failed_until: 0.0,
             next_check: now,
+            awaits_others: false,
             wanted,
         }
     }
@@ -53,6 +56,7 @@ impl Follower {
     pub fn retarget(&mut self, wanted: Wanted, now: Seconds) {
         let mut next = Self::new(wanted, now);
         next.is_seen = self.is_seen;
+        next.awaits_others = self.awaits_others;
         if std::sync::Arc::ptr_eq(&next.wanted.source, &self.wanted.source) {
             next.cursor = self.cursor;
             next.offset = self.offset;
@@ -66,20 +70,24 @@ impl Follower {
             self.wanted.source.cursor.as_ref().and_then(|cursor| cursor.read()).unwrap_or(self.cursor);
         let before = std::mem::replace(&mut self.cursor, cursor);
         let consumed = Some(cursor.transferred.saturating_sub(before.transferred)).filter(|&bytes| bytes > 0);
+        let pending = cursor.pending;
         let by_calls = match cursor.position.filter(|_| cursor.position != before.position) {
-            Some(position) => Some(Progress { position, consumed: consumed.or(Some(0)) }),
-            None => self.new_offset().map(|position| Progress { position, consumed }),
+            Some(position) => Some(Progress { position, consumed: consumed.or(Some(0)), pending }),
+            None => self.new_offset().map(|position| Progress { position, consumed, pending }),
         };
         // A writer that gives its own offsets moves neither.
-        let by_calls = by_calls
-            .or(consumed.map(|_| Progress { position: cursor.position.unwrap_or(self.offset), consumed }));
+        let by_calls = by_calls.or(consumed.map(|_| Progress {
+            position: cursor.position.unwrap_or(self.offset),
+            consumed,
+            pending,
+        }));
         if by_calls.is_some() {
             // A player may read the header and map the rest.
             self.makes_calls = self.is_seen || self.wanted.fd.is_none();
             self.next_search = now + self.search_interval;
         }
-        let progress =
-            by_calls.or_else(|| Some(Progress { position: self.look_at_mapping(now)?, consumed: None }));
+        let progress = by_calls
+            .or_else(|| Some(Progress { position: self.look_at_mapping(now)?, consumed: None, pending }));
         self.is_seen |= progress.is_some();
         progress
     }

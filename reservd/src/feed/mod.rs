@@ -8,10 +8,12 @@ mod follower;
 mod mapping;
 mod pins;
 pub mod reader;
+mod reading;
 mod source;
 mod worker;
 
 pub use cursor::{Cursor, Reading};
+pub use reading::serve_if_asked;
 pub use source::{Access, Source};
 
 use crate::host::lock;
@@ -97,11 +99,19 @@ pub struct Site {
     pub attention: Arc<EventFd>,
 }
 
+/// How the disk fares now.
+pub struct Conditions {
+    /// What it delivers, over what its model says.
+    pub speed: f64,
+    /// What writers, and an array's own work, take of it.
+    pub interference: TimeShare,
+    pub open_lanes: usize,
+}
+
 struct Orders {
     streams: BTreeMap<StreamId, Wanted>,
     has_changed: bool,
-    speed: f64,
-    interference: TimeShare,
+    conditions: Conditions,
     is_over: bool,
 }
 
@@ -126,8 +136,7 @@ impl Feeder {
         let orders = Orders {
             streams: BTreeMap::new(),
             has_changed: false,
-            speed: 1.0,
-            interference: 0.0,
+            conditions: Conditions { speed: 1.0, interference: 0.0, open_lanes: site.model.lanes },
             is_over: false,
         };
         let exchange =
@@ -137,11 +146,10 @@ impl Feeder {
         Ok(Self { exchange, thread: Some(thread) })
     }
 
-    /// Says which streams there are, what the disk delivers over what its model says, and what writers take of it.
-    pub fn order(&self, streams: BTreeMap<StreamId, Wanted>, speed: f64, interference: TimeShare) {
+    /// Says which streams there are.
+    pub fn order(&self, streams: BTreeMap<StreamId, Wanted>, conditions: Conditions) {
         let mut orders = lock(&self.exchange.orders);
-        orders.speed = speed;
-        orders.interference = interference;
+        orders.conditions = conditions;
         if orders.streams != streams {
             orders.streams = streams;
             orders.has_changed = true;

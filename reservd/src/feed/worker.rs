@@ -6,7 +6,7 @@ use super::{Access, Exchange, Report, Site, View, Wanted, lock, pins};
 use crate::host::sys;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use reserv_control::{Read, Rounds, Seconds, Stream, StreamId};
+use reserv_control::{Ending, Read, Rounds, Seconds, Stream, StreamId};
 use std::collections::{BTreeMap, VecDeque};
 use std::fs::File;
 use std::ops::Range;
@@ -104,8 +104,9 @@ impl Worker {
     /// Returns false when it is time to stop.
     fn take_orders(&mut self) -> bool {
         let mut orders = lock(&self.exchange.orders);
-        self.speed = orders.speed;
-        self.rounds.interference = orders.interference;
+        self.speed = orders.conditions.speed;
+        self.rounds.interference = orders.conditions.interference;
+        self.rounds.open_lanes = orders.conditions.open_lanes;
         let is_over = orders.is_over;
         let changed = std::mem::take(&mut orders.has_changed).then(|| orders.streams.clone());
         drop(orders);
@@ -153,6 +154,14 @@ impl Worker {
         else {
             return false;
         };
+        if follower.awaits_others
+            && let Some(file) = follower.borrow()
+        {
+            stream.extend_resident(sys::resident_until(&file, stream.awaited()).unwrap_or(0));
+            let next = stream.awaited().start;
+            let is_next = |read: &Read| read.stream == id && read.bytes.contains(&next);
+            follower.awaits_others = !stream.awaited().is_empty() && !self.under_way.iter().any(is_next);
+        }
         if has_jumped || now >= follower.next_check {
             follower.next_check = now + CHECK.0;
             if let Some(file) = follower.borrow() {
@@ -202,10 +211,10 @@ impl Worker {
             && let Some(read) = self.rounds.next(&self.site.tuning)
         {
             let file = self.followers.get(&read.stream).and_then(Follower::borrow);
-            if file.is_some_and(|file| reader.ask(&file, &read.bytes).is_ok()) {
+            if file.is_some_and(|file| reader.ask(&file, &read).is_ok()) {
                 self.under_way.push_back(read);
             } else {
-                self.finish(&read, false);
+                self.finish(&read, Ending::Failed);
             }
         }
     }
@@ -214,28 +223,30 @@ impl Worker {
         while let Ok(reader) = &mut self.reader {
             match reader.answer() {
                 Ok(None) => return,
-                Ok(Some(has_arrived)) => {
-                    if let Some(read) = self.under_way.pop_front() {
-                        self.finish(&read, has_arrived);
+                Ok(Some((lane, ending))) => {
+                    let oldest = self.under_way.iter().position(|read| read.lane == lane);
+                    if let Some(read) = oldest.and_then(|index| self.under_way.remove(index)) {
+                        self.finish(&read, ending);
                     }
                 }
                 Err(error) => {
                     warn!("{error}");
                     self.reader = Err((error.to_string(), self.now()));
                     for read in std::mem::take(&mut self.under_way) {
-                        self.finish(&read, false);
+                        self.finish(&read, Ending::Failed);
                     }
                 }
             }
         }
     }
 
-    fn finish(&mut self, read: &Read, has_arrived: bool) {
-        trace!("{read:?} has arrived: {has_arrived}");
-        self.rounds.finish(read, has_arrived);
+    fn finish(&mut self, read: &Read, ending: Ending) {
+        trace!("{read:?}: {ending:?}");
+        self.rounds.finish(read, ending);
         let now = self.now();
-        let failed = self.followers.get_mut(&read.stream).zip(self.rounds.get_mut(read.stream));
-        if let Some((follower, stream)) = failed.filter(|_| !has_arrived) {
+        let Some(follower) = self.followers.get_mut(&read.stream) else { return };
+        follower.awaits_others |= ending == Ending::LeftToOthers;
+        if let Some(stream) = self.rounds.get_mut(read.stream).filter(|_| ending == Ending::Failed) {
             follower.failed_until = now + RETRY;
             stream.may_be_fed = false;
             stream.set_resident(stream.ready().end);

@@ -30,6 +30,8 @@ pub struct Look {
     /// `None` if that cannot be seen.
     pub position: Option<u64>,
     pub transferred: u64,
+    /// As in [`reserv_control::Progress`].
+    pub pending: u64,
 }
 
 #[derive(Debug)]

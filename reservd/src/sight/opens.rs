@@ -93,7 +93,7 @@ impl Opens {
         }
         let (filesystem, path) = locate(reported, process.pid)?;
         let flags = fd.and_then(|fd| detail(&process.pid.to_string(), fd, "flags:", 8)).unwrap_or(0);
-        let look = Look { pid: process.pid, position: None, transferred: 0 };
+        let look = Look { pid: process.pid, position: None, transferred: 0, pending: 0 };
         self.last_id += 1;
         let id = OpenId(self.last_id);
         self.open.insert(id, Descriptor { process, fd, file, look });

@@ -24,6 +24,8 @@ const MAX_OPEN_FILES: u32 = 8192;
 const RING_BYTES: u32 = 1 << 20;
 /// So much of a request is taken to have been read. `sendfile` asks for far more than a socket takes.
 const SURELY_READ: u64 = 128 << 10;
+/// That of SMB. A longer one is such a `sendfile`.
+const LARGEST_REQUEST: u64 = 8 << 20;
 /// The inode of the first PID namespace, whose numbers are those that BPF gives.
 const FIRST_PID_NAMESPACE: u64 = 0xefff_fffc;
 /// The kernel's own device numbers have this many bits for the minor.
@@ -114,6 +116,11 @@ fn look(track: &[u64]) -> Look {
         pid: (word(Track::Task) >> 32) as i32,
         position: Some(word(Track::Start).min(1 << 60) + word(Track::Length).min(SURELY_READ)),
         transferred: (word(Track::Transferred) as i64).max(0) as u64,
+        pending: if word(Track::Length) > LARGEST_REQUEST {
+            0
+        } else {
+            word(Track::Length).saturating_sub(SURELY_READ)
+        },
     }
 }
 

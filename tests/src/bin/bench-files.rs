@@ -1,4 +1,4 @@
-//! The kernel's NFS server and Samba over a protected folder. The arguments choose kernels and parts.
+//! The kernel's NFS server and Samba over a protected folder. The arguments choose kernels, parts and contests.
 
 use std::time::Instant;
 
@@ -8,16 +8,13 @@ use reserv_tests::file_server::Protocol::{self, Nfs, Smb};
 use reserv_tests::file_server::{Experiment, FileServer, protecting, two_viewers_on_a_link, watching};
 use reserv_tests::spindle::Profile;
 use reserv_tests::vm::{Linux, Machine, Throttle};
-use reserv_tests::{Report, Target, quoted, sh};
+use reserv_tests::watchdog::cpu_seconds;
+use reserv_tests::{Report, Target, chosen, quoted, sh};
 
 type Part = (&'static str, fn(Linux));
 
 fn main() -> std::process::ExitCode {
     reserv_tests::run_benchmark(|| {
-        let words: Vec<String> = std::env::args().skip(1).collect();
-        let chosen = |names: &[&str], name: &str| {
-            words.iter().any(|word| word == name) || !words.iter().any(|word| names.contains(&word.as_str()))
-        };
         let parts: [Part; 6] = [
             ("nfs", |linux| contests(linux, Nfs(""), None)),
             ("smb", |linux| contests(linux, Smb(""), None)),
@@ -28,12 +25,8 @@ fn main() -> std::process::ExitCode {
             ("link", link),
             ("cost", cost),
         ];
-        for (kernel, linux) in [("stock", Linux::Stock), ("6.12", Linux::V6_12)] {
-            for (name, part) in parts {
-                if chosen(&["stock", "6.12"], kernel) && chosen(&parts.map(|part| part.0), name) {
-                    part(linux);
-                }
-            }
+        for linux in chosen(&Linux::NAMED) {
+            chosen(&parts).into_iter().for_each(|part| part(linux));
         }
     })
 }
@@ -52,12 +45,12 @@ fn judge(report: &mut Report, name: &str, experiment: Experiment) {
 fn contests(linux: Linux, protocol: Protocol, spindle: Option<Profile>) {
     let disk = if spindle.is_some() { "spinning" } else { "seekless" };
     let mut report = report(linux, &format!("{protocol:?} on the {disk} disk"));
-    for (name, contest) in [
-        ("a viewer against eight clients", Clients(8)),
-        ("a viewer against local hogs", LocalHogs),
-        ("a viewer against readers on its own mount", OwnMount),
-        ("a local player against eight clients", LocalPlayer(8)),
-    ] {
+    for (name, contest) in chosen(&[
+        ("clients", ("a viewer against eight clients", Clients(8))),
+        ("hogs", ("a viewer against local hogs", LocalHogs)),
+        ("mount", ("a viewer against readers on its own mount", OwnMount)),
+        ("local", ("a local player against eight clients", LocalPlayer(8))),
+    ]) {
         let experiment = Experiment { spindle, ..Experiment::on(linux, protocol, contest) };
         judge(&mut report, name, experiment);
         let bare = Experiment { is_protected: false, seconds: 4, ..experiment }.run();
@@ -97,7 +90,7 @@ fn link(linux: Linux) {
 fn cost(linux: Linux) {
     let mut report = report(linux, "Uncontended, of the bare server");
     for protocol in [Nfs(""), Smb("")] {
-        let speeds = Machine::with(linux).run(|guest| {
+        let (speeds, own) = Machine::with(linux).run(|guest| {
             guest.throttle(Throttle::NONE);
             guest.file("data", 64);
             let server = FileServer::start(protocol, guest.disk());
@@ -108,19 +101,24 @@ fn cost(linux: Linux) {
                 format!("cd {folder}; perl -e 'for (1..150) {{ mkdir q(x); rmdir q(x) }}'"),
             ];
             let mut best = [[f64::MAX; 2]; 2];
+            let mut own = 0.0;
             for round in 0..8 {
-                let _daemon =
+                let daemon =
                     (round % 2 == 1).then(|| watching(protecting(guest.disk(), "").start(), protocol));
+                let used = || daemon.as_ref().map_or(0.0, |daemon| cpu_seconds(daemon.pid()));
+                let before = (used(), Instant::now());
                 for (kind, script) in work.iter().enumerate().cycle().take(4) {
                     let start = Instant::now();
                     sh(script);
                     best[kind][round % 2] = start.elapsed().as_secs_f64().min(best[kind][round % 2]);
                 }
+                own = (100.0 * (used() - before.0) / before.1.elapsed().as_secs_f64()).max(own);
             }
-            best.map(|[bare, protected]| 100.0 * bare / protected)
+            (best.map(|[bare, protected]| 100.0 * bare / protected), own)
         });
         for (name, speed) in ["reading", "metadata calls"].into_iter().zip(speeds) {
             report.figure(&format!("{protocol:?}, {name}"), speed, "%", Target::AtLeast(97.0));
         }
+        report.note("  the daemon itself, at most", own, "% of the core");
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod library;
 mod server;
+mod volume;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -13,9 +14,10 @@ use crate::load::{self, Load, measure, total};
 use crate::spindle::Profile;
 use crate::vm::{Guest, Linux, Machine};
 use crate::watchdog::idle_seconds;
-use crate::{Cgroup, Daemon, Run};
-use library::{DISK, FILMS, FOLDER, Library};
+use crate::{Cgroup, Daemon, Process, Report, Run, Target, Undo};
+use library::{DISK, FOLDER, Library};
 pub use server::{Server, Serving, nginx, view};
+pub use volume::Volume;
 
 /// A viewer's rate, in bytes a second: 20 Mbit/s.
 pub const VIEWER: u64 = 2_500_000;
@@ -23,6 +25,8 @@ pub const VIEWER: u64 = 2_500_000;
 const ARRIVALS: Duration = Duration::from_millis(500);
 /// Beyond any viewer's lead, and ten seconds before its film ends.
 const SEEK_TARGET: u64 = 168 << 20;
+
+const SYNC_ACTION: &str = "/sys/block/md0/md/sync_action";
 
 pub fn machine(linux: Linux, profile: Profile) -> Machine {
     Machine { linux, spindle: Some(profile), mebibytes: 4096, ..Machine::default() }
@@ -35,6 +39,8 @@ pub enum Rivals {
     /// Buffered readers of large files, in one cgroup.
     Copies(usize),
     BufferedWriter,
+    /// `cp`, `rsync` and a niced ffmpeg, each on a tagged film that no viewer plays.
+    Copiers,
     /// 4 KiB direct reads at depth 32.
     RandomReader,
 }
@@ -52,6 +58,7 @@ impl Rivals {
         match self {
             Self::None => Vec::new(),
             Self::Copies(count) => (0..count).map(copy).collect(),
+            Self::Copiers => Vec::new(),
             Self::BufferedWriter => {
                 vec![Load::start(command().args(["write", "--mebibytes=2048"]).arg(library.new_file("dump")))]
             }
@@ -64,6 +71,9 @@ impl Rivals {
 pub struct Experiment {
     pub linux: Linux,
     pub profile: Profile,
+    pub volume: Volume,
+    /// Whether md checks the array meanwhile.
+    pub is_checked: bool,
     pub control: Control,
     /// What the daemon is told of the disk, in place of a calibration.
     pub stated: Option<&'static str>,
@@ -94,13 +104,15 @@ impl Experiment {
         Self {
             linux,
             profile,
+            volume: Volume::Disk,
+            is_checked: false,
             control: Control::Reserv,
             stated: None,
             is_protected: false,
             server: Server::Threads("pread"),
             block: 64 << 10,
             rivals: Rivals::Copies(4),
-            viewers: FILMS,
+            viewers: usize::MAX,
             patience: 0,
             seconds: 15,
             database: 0,
@@ -141,6 +153,28 @@ impl Outcome {
     pub fn is_on_time(&self) -> bool {
         self.late_once_settled == 0 && self.slowest >= 0.95
     }
+
+    /// For a disk that was offered viewers until one was refused.
+    pub fn report(&self, report: &mut Report, name: &str) {
+        report.check(name, self, "0 late", self.late == 0);
+        let together = 100.0 * self.together / self.sequential;
+        report.figure("  together, of the sequential rate", together, "%", Target::AtLeast(70.0));
+    }
+}
+
+impl std::fmt::Display for Outcome {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(
+            f,
+            "{} of {} late, by {:.2} s at worst; slowest {:.1}%; rivals {:.2} MB/s; CPU {:.0}% idle",
+            self.late,
+            self.viewers,
+            self.worst_delay,
+            100.0 * self.slowest,
+            self.rivals / 1e6,
+            100.0 * self.idle
+        )
+    }
 }
 
 /// The daemon or the scheduler that an experiment runs under. Under BFQ the server has ten times the rivals' weight.
@@ -158,13 +192,19 @@ pub fn take_control(control: Control, stated: Option<&str>, library: &Library) -
 
 impl Experiment {
     pub fn run(self) -> Outcome {
-        machine(self.linux, self.profile).run(|guest| self.play(guest))
+        self.machine().run(|guest| self.play(guest))
+    }
+
+    pub fn machine(self) -> Machine {
+        let mebibytes = if self.volume == Volume::Disk { 4096 } else { 6144 };
+        Machine { volume: self.volume, mebibytes, ..machine(self.linux, self.profile) }
     }
 
     fn play(self, guest: &Guest) -> Outcome {
-        let library = Library::open(guest, self.profile);
+        let library = Library::on(guest, self.profile, self.volume);
         let scanned = (self.server == Server::Scanning).then(|| library.artwork());
-        let films: Vec<_> = (0..self.viewers).map(|number| library.film(number)).collect();
+        let films: Vec<_> =
+            (0..self.viewers.min(library.films())).map(|number| library.film(number)).collect();
         let mut daemon = take_control(self.control, self.stated, &library);
         if let Some(daemon) = daemon.as_ref().filter(|_| self.is_protected) {
             library.protect(daemon);
@@ -173,6 +213,11 @@ impl Experiment {
         let mut serving = Serving::start(self.server, broker, self.block, scanned.as_deref());
         serving.protector = daemon.as_ref().filter(|_| self.is_protected);
         let rivals = self.rivals.start(&library);
+        let copiers = (self.rivals == Rivals::Copiers).then(|| start_copiers(&library));
+        let check = self.is_checked.then(|| {
+            std::fs::write(SYNC_ACTION, "check").unwrap();
+            Undo::new(format!("echo idle >{SYNC_ACTION}"))
+        });
         sleep(Duration::from_secs(2));
         let first_arrival = Instant::now();
         let mut waiting = films.iter().peekable();
@@ -232,13 +277,34 @@ impl Experiment {
         outcome.worst_delay =
             progress.iter().map(|progress| seconds(progress.worst_delay)).fold(0.0, f64::max);
         guest.unthrottled(|| {
-            drop((running, rivals));
+            assert!(check.is_none() || std::fs::read_to_string(SYNC_ACTION).unwrap() == "check\n");
+            assert!(copiers.into_iter().flatten().all(|mut copier| copier.is_running()));
+            drop((running, rivals, check));
             if !viewers.is_empty() {
                 outcome.sequential = library.sequential_rate(&films[..viewers.len()]);
             }
         });
         outcome
     }
+}
+
+/// Each starts again when it is done.
+fn start_copiers(library: &Library) -> Vec<Process> {
+    let copiers = [
+        "cp $0 /dev/null",
+        "rsync --inplace --sparse --ignore-times $0 /dev/shm/copy",
+        "nice ffmpeg -nostdin -v error -f rawvideo -s 2000x1250 -pix_fmt gray -i $0 -c copy -f null -",
+    ];
+    let start = |(index, copier): (usize, &str)| {
+        let script = format!("while {copier}; do dd if=$0 iflag=nocache count=0 status=none; done");
+        let mut shell = std::process::Command::new("sh");
+        shell.args(["-c", &script]).arg(library.film(library.films() - 1 - index));
+        shell.in_cgroup(&Cgroup::root().child("backup")).start()
+    };
+    let running = copiers.into_iter().enumerate().map(start).collect();
+    // ffmpeg takes an emulated CPU seconds to start.
+    sleep(Duration::from_secs(8));
+    running
 }
 
 pub fn least_lead(daemon: &Daemon) -> Option<f64> {

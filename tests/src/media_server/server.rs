@@ -108,7 +108,9 @@ impl<'a> Serving<'a> {
             let Some(daemon) = self.protector else { return true };
             let verdict = || {
                 let log = daemon.log();
-                let line = log[logged..].lines().find(|line| line.contains(&*film.to_string_lossy()))?;
+                let name = format!("/{}", film.file_name()?.display());
+                let names_it = |line: &&str| line.split([' ', ':']).any(|word| word.ends_with(&name));
+                let line = log[logged..].lines().find(names_it)?;
                 Some(line.contains("admitted"))
             };
             eventually("the viewer is admitted or refused", || verdict().is_some());

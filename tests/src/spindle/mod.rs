@@ -26,7 +26,7 @@ impl Profile {
     pub fn disk(self) -> Disk {
         match self {
             Self::Classic => classic(),
-            Self::Modern => slowed(&Disk::built_in("modern").unwrap().resized(BYTES), 4.0),
+            Self::Modern => Disk::built_in("modern").unwrap().resized(BYTES).at_speed(0.25),
         }
     }
 }
@@ -40,13 +40,4 @@ fn classic() -> Disk {
     };
     Disk::new("classic", (0..16).map(zone).collect(), (0..=20).map(point).collect(), 60_000.0 / 7200.0)
         .unwrap()
-}
-
-fn slowed(disk: &Disk, times: f64) -> Disk {
-    let zone =
-        |zone: &Zone| Zone { bytes_per_second: (zone.bytes_per_second as f64 / times) as u64, ..*zone };
-    let point = |point: &SeekPoint| SeekPoint { ms: point.ms * times, ..*point };
-    let zones = disk.zones().iter().map(zone).collect();
-    let seek = disk.seek_curve().iter().map(point).collect();
-    Disk::new(&disk.name, zones, seek, disk.rotation_ms() * times).unwrap()
 }

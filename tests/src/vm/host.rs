@@ -29,18 +29,19 @@ impl Vm {
             command.args(["-chardev", &format!("socket,id={port},path={port}")]);
             command.args(["-device", &format!("virtserialport,chardev={port},name={port}")]);
         }
-        let spindle = machine.spindle.map(|profile| {
-            command.args(["-drive", "id=spindle,file=nbd+unix://?socket=spindle,if=none,format=raw"]);
-            command.args([
-                "-device",
-                "virtio-scsi-pci",
-                "-device",
-                "scsi-hd,drive=spindle,rotation_rate=7200",
-            ]);
+        let mut spindles = Vec::new();
+        if let Some(profile) = machine.spindle {
             // The page cache fills all memory, and a first touch of a page would stall the disk's replies.
-            command.arg("-mem-prealloc");
-            Server::listen(&dir.join("spindle"), profile.disk())
-        });
+            command.args(["-mem-prealloc", "-device", "virtio-scsi-pci"]);
+            for name in machine.volume.disks() {
+                command.args([
+                    "-drive",
+                    &format!("id={name},file=nbd+unix://?socket={name},if=none,format=raw"),
+                ]);
+                command.args(["-device", &format!("scsi-hd,drive={name},rotation_rate=7200")]);
+                spindles.push(Server::listen(&dir.join(name), profile.disk()));
+            }
+        }
         let listeners =
             ["jobs", "throttle", "monitor"].map(|name| UnixListener::bind(dir.join(name)).unwrap());
         let errors = std::fs::File::create(dir.join("errors")).unwrap();
@@ -55,7 +56,7 @@ impl Vm {
             });
             BufReader::new(connection.unwrap().0)
         });
-        std::thread::spawn(move || serve_throttle(throttle, monitor, spindle));
+        std::thread::spawn(move || serve_throttle(throttle, monitor, spindles));
         Self { jobs, _qemu: qemu, scratch }
     }
 
@@ -106,11 +107,11 @@ impl Vm {
 }
 
 /// Passes each throttle the guest asks for to QEMU's monitor, and the monitor's answer back.
-/// While the slow disk has no limit, the spinning one takes no time either.
+/// While the slow disk has no limit, the spinning ones take no time either.
 fn serve_throttle(
     mut guest: BufReader<UnixStream>,
     mut monitor: BufReader<UnixStream>,
-    spindle: Option<Server>,
+    spindles: Vec<Server>,
 ) -> Option<()> {
     let mut ask = |request: Value| {
         writeln!(monitor.get_mut(), "{request}").ok()?;
@@ -121,7 +122,7 @@ fn serve_throttle(
     loop {
         let Throttle { bytes, operations } =
             serde_json::from_str(&(&mut guest).lines().next()?.ok()?).ok()?;
-        if let Some(spindle) = &spindle {
+        for spindle in &spindles {
             spindle.set_timed(bytes != 0);
         }
         let limits = json!({"device": "slow", "bps": bytes, "iops": operations,

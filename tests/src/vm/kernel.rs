@@ -18,6 +18,8 @@ pub enum Linux {
 
 impl Linux {
     pub const BOTH: [Self; 2] = [Self::Stock, Self::V6_12];
+    /// As benchmarks' arguments name them.
+    pub const NAMED: [(&str, Self); 2] = [("stock", Self::Stock), ("6.12", Self::V6_12)];
 
     /// Its folder in the cache, and the metapackages that may bring it, best first.
     fn source(self) -> (&'static str, &'static [&'static str]) {

@@ -22,6 +22,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use crate::media_server::Volume;
 use crate::spindle::Profile;
 use crate::{Scratch, quoted};
 pub(crate) use guest::is_throttled;
@@ -33,6 +34,9 @@ pub use kernel::Linux;
 const MARK: char = '\x1e';
 /// Carries the results of a thread's earlier scenarios into the guest.
 const EARLIER: &str = "RESERV_VM_EARLIER";
+
+/// Beyond this much memory in VMs that wait for another scenario, the oldest make way for a new one.
+const IDLE_MEBIBYTES: u32 = 4096;
 
 thread_local! {
     /// What this thread's scenarios have returned so far.
@@ -75,8 +79,9 @@ pub fn description() -> String {
 #[derive(Clone, PartialEq)]
 pub struct Machine {
     pub linux: Linux,
-    /// A spinning disk, beside the others.
+    /// A spinning disk beside the others, or as many as the volume takes.
     pub spindle: Option<Profile>,
+    pub volume: Volume,
     pub cpus: u32,
     pub mebibytes: u32,
     /// Whether systemd is PID 1, with D-Bus and logind.
@@ -92,6 +97,7 @@ impl Default for Machine {
         Self {
             linux: Linux::Stock,
             spindle: None,
+            volume: Volume::Disk,
             cpus: 1,
             mebibytes: 1024,
             systemd: false,
@@ -127,6 +133,10 @@ impl Machine {
         static BOOTED: Mutex<Vec<(Machine, Vm)>> = Mutex::new(Vec::new());
         let mut booted = BOOTED.lock().unwrap_or_else(PoisonError::into_inner);
         let ready = booted.iter().position(|(machine, _)| machine == self);
+        let idle_memory = |booted: &[(Machine, Vm)]| booted.iter().map(|(one, _)| one.mebibytes).sum::<u32>();
+        while ready.is_none() && idle_memory(&booted) > IDLE_MEBIBYTES {
+            booted.remove(0);
+        }
         let mut vm = ready.map_or_else(|| Vm::boot(self), |index| booted.swap_remove(index).1);
         match vm.run(&this_program_again(), self.limit) {
             Ok(result) => {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use reserv_tests::load::{self, measure};
 use reserv_tests::media_server::least_lead;
 use reserv_tests::vm::{self, Guest, Linux, Machine, Throttle};
-use reserv_tests::{Daemon, Load, NOBODY, Run, binary, eventually, quoted, sh, tag};
+use reserv_tests::{Daemon, Load, NOBODY, Run, binary, eventually, promised, quoted, sh, tag};
 
 use crate::{RATE, is_fed, play, protect};
 
@@ -45,6 +45,48 @@ fn each_way_of_reading_gets_one_queue_and_is_read_ahead_for() {
             assert_eq!(daemon.stat(DISK)["enforcement"], "full");
         });
     }
+}
+
+#[test]
+fn a_reader_through_io_uring_is_read_ahead_for() {
+    for linux in Linux::BOTH {
+        Machine::with(linux).run(|guest| {
+            let film = film(guest, "film", 32, RATE);
+            let daemon = protect(guest.disk(), "");
+            let mut fio = daemon.command("fio");
+            fio.args(
+                "--name=film --thread --readonly --ioengine=io_uring --bs=64k --rate=1000000".split(' '),
+            );
+            let _reader = fio.args(["--output=/dev/null", "--filename"]).arg(film).start();
+            is_fed(&daemon, "fio");
+            assert_eq!(daemon.minimums(DISK), [RATE / 125]);
+        });
+    }
+}
+
+#[test]
+fn a_recorder_with_no_broker_keeps_its_rate_against_readers() {
+    let experiment = || {
+        vm::run(|guest| {
+            let show = film(guest, "show", 2, 2 * RATE);
+            let dump = guest.file("dump", 16);
+            let daemon = protect(guest.disk(), "");
+            let backup = daemon.cgroup_parent().child("backup");
+            let hogs: Vec<Load> =
+                (0..6).map(|_| Load::reader(load::command().in_cgroup(&backup), &dump)).collect();
+            let recorder = Load::start(
+                unbrokered(&daemon)
+                    .args(["record", "--rate=2000000", "--block=65536", "--sync-every=2000"])
+                    .arg(show),
+            );
+            daemon.settles_at(DISK, &[2 * RATE / 125]);
+            measure([&recorder], 3);
+            let got = measure([&recorder], 6)[0].rate / (2 * RATE) as f64;
+            guest.unthrottled(|| drop((recorder, hogs)));
+            got
+        })
+    };
+    promised(experiment, |&got| got > 0.9);
 }
 
 #[test]

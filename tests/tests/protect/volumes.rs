@@ -5,7 +5,7 @@ use std::path::Path;
 
 use reserv_tests::contention::{Outcome, PLAYER};
 use reserv_tests::load::{self, measure, total};
-use reserv_tests::vm::{self, Guest, Throttle};
+use reserv_tests::vm::{self, Guest, Linux, Machine, Throttle};
 use reserv_tests::{Cgroup, Daemon, Load, Run, Undo, binary, eventually, fill, promised, sh, tag};
 
 use crate::{RATE, is_fed, play, protect, queue};
@@ -90,6 +90,43 @@ fn a_mirror_is_one_disk_whose_check_makes_way_and_which_has_less_room_when_degra
         })
     };
     promised(experiment, |got| got.is_on_time() && got.hogs > 0.5e6);
+}
+
+#[test]
+fn on_every_kind_of_array_and_volume_a_viewer_is_fed_and_a_copy_is_capped_on_the_one_device_that_both_use() {
+    Machine::with(Linux::V6_12).run(|guest| {
+        guest.throttle(Throttle::NONE);
+        let _detach = Undo::new("losetup -D");
+        sh("modprobe -a loop raid0 raid10 raid456 dm-crypt
+            for n in 0 1 2 3; do truncate -s 40M /srv/media/$n; losetup /dev/loop$n /srv/media/$n; done");
+        let array = |level| format!("MDADM_NO_UDEV=1 mdadm -q --create /dev/md0 --run --assume-clean -l{level} -n4 /dev/loop[0-3] 2>/dev/null");
+        let mapped = |table| format!("printf '{table}' | dmsetup create --noudevsync films");
+        let mut stacks = Vec::from([0, 10, 5, 6].map(|level| (array(level), "md0", "md0")));
+        stacks.extend([
+            (mapped("0 8192 linear /dev/loop0 0\\n8192 65536 linear /dev/loop1 0"), "dm-0", "dm-0"),
+            (mapped("0 65536 crypt cipher_null-ecb - 0 /dev/loop0 0"), "dm-0", "loop0"),
+        ]);
+        for (make, device, managed) in stacks {
+            let _take_apart =
+                Undo::new("umount /mnt; mdadm -q --stop /dev/md0; dmsetup remove_all; wipefs -qa /dev/loop[0-3]");
+            sh(format!("{make}; mkfs.ext4 -qF -Enodiscard -O^has_journal /dev/{device} 28M; mount /dev/{device} /mnt"));
+            fill("/mnt/film".as_ref(), 10);
+ fill("/mnt/dump".as_ref(), 2);
+            tag("/mnt/film".as_ref(), RATE / 125);
+            let daemon = protect("/mnt".as_ref(), "");
+            let playing = play(&mut daemon.command(binary("reserv-load")), "pread", "/mnt/film".as_ref(), RATE);
+            is_fed(&daemon, &make);
+            assert_eq!(daemon.minimums(managed), [RATE / 125], "{make}");
+            drop(playing);
+
+            // Nothing slows these disks, so only a cap can hold the copy to what a direct player leaves of 8 MB/s.
+            let _player = Load::player(&mut daemon.command(binary("reserv-load")), "/mnt/film".as_ref(), RATE);
+            let copy = Load::reader(load::command().in_cgroup(&Cgroup::root().child("backup")), "/mnt/dump".as_ref());
+            eventually("the copy is capped", || !Cgroup::root().child("backup").read("io.max").is_empty());
+            let got = measure([&copy], 1)[0].rate;
+            assert!(got < 10e6, "{make}: {got}");
+        }
+    });
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The machine that a file server reads for.
 
-use crate::host::process::Process;
+use crate::host::process::{FileId, Process};
 use reserv_model::ephemeral;
 use std::net::{IpAddr, TcpStream};
 
@@ -13,18 +13,22 @@ pub enum Client {
     Smb(IpAddr),
 }
 
+/// Samba has a process for each client. This is its connection, and the address at the other end.
+pub fn samba_connection(process: Process) -> Option<((i32, FileId), IpAddr)> {
+    if !process.program().starts_with("smbd") {
+        return None;
+    }
+    let connection = |(fd, file)| {
+        let socket = TcpStream::from(process.borrow(fd, file)?);
+        socket.local_addr().ok().filter(|local| SMB_PORTS.contains(&local.port()))?;
+        Some(((fd, file), socket.peer_addr().ok()?.ip().to_canonical()))
+    };
+    process.files().into_iter().filter(|(_, file)| file.is_socket()).find_map(connection)
+}
+
 impl Client {
-    /// Samba has a process for each client.
     pub fn of_samba(process: Process) -> Option<Self> {
-        if !process.program().starts_with("smbd") {
-            return None;
-        }
-        let peer = |(fd, file)| {
-            let socket = TcpStream::from(process.borrow(fd, file)?);
-            socket.local_addr().ok().filter(|local| SMB_PORTS.contains(&local.port()))?;
-            Some(Self::Smb(socket.peer_addr().ok()?.ip().to_canonical()))
-        };
-        process.files().into_iter().filter(|(_, file)| file.is_socket()).find_map(peer)
+        samba_connection(process).map(|(_, address)| Self::Smb(address))
     }
 
     pub fn address(self) -> IpAddr {

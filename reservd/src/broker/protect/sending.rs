@@ -1,8 +1,9 @@
 //! Finds the connection on which a viewing leaves the machine, and keeps a queue for it on the link.
 //!
-//! No hook sees a protected server send. The connection is the one that is given as much as the file gives.
+//! No hook sees a protected server send. Unless the client is known, its connection is the one that is given as much as
+//! the file gives.
 
-use super::client::{Client, NFS_PORT};
+use super::client::{Client, NFS_PORT, samba_connection};
 use super::viewing::Viewing;
 use crate::broker::Brokers;
 use crate::engine::{Anchor, BindRequest, BindingId, Need, Peer};
@@ -70,6 +71,11 @@ impl Brokers {
                 let link = lock(&self.links).link_towards(address, ResourceKind::LinkOut);
                 link.map(|link| (Route::Client(address, NFS_PORT), vec![link], rate))
             }
+            (None, Some((Client::Smb(_), _))) if viewing.access != Access::Writing => {
+                let sender = samba_connection(viewing.viewer)
+                    .and_then(|(socket, _)| self.sender(viewing.viewer, socket));
+                sender.map(|(sender, link)| (sender.route, vec![link], rate))
+            }
             (None, _) => self.find_connection(viewing).map(|(route, link)| (route, vec![link], rate)),
         };
         if let Some((route, links, Rate(min))) = found {
@@ -114,7 +120,7 @@ impl Brokers {
         sending.written = senders.iter().map(|((_, file), (sender, _))| (*file, sender.written)).collect();
         let routes = lock(&self.protected.routes);
         let own = sending.binding.as_ref().map(|(id, _)| *id);
-        // A file server sends all of one client's films on one connection.
+        // A server may send several of one client's films on one connection.
         let rank = |(socket, (sender, link)): ((i32, FileId), (Sender, Id))| {
             let is_taken = routes.iter().any(|(&id, route)| *route == sender.route && Some(id) != own);
             let given = given(socket.1, &sender);

@@ -92,7 +92,11 @@ impl Viewing {
     pub fn advance(&mut self, now: Seconds, look: Look) {
         let step = look.transferred.saturating_sub(self.counted);
         self.counted += step;
-        let reading = Reading { position: look.position, transferred: self.reading.transferred + step };
+        let reading = Reading {
+            position: look.position,
+            transferred: self.reading.transferred + step,
+            pending: look.pending,
+        };
         // One that cannot be followed is taken to play for as long as it has the file open.
         if reading != self.reading || look.position.is_none() {
             let played = self.rate.map_or(0.0, |rate| step as f64 / rate.bytes_per_second() as f64);
@@ -187,7 +191,7 @@ mod tests {
     const RATE: u64 = 1_000_000;
 
     fn look(position: u64, transferred: u64) -> Look {
-        Look { pid: 1, position: Some(position), transferred }
+        Look { pid: 1, position: Some(position), transferred, pending: 0 }
     }
 
     fn viewing() -> Viewing {

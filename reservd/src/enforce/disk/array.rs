@@ -13,11 +13,13 @@ pub struct ArrayWatch {
     state: Array,
     undo: Undo,
     is_slowed: bool,
+    /// As in the disk's model.
+    lanes: usize,
 }
 
 impl ArrayWatch {
-    pub fn new(undo: Undo) -> Self {
-        Self { state: Array::default(), undo, is_slowed: false }
+    pub fn new(undo: Undo, lanes: usize) -> Self {
+        Self { state: Array { readable_disks: lanes, ..Array::default() }, undo, is_slowed: false, lanes }
     }
 
     pub fn follow(&mut self, device: &Device, has_streams: bool) -> Result<()> {
@@ -36,10 +38,21 @@ impl ArrayWatch {
         Ok(())
     }
 
+    /// The lanes that have a disk. While a mirror is synchronised, md reads all that lies ahead from the first.
+    pub fn open_lanes(&self) -> usize {
+        let Array { is_degraded, is_rebuilding, readable_disks, .. } = self.state;
+        if is_rebuilding && !is_degraded { 1 } else { readable_disks.clamp(1, self.lanes) }
+    }
+
+    /// The part of the disk's speed that those lanes have.
+    pub fn speed(&self) -> f64 {
+        self.open_lanes() as f64 / self.lanes as f64
+    }
+
     pub fn overhead(&self, tuning: &Tuning) -> TimeShare {
-        let Array { is_degraded, is_checking, is_rebuilding } = self.state;
+        let Array { is_degraded, is_checking, is_rebuilding, .. } = self.state;
         let costs = [
-            (is_degraded, tuning.degraded_cost),
+            (is_degraded && self.lanes == 1, tuning.degraded_cost),
             (is_checking, tuning.check_cost),
             (is_rebuilding, tuning.rebuild_cost),
         ];

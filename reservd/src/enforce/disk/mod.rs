@@ -2,26 +2,26 @@
 
 mod array;
 mod ceilings;
+mod controls;
 mod iocost;
 mod model;
 mod shares;
+mod status;
 mod survey;
 mod throttle;
 
 pub use model::{Disk, Pricing};
 
-use super::weight_writer::{SurveySettings, WeightFile, WeightWriter};
-use super::weights::Want;
-use super::{Figures, Uncharged};
+use super::Uncharged;
 use crate::backend::{Capacity, LeafId, Whereabouts, Workload};
-use crate::cgroup::hierarchy::{descent, within};
+use crate::cgroup::hierarchy::descent;
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Groups, Place};
-use crate::feed::{self, Feeder, Report, View};
+use crate::feed::{self, Conditions, Feeder, Report, View};
 use crate::host::process::Process;
 use anyhow::{Context, Result};
 use array::ArrayWatch;
-use iocost::IoCost;
+use controls::Controls;
 use nix::sys::eventfd::EventFd;
 use reserv_control::{
     Cap, Claimant, DeviceCounters, Direction, DiskModel, Restraint, Sample, Seconds, Speed, StreamId,
@@ -33,28 +33,12 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use survey::{Instruments, Survey};
-use throttle::Throttle;
 use tracing::{debug, info, warn};
 
 /// How long a report of [`Uncharged`] writes holds.
 const UNCHARGED_FOR: Duration = Duration::from_secs(2);
 /// How often settings are read back, and readers' own limits are read.
 const VERIFY: Seconds = 2.0;
-/// A writer within its guarantee outweighs others by this much more than its share, so that its syncs are short.
-const RECORDER_WEIGHT: f64 = 20.0;
-/// Work that cannot be held back is reported when it takes this part of the disk.
-const NOTABLE: TimeShare = 0.25;
-/// The rates for which a root's `stat` says how many more streams fit, in kbit/s.
-const USUAL_RATES: [u64; 2] = [8000, 25_000];
-
-/// The kernel's means of holding groups back.
-struct Controls {
-    index: usize,
-    throttle: Throttle,
-    iocost: Option<IoCost>,
-    weights: WeightWriter,
-}
-
 pub struct DiskControl {
     pub pricing: Arc<Pricing>,
     feeder: Feeder,
@@ -87,27 +71,6 @@ pub struct DiskControl {
     /// The last counter that could not be read, and the last write that the kernel refused.
     unreadable: Option<String>,
     refused: Option<String>,
-}
-
-impl Controls {
-    fn is_busy(&self) -> bool {
-        self.iocost.as_ref().is_some_and(IoCost::is_being_changed)
-    }
-
-    fn start(groups: &Groups, index: usize, disk: &Disk, tuning: &Tuning) -> Result<Self> {
-        let number = &disk.device.number;
-        let hierarchy = &groups.hierarchies[index];
-        let throttle =
-            Throttle::start(hierarchy.clone(), number, &groups.home.base, Undo::new(&groups.live, number))?;
-        let iocost =
-            IoCost::start(hierarchy, disk, tuning, Undo::new(&groups.live, &format!("{number}-writes")))?;
-        Ok(Self {
-            index,
-            throttle,
-            iocost,
-            weights: WeightWriter::new(groups, index, WeightFile::IoWeight(number.clone())),
-        })
-    }
 }
 
 /// What all disks are managed with.
@@ -179,7 +142,8 @@ impl DiskControl {
             None => require_controller(&site.groups).and_then(start),
         };
         let controls = controls.map_err(|why| format!("other work cannot be held back: {why:#}"));
-        let array = ArrayWatch::new(Undo::new(&site.groups.live, &format!("{}-array", device.number)));
+        let array =
+            ArrayWatch::new(Undo::new(&site.groups.live, &format!("{}-array", device.number)), model.lanes);
         if let Err(why) = &controls {
             warn!("on {}, {why}", device.name);
         }
@@ -227,8 +191,8 @@ impl DiskControl {
     pub fn measure(&mut self, groups: &Groups, workloads: &[Workload]) {
         self.now = self.epoch.elapsed().as_secs_f64();
         self.uncharged.retain(|_, uncharged| uncharged.told.elapsed() < UNCHARGED_FOR);
-        let outcome = self.measure_speed().and(self.measure_groups(groups, workloads));
         let of_array = self.array.follow(&self.pricing.disk.device, !self.reports.is_empty());
+        let outcome = self.measure_speed().and(self.measure_groups(groups, workloads));
         note(&mut self.unreadable, outcome.and(of_array));
         if self.now - self.verified >= VERIFY {
             self.verified = self.now;
@@ -236,13 +200,14 @@ impl DiskControl {
             if let Ok(controls) = &mut self.controls
                 && !controls.is_busy()
             {
-                controls.throttle.verify();
-                if let Some(iocost) = &controls.iocost {
-                    iocost.verify();
-                }
-                controls.weights.verify(groups);
+                controls.verify(groups);
             }
         }
+    }
+
+    /// What the disk delivers, over what its model says.
+    fn speed_factor(&self) -> f64 {
+        self.speed.factor().min(self.array.speed())
     }
 
     fn measure_speed(&mut self) -> Result<()> {
@@ -255,11 +220,10 @@ impl DiskControl {
         };
         let is_behind = self.view.feeding.margin.is_some_and(|margin| margin < tuning.least_margin)
             || self.survey.leaves.values().any(|leaf| leaf.usage.is_behind(tuning));
-        let before = self.speed.factor();
         let is_behind = is_behind && disk.device.stands_in_for().is_none();
         self.speed.step(self.now, counters, is_behind, &disk.model, tuning);
-        if self.speed.factor() != before {
-            self.model = disk.model.at_speed(self.speed.factor());
+        if self.speed_factor() * disk.model.read_rate != self.model.read_rate {
+            self.model = disk.model.at_speed(self.speed_factor());
             let capacity = Rate::from_bytes_per_second(self.model.read_rate);
             info!("{} is now counted on for {capacity}, of the {} stated", disk.device.name, disk.capacity());
         }
@@ -336,7 +300,8 @@ impl DiskControl {
         let writers = if has_writers { self.model.price_of_writers(&self.pricing.tuning) } else { 0.0 };
         let interference = writers + self.array.overhead(&self.pricing.tuning);
         self.overhead += interference;
-        self.feeder.order(wanted, self.speed.factor(), interference);
+        let open_lanes = self.array.open_lanes();
+        self.feeder.order(wanted, Conditions { speed: self.speed_factor(), interference, open_lanes });
 
         self.survey
             .leaves
@@ -429,141 +394,16 @@ impl DiskControl {
                 self.speed.delivered(0.0) / 1e6
             );
         }
-
         if controls.is_busy() {
             return Ok(());
         }
-        let has_iocost = controls.iocost.as_ref().is_some_and(|iocost| iocost.failure().is_none());
-        let mut caps = HashMap::new();
-        let may_be_capped = |path: &str| {
-            groups.home.governs(path)
-                || path == groups.home.parent && !controls.throttle.hierarchy().is_unified()
-        };
-        for (path, direction, cap) in settings
-            .caps
-            .iter()
-            .filter(|(path, way, _)| (*way == Direction::Read || !has_iocost) && may_be_capped(path))
-        {
-            caps.entry(path.as_str()).or_insert([None; 2])[*direction as usize] = Some(*cap);
-        }
-        for &(index, direction, ceiling) in ceilings {
-            let path = workloads[index].places[controls.index].path.as_str();
-            if may_be_capped(path) {
-                let cap = caps.entry(path).or_insert([None; 2])[direction as usize].get_or_insert(ceiling);
-                if ceiling.bytes < cap.bytes {
-                    *cap = Cap { operations: cap.operations, ..ceiling };
-                }
-            }
-        }
-        let capped = controls.throttle.set(&caps);
-        let Some(iocost) = &mut controls.iocost else { return capped };
-        let limit = settings.writes.map(|limit| limit * self.speed.factor());
-        if !iocost.is_on() {
-            let restored = controls.weights.weigh_foreign(groups, &[], 1.0);
+        let capped = controls.cap(groups, &settings, workloads, ceilings);
+        let limit =
+            settings.writes.map(|limit| limit * self.model.write_rate / self.pricing.disk.model.write_rate);
+        let weighed = controls.weigh_writers(groups, self.now, &self.survey, &sample, tuning);
+        if let Some(iocost) = &mut controls.iocost {
             iocost.set(limit);
-            return capped.and(restored);
         }
-
-        let written = |path: &str| {
-            let groups = self.survey.unreserved.iter().filter(|(group, _)| within(group, path));
-            groups.map(|(_, group)| group.traffic[Direction::Write as usize].bytes).reduce(|a, b| a + b)
-        };
-        controls.weights.survey(
-            groups,
-            self.now,
-            written,
-            SurveySettings { window: 2.0, noise: 1e4, loose: 0.0 },
-        );
-        let want = |share: TimeShare| Want { entitled: share, allotted: share, floor: 0.0, busy: true };
-        let writers = sample.claimants.iter().filter(|one| one.usage.has_written()).map(|one| {
-            let is_recorder = one.usage.guaranteed() > 0.0 && !one.usage.is_greedy();
-            let guaranteed = one.usage.guaranteed() / self.model.write_rate;
-            (
-                one.key.as_str(),
-                want(if is_recorder { RECORDER_WEIGHT * guaranteed } else { one.allotted.max(one.entitled) }),
-            )
-        });
-        let writers: Vec<_> = writers.collect();
-        let unreserved = want(shares.unreserved.max(tuning.unreserved_floor));
-        let weighed = controls.weights.apply(groups, &writers, unreserved);
-        iocost.set(limit);
         capped.and(weighed)
-    }
-
-    /// The rate and shortfall of each queue that is worked under, in kbit/s.
-    pub fn figures(&self) -> Vec<(Id, Figures)> {
-        let tuning = &self.pricing.tuning;
-        let mut figures = Vec::new();
-        for (number, parts) in &self.parts {
-            let Some(usage) = self.survey.leaves.get(number).map(|leaf| &leaf.usage) else { continue };
-            for (queue, part) in parts {
-                let counted = self.reports.get(queue).and_then(|report| report.rate);
-                let rate = counted.unwrap_or(usage.rate(2.0) * part) / BYTES_PER_KBIT;
-                figures.push((
-                    *queue,
-                    Figures { rate, shortfall: usage.shortfall(tuning) * part / BYTES_PER_KBIT },
-                ));
-            }
-        }
-        for (&queue, report) in self.reports.iter().filter(|(_, report)| report.lead.is_some()) {
-            let rate = report.rate.unwrap_or(0.0) / BYTES_PER_KBIT;
-            figures.push((queue, Figures { rate, shortfall: report.shortfall / BYTES_PER_KBIT }));
-        }
-        figures
-    }
-
-    /// What the disk gives everyone together, and what it gives the unreserved work, in kbit/s.
-    pub fn delivered(&self) -> (f64, f64) {
-        let all = self.speed.delivered(2.0);
-        let reserved = self
-            .survey
-            .leaves
-            .values()
-            .filter(|leaf| leaf.usage.guaranteed() > 0.0)
-            .map(|leaf| leaf.usage.rate(2.0));
-        let unreserved = (all - reserved.sum::<f64>() - self.survey.feeder_rate()).max(0.0);
-        (all / BYTES_PER_KBIT, unreserved / BYTES_PER_KBIT)
-    }
-
-    /// What only a disk's `stat` has.
-    pub fn details(&self, tree: &Tree, id: Id) -> serde_json::Map<String, serde_json::Value> {
-        let mut details = serde_json::Map::new();
-        if let Some(lead) = self.reports.get(&id).and_then(|report| report.lead) {
-            details.insert("lead".into(), ((lead * 10.0).round() / 10.0).into());
-        }
-        if id == self.pricing.root {
-            let fit = |rate: u64| {
-                let factor = self.pricing.worst_cost_factor(rate as f64 * BYTES_PER_KBIT);
-                (rate.to_string(), (tree.available_at(id, Some(factor)) / rate).into())
-            };
-            details.insert("streams_fit".into(), serde_json::Map::from_iter(USUAL_RATES.map(fit)).into());
-            if let Some(share) = self.held_to {
-                details.insert(
-                    "held_to".into(),
-                    ((share * self.model.read_rate / BYTES_PER_KBIT) as u64).into(),
-                );
-            }
-        }
-        details
-    }
-
-    /// Why minimums may not hold, if there is a reason.
-    pub fn degraded_reason(&self) -> Option<String> {
-        let failure = self.unreadable.as_ref().or(self.refused.as_ref()).or(self.view.failure.as_ref());
-        let controls = match (failure, &self.controls) {
-            (Some(why), _) | (_, Err(why)) => return Some(why.clone()),
-            (None, Ok(controls)) => controls,
-        };
-        let unheld = self.speed.delivered(3.0) - self.survey.attributed.over(3.0);
-        let is_flooded = self.survey.attributed.span() > 1.5
-            && unheld / self.model.read_rate - self.uncharged_time() > NOTABLE;
-        let reason = if !controls.throttle.hierarchy().is_unified() {
-            "cgroup v1 holds back reads and direct writes, but cannot tell whose buffered writes are whose"
-        } else if is_flooded {
-            "work in the root cgroup, or outside the cgroup parent, is using the disk and cannot be held back"
-        } else {
-            return controls.iocost.as_ref().and_then(IoCost::failure).or(self.array.degraded_reason());
-        };
-        Some(reason.into())
     }
 }

@@ -1,6 +1,7 @@
 //! What a disk can do: from calibration, from its settings, or from a short probe.
 
 use crate::config::DiskSettings;
+use crate::feed::reader::MAX_LANES;
 use crate::feed::{Access, Source};
 use crate::host::store::Store;
 use anyhow::{Context, Result};
@@ -67,6 +68,7 @@ impl Disk {
             sequential_iops: read.sequential_iops.max(iops.unwrap_or(0.0)),
             random_iops: iops.unwrap_or(read.random_iops),
             profile,
+            lanes: 1,
         };
         // Calibration's own rate is that of the slowest zone.
         model.read_rate = stated.unwrap_or(model.fastest());
@@ -74,6 +76,11 @@ impl Disk {
             Some(_) => write.bytes_per_second.max(read.bytes_per_second).min(model.read_rate),
             None => write.bytes_per_second * model.read_rate / read.bytes_per_second,
         };
+        // A mirror of disks with no seeks spreads even one reader's requests, so all of it has been measured.
+        if model.profile.is_some() {
+            model = model.mirrored(device.mirrors().min(MAX_LANES));
+            model.read_rate = stated.unwrap_or(model.read_rate);
+        }
         Ok(Self { device, model })
     }
 
@@ -90,6 +97,7 @@ fn unmeasurable(stated: Option<f64>) -> DiskModel {
         write_rate: rate,
         sequential_iops: ASSUMED_SEQUENTIAL_IOPS,
         random_iops: 50.0,
+        lanes: 1,
         profile: None,
     }
 }

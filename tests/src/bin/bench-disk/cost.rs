@@ -2,6 +2,7 @@
 
 use reserv_tests::eventually;
 use reserv_tests::vm::{Linux, Machine};
+use reserv_tests::watchdog::cpu_seconds;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -17,14 +18,6 @@ use reserv_tests::{Daemon, Load, LoopDisk, Report, Run, Target, binary, tag};
 const SECONDS: u32 = 10;
 /// Bytes a second.
 const RATE: u64 = 100_000;
-
-/// The CPU time of a process's threads.
-fn cpu_seconds(pid: u32) -> f64 {
-    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-    let statistics =
-        threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
-    statistics.map(|line| line.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
-}
 
 /// The percent of a core that the daemon takes, without the process that does the reading.
 fn cost(streams: usize) -> f64 {

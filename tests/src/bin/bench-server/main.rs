@@ -2,10 +2,10 @@
 
 use reserv_tests::contention::Control;
 use reserv_tests::media_server::library::Library;
-use reserv_tests::media_server::{Experiment, Outcome, Rivals, Server, machine};
+use reserv_tests::media_server::{Experiment, Rivals, Server, machine};
 use reserv_tests::spindle::Profile;
 use reserv_tests::vm::Linux;
-use reserv_tests::{Report, Target};
+use reserv_tests::{Report, Target, chosen};
 
 const MB: f64 = 1e6;
 
@@ -31,7 +31,7 @@ fn measure_all() {
         ("stated", stated),
         ("planned", planned),
     ];
-    let kernels = [("stock", Linux::Stock), ("6.12", Linux::V6_12)];
+    let kernels = Linux::NAMED;
     let profiles = [("classic", Profile::Classic), ("modern", Profile::Modern)];
     let names =
         parts.iter().map(|part| part.0).chain(kernels.map(|one| one.0)).chain(profiles.map(|one| one.0));
@@ -50,35 +50,10 @@ fn measure_all() {
 
 type Part = fn(&mut Report, Experiment);
 
-/// Those that the command line names, or all.
-fn chosen<T: Copy>(choices: &[(&str, T)]) -> Vec<T> {
-    let is_named = |name: &str| std::env::args().any(|word| word == name);
-    let is_any_named = choices.iter().any(|(name, _)| is_named(name));
-    choices.iter().filter(|(name, _)| !is_any_named || is_named(name)).map(|&(_, choice)| choice).collect()
-}
-
-fn summary(got: &Outcome) -> String {
-    format!(
-        "{} of {} late, by {:.2} s at worst; slowest {:.1}%; rivals {:.2} MB/s; CPU {:.0}% idle",
-        got.late,
-        got.viewers,
-        got.worst_delay,
-        100.0 * got.slowest,
-        got.rivals / MB,
-        100.0 * got.idle
-    )
-}
-
 /// Offers viewers until one is refused, and reports how the admitted fare.
 fn fill(report: &mut Report, name: &str, experiment: Experiment) {
     let got = experiment.run();
-    report.check(name, summary(&got), "0 late", got.late == 0);
-    report.figure(
-        "  together, of the sequential rate",
-        100.0 * got.together / got.sequential,
-        "%",
-        Target::AtLeast(70.0),
-    );
+    got.report(report, name);
     report.figure("  first data, at worst", got.start, "s", Target::AtMost(0.5));
     if experiment.database > 0 {
         report.figure("  a database's fsync, at worst", got.slowest_sync, "s", Target::AtMost(2.0));
@@ -100,7 +75,7 @@ fn patient(report: &mut Report, usual: Experiment) {
 fn baselines(report: &mut Report, usual: Experiment) {
     for control in [Control::None, Control::Bfq] {
         let got = Experiment { control, viewers: 10, ..usual }.run();
-        report.text(&format!("ten viewers under {control:?}"), summary(&got));
+        report.text(&format!("ten viewers under {control:?}"), got);
     }
 }
 
@@ -148,19 +123,14 @@ fn protected(report: &mut Report, usual: Experiment) {
 
 fn kill(report: &mut Report, usual: Experiment) {
     let got = Experiment { viewers: 10, kills_daemon: true, seconds: 12, ..usual }.run();
-    report.check(
-        "ten viewers while the daemon is killed and restarted",
-        summary(&got),
-        "0 late",
-        got.late == 0,
-    );
+    report.check("ten viewers while the daemon is killed and restarted", &got, "0 late", got.late == 0);
 }
 
 /// A disk that stalls for long leaves its viewers in the same state.
 fn evicted(report: &mut Report, usual: Experiment) {
     let got = Experiment { viewers: 10, evicts_leads: true, seconds: 20, ..usual }.run();
     let name = "ten viewers in the 20 s after their leads are evicted";
-    report.check(name, summary(&got), "caught up", got.slowest >= 0.99);
+    report.check(name, &got, "caught up", got.slowest >= 0.99);
 }
 
 /// What other work keeps.
@@ -186,12 +156,7 @@ fn stated(report: &mut Report, usual: Experiment) {
         ..usual
     }
     .run();
-    report.check(
-        "five against a writer, uncalibrated and stated as 60 MB/s",
-        summary(&got),
-        "0 late",
-        got.late == 0,
-    );
+    report.check("five against a writer, uncalibrated and stated as 60 MB/s", &got, "0 late", got.late == 0);
 }
 
 /// It rewrites the library, so it comes last. It takes minutes, so it runs on one kernel and disk.
@@ -203,13 +168,8 @@ fn planned(report: &mut Report, usual: Experiment) {
     let experiment = Experiment { patience: 16, seconds: 10, ..usual };
     machine.run(|guest| Library::open(guest, usual.profile).make_films_playable());
     let before = experiment.run();
-    report.check("before reserv plan apply", summary(&before), "0 late", before.late == 0);
+    report.check("before reserv plan apply", &before, "0 late", before.late == 0);
     machine.run(|guest| Library::open(guest, usual.profile).apply_plan());
     let after = experiment.run();
-    report.check(
-        "after it",
-        summary(&after),
-        "more, 0 late",
-        after.late == 0 && after.viewers > before.viewers,
-    );
+    report.check("after it", &after, "more, 0 late", after.late == 0 && after.viewers > before.viewers);
 }
