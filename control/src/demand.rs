@@ -83,11 +83,12 @@ impl Usage {
         self.deficit = (self.deficit + change).clamp(least, 4.0 * tuning.short_deficit);
         // A player may run a little above its rate. One that does so and never rests is no player.
         let never_rests = self.waited.over(2.0) > tuning.busy_waiting && !self.is_writing(tuning);
-        let ahead = match never_rests {
-            true => beyond_catching_up * tuning.restless_excess,
-            false => beyond_catching_up - (tuning.overrun - 1.0) / 2.0 * elapsed,
+        let tolerated = match never_rests && self.deficit <= 0.0 {
+            true => -tuning.restless_excess * (self.rate(2.0) / self.guaranteed - 1.0).max(0.0),
+            false => (tuning.overrun - 1.0) / 2.0,
         };
-        self.excess = (self.excess + ahead).clamp(0.0, 2.0 * self.burst(tuning));
+        self.excess =
+            (self.excess + beyond_catching_up - tolerated * elapsed).clamp(0.0, 2.0 * self.burst(tuning));
         let slack = if self.is_greedy && !self.is_writing(tuning) { 2.0 * credit } else { 0.0 };
         // A cap must not be what puts it behind, or others would be cut for that.
         let is_served = self.deficit <= 0.0 || self.is_writing(tuning);

@@ -79,6 +79,8 @@ pub struct Restraint<Key> {
     /// The scale that unfed streams have been found to tolerate.
     trim: f64,
     stepped: Option<Seconds>,
+    /// When a fed stream last had next to no lead.
+    was_dry: Seconds,
     /// The seconds by which each greedy claimant is behind the others, at its own share.
     lags: HashMap<Key, Seconds>,
     /// The same for the unreserved work, beside greedy claimants.
@@ -92,6 +94,7 @@ impl<Key> Default for Restraint<Key> {
         Self {
             trim: f64::INFINITY,
             stepped: None,
+            was_dry: f64::NEG_INFINITY,
             lags: HashMap::new(),
             unreserved_lag: 0.0,
             caps: HashMap::new(),
@@ -108,10 +111,10 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             sample.has_uncharged_stream || sample.claimants.iter().any(|one| one.usage.is_active(tuning));
         let mut settings = Settings { caps: Vec::new(), writes: None, unreserved: None };
         if has_unfed || sample.feeding.margin.is_some() {
-            let Scales { now: scale, lasting } = self.scales(elapsed, sample, tuning);
+            let margin = self.margin(now, sample.feeding, tuning);
+            let Scales { now: scale, lasting } = self.scales(elapsed, margin, sample, tuning);
             self.follow_lags(elapsed, sample, tuning);
-            let holds_readers =
-                has_unfed || sample.feeding.margin.is_some_and(|margin| margin < tuning.safe_margin);
+            let holds_readers = has_unfed || margin < tuning.safe_margin;
             let unreserved_writes = self.cap_unreserved(&mut settings, scale, sample, tuning);
             self.cap_claimants(&mut settings, scale, sample, tuning);
             settings.writes = writes(unreserved_writes, lasting, has_unfed, sample, tuning);
@@ -126,7 +129,16 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         settings
     }
 
-    fn scales(&mut self, elapsed: Seconds, sample: &Sample<Key>, tuning: &Tuning) -> Scales {
+    /// The feeder's margin, which counts as none for a while after a start or a seek.
+    fn margin(&mut self, now: Seconds, feeding: Feeding, tuning: &Tuning) -> f64 {
+        let Some(margin) = feeding.margin else { return f64::INFINITY };
+        if margin < tuning.least_margin / 2.0 {
+            self.was_dry = now;
+        }
+        if now - self.was_dry < tuning.after_start { 0.0 } else { margin }
+    }
+
+    fn scales(&mut self, elapsed: Seconds, margin: f64, sample: &Sample<Key>, tuning: &Tuning) -> Scales {
         let interruptions = sample.disk.interruptions(tuning);
         let highest = (sample.disk.sequential_iops / interruptions).max(1.0);
         let lowest = tuning.unreserved_floor;
@@ -144,7 +156,6 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         let for_unfed =
             self.trim * (-(deficit - tuning.lasting_deficit / 2.0).max(0.0) / tuning.deficit_scale).exp();
 
-        let margin = sample.feeding.margin.unwrap_or(f64::INFINITY);
         let safety =
             ((margin - tuning.least_margin) / (tuning.safe_margin - tuning.least_margin)).clamp(0.0, 1.0);
         let for_fed = lowest * (highest / lowest).powf(safety);

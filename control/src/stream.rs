@@ -153,6 +153,11 @@ impl Stream {
         (self.ready - self.position) as f64 / self.rate
     }
 
+    /// The seconds that its reader has taken into buffers of its own, such as a socket's, as far as they are counted on.
+    pub fn buffered(&self, schedule: &Schedule, tuning: &Tuning) -> Seconds {
+        self.excess.map_or(0.0, |excess| (excess + schedule.top()).clamp(0.0, tuning.lead_floor / 2.0))
+    }
+
     pub(crate) fn asked_lead(&self) -> Seconds {
         (self.asked - self.position) as f64 / self.rate
     }

@@ -57,6 +57,8 @@ pub struct Tuning {
     /// are held back more and more, and at `least_margin` to their floor.
     pub safe_margin: f64,
     pub least_margin: f64,
+    /// They stay there for this long after a start. More often follow, and a cap that swings lets bursts through.
+    pub after_start: Seconds,
     /// The part of the disk that is handed out. The rest keeps a queue from standing in the device.
     pub fill: TimeShare,
     /// What unreserved work keeps, whatever the streams need.
@@ -64,7 +66,7 @@ pub struct Tuning {
     /// The seconds of its guarantee that a claimant may read, or write, at once before it is capped.
     pub read_burst: Seconds,
     pub write_burst: Seconds,
-    /// What a reader that waits all the time takes beyond its guarantee counts this many times.
+    /// What a reader that waits all the time takes beyond its guarantee counts this many times more.
     pub restless_excess: f64,
     /// A guarantee's cap is at least this many times the guarantee, so that it can catch up.
     pub catch_up: f64,
@@ -161,6 +163,7 @@ impl Default for Tuning {
 
             safe_margin: 0.85,
             least_margin: 0.5,
+            after_start: 0.8,
             fill: 0.98,
             unreserved_floor: 0.03,
             read_burst: 0.5,

@@ -51,6 +51,16 @@ impl Part {
         self.kind == "fuse.mergerfs"
     }
 
+    /// The threads with which a pool serves requests. Its setting counts from the number of cores unless it is positive.
+    pub fn pool_threads(&self) -> Option<usize> {
+        let setting = xattr::get(self.mount_point.join(".mergerfs"), "user.mergerfs.threads").ok()??;
+        let cores = std::thread::available_parallelism().ok()?.get();
+        Some(match String::from_utf8(setting).ok()?.parse::<isize>().ok()? {
+            threads @ 1.. => threads.unsigned_abs(),
+            divisor => (cores / divisor.unsigned_abs().max(1)).max(1),
+        })
+    }
+
     /// Where a file is found here that has this path in this filesystem, if that is in the folder.
     pub fn locate(&self, filesystem: &str, path: &Path) -> Option<PathBuf> {
         let below = path.strip_prefix(&self.inside).ok().filter(|_| filesystem == self.filesystem)?;

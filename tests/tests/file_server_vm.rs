@@ -25,13 +25,16 @@ fn an_nfs_viewer_holds_against_greedy_clients_and_so_does_a_local_player() {
 
 #[test]
 fn an_smb_viewer_holds_against_local_hogs() {
-    // A client with a lease starts with reads of 4 MiB, which take this disk seconds: see docs/benchmarks/files.md.
-    holds(Experiment::on(Linux::V6_12, Smb("smb2 leases = no\noplocks = no"), LocalHogs));
+    holds(Experiment::on(Linux::V6_12, Smb(""), LocalHogs));
 }
 
 #[test]
-fn two_nfs_viewers_each_get_their_rate_on_a_link_full_of_hogs() {
-    promised(|| two_viewers_on_a_link(Linux::Stock, Nfs(""), 4), |got| got.iter().all(|part| *part > 0.95));
+fn two_viewers_each_get_their_rate_on_a_link_full_of_hogs() {
+    // SMB moves in steps of 4 MiB.
+    for (protocol, seconds) in [(Nfs(""), 4), (Smb(""), 12)] {
+        let experiment = || (protocol, two_viewers_on_a_link(Linux::Stock, protocol, seconds));
+        promised(experiment, |(_, got)| got.iter().all(|part| *part > 0.95));
+    }
 }
 
 #[test]

@@ -18,7 +18,6 @@ fn three_levels_of_cpu_get_their_entitlements_and_an_idle_share_goes_to_the_sibl
     );
 }
 
-/// A disk's caps keep the minimums, and divide what is beyond them only roughly: see docs/benchmarks/tree.md.
 #[test]
 fn three_levels_of_disk_get_their_minimums_and_most_of_an_idle_share_goes_to_the_sibling() {
     // Large reads, so that the disk is what limits them even when the VM is short of CPU.
@@ -27,7 +26,7 @@ fn three_levels_of_disk_get_their_minimums_and_most_of_an_idle_share_goes_to_the
         |got| {
             let has_minimums = got.all_busy.iter().zip(&ALL_BUSY[..4]).all(|(got, min)| *got > 0.9 * min);
             // An equal split gives the first 20 while all are busy, and its sibling 25 afterwards.
-            has_minimums && got.all_busy[4] > 5.0 && got.first_idle[1] > 30.0
+            has_minimums && got.all_busy[4] > 13.0 && got.first_idle[1] > 30.0
         },
     );
 }

@@ -1,7 +1,7 @@
 //! The main job: one server for all viewers, on a spinning disk. `make bench` runs every variant.
 
 use reserv_tests::contention::Control;
-use reserv_tests::media_server::{Experiment, Outcome, Rivals};
+use reserv_tests::media_server::{Experiment, Outcome, Rivals, Volume};
 use reserv_tests::promised;
 use reserv_tests::spindle::Profile;
 use reserv_tests::vm::Linux;
@@ -44,4 +44,11 @@ fn viewers_hold_against_a_buffered_writer_on_a_disk_that_was_never_calibrated() 
         ..usual
     };
     promised(|| experiment.run(), |got: &Outcome| got.is_on_time() && got.viewers == 5 && got.rivals > 1e6);
+}
+
+#[test]
+fn a_mirror_holds_more_viewers_than_one_of_its_disks_could() {
+    let experiment =
+        Experiment { volume: Volume::Mirror, stated: Some("160MB/s"), viewers: 28, seconds: 4, ..classic() };
+    promised(|| experiment.run(), |got| got.is_on_time() && got.viewers > 24);
 }

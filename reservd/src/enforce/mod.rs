@@ -63,8 +63,8 @@ pub struct Enforcer {
     pub attention: Arc<EventFd>,
     /// For each reservation that a leaf works under, and its ancestors.
     measured: HashMap<Id, Figures>,
-    /// Why some readers of protected folders cannot be followed, if that is so.
-    pub blind_spot: Option<String>,
+    /// Why some readers of protected folders cannot be followed or served, if that is so.
+    pub unprotected_reason: Option<String>,
 }
 
 impl Enforcer {
@@ -97,7 +97,7 @@ impl Enforcer {
             disk_controls: BTreeMap::new(),
             attention,
             measured: HashMap::new(),
-            blind_spot: None,
+            unprotected_reason: None,
         };
         Ok((enforcer, site))
     }
@@ -217,7 +217,7 @@ impl Backend for Enforcer {
         let mut more = serde_json::Map::new();
         let ((delivered, unreserved), degraded) = if let Some(disk) = self.disk_controls.get(&root) {
             more = disk.details(tree, id);
-            (disk.delivered(), disk.degraded_reason().or(self.blind_spot.clone()))
+            (disk.delivered(), disk.degraded_reason().or(self.unprotected_reason.clone()))
         } else if let Some(control) = self.weighted.get(&root) {
             let reserved = measured(root).rate - measured(common).rate;
             ((control.delivered(), (control.delivered() - reserved).max(0.0)), control.degraded_reason())

@@ -15,8 +15,9 @@ use std::sync::Arc;
 use std::time::Instant;
 use tracing::{trace, warn};
 
-/// The time between looks at all readers.
-const LOOK: Seconds = 0.1;
+/// The time between looks at all readers: so much for each of them, within these bounds.
+const LOOK_FOR_EACH: Seconds = 0.001;
+const LOOK: (Seconds, Seconds) = (0.1, 0.2);
 /// A reader that has just opened its file is looked at this often, for this long, until it has read.
 const FIRST_LOOKS: (Seconds, Seconds) = (0.015, 0.3);
 /// How often a lead is checked for still being in memory, and how much of it.
@@ -83,7 +84,7 @@ impl Worker {
                 let _ = self.site.attention.write(1);
             }
             if is_due {
-                next_look = now + LOOK;
+                next_look = now + (self.followers.len() as f64 * LOOK_FOR_EACH).clamp(LOOK.0, LOOK.1);
             }
             self.read_ahead();
             let patience = if self.newcomers.is_empty() { next_look - self.now() } else { FIRST_LOOKS.0 };
@@ -260,6 +261,7 @@ impl Worker {
             let stream = self.rounds.get(id)?;
             let report = Report {
                 lead: stream.is_fed().then(|| stream.lead()),
+                buffered: stream.buffered(&self.site.schedule, tuning),
                 rate: follower.is_seen.then(|| stream.delivered()),
                 shortfall: stream.shortfall(tuning),
                 is_low: stream.is_low(tuning),

@@ -18,20 +18,27 @@ fn measure(linux: Linux) {
         ("copiers", Volume::Disk),
         ("mirror", Volume::Mirror),
         ("raid5", Volume::Raid5),
-        ("pool", Volume::Pool),
+        ("pool", Volume::Pool(32)),
     ];
     for volume in chosen(&volumes) {
         if volume == Volume::Disk {
-            beside_copiers(&mut report, usual);
+            beside_copiers(&mut report, "in a burst", usual);
+            // In a protected folder the daemon itself asks again for a viewer that it has refused.
+            beside_copiers(&mut report, "asking again for 20 s", Experiment { patience: 20, ..usual });
             continue;
         }
-        let experiment = Experiment { volume, ..usual };
+        // An emulated core cannot pass two disks' worth of smaller reads through FUSE.
+        let block = if let Volume::Pool(_) = volume { 512 << 10 } else { usual.block };
+        let experiment = Experiment { volume, block, ..usual };
         let times = fill(&mut report, &format!("{volume:?}"), experiment).viewers as f64 / one;
         match volume {
             Volume::Raid5 => report.note("  viewers, over one disk's", times, "x"),
             _ => report.figure("  viewers, over one disk's", times, "x", Target::AtLeast(1.8)),
         }
-        if volume != Volume::Pool {
+        if let Volume::Pool(_) = volume {
+            fill(&mut report, "Pool with 64 KiB reads", Experiment { volume, ..usual });
+            fill(&mut report, "Pool with one thread", Experiment { volume: Volume::Pool(0), ..experiment });
+        } else {
             fill(
                 &mut report,
                 &format!("{volume:?} during a check"),
@@ -47,9 +54,16 @@ fn fill(report: &mut Report, name: &str, experiment: Experiment) -> Outcome {
     got
 }
 
-fn beside_copiers(report: &mut Report, usual: Experiment) {
-    let alone = fill(report, "one disk with nothing else", Experiment { rivals: Rivals::None, ..usual });
-    let beside =
-        fill(report, "beside cp, rsync and a niced ffmpeg", Experiment { rivals: Rivals::Copiers, ..usual });
+fn beside_copiers(report: &mut Report, how: &str, usual: Experiment) {
+    let alone = fill(
+        report,
+        &format!("one disk with nothing else, {how}"),
+        Experiment { rivals: Rivals::None, ..usual },
+    );
+    let beside = fill(
+        report,
+        &format!("beside cp, rsync and a niced ffmpeg, {how}"),
+        Experiment { rivals: Rivals::Copiers, ..usual },
+    );
     report.figure("  viewers", beside.viewers as f64, "", Target::AtLeast(alone.viewers as f64));
 }

@@ -61,7 +61,7 @@ impl<'a> Library<'a> {
     pub fn on(guest: &'a Guest, profile: Profile, volume: Volume) -> Self {
         let library = Self { guest, profile, volume };
         guest.unthrottled(|| {
-            if !Path::new(FOLDER).exists() {
+            if !volume.filesystems()[0].folder.exists() {
                 library.make();
             }
             volume.join();

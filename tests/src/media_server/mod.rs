@@ -197,7 +197,9 @@ impl Experiment {
 
     pub fn machine(self) -> Machine {
         let mebibytes = if self.volume == Volume::Disk { 4096 } else { 6144 };
-        Machine { volume: self.volume, mebibytes, ..machine(self.linux, self.profile) }
+        // Pools share a boot, whatever they are mounted with.
+        let volume = if let Volume::Pool(_) = self.volume { Volume::Pool(0) } else { self.volume };
+        Machine { volume, mebibytes, ..machine(self.linux, self.profile) }
     }
 
     fn play(self, guest: &Guest) -> Outcome {

@@ -12,8 +12,8 @@ pub enum Volume {
     Mirror,
     /// md RAID5 of three.
     Raid5,
-    /// mergerfs over two.
-    Pool,
+    /// mergerfs over two, with this value of `threads`. Its default is 0, for one on each core.
+    Pool(u8),
 }
 
 /// One ext4 of a volume.
@@ -33,7 +33,7 @@ impl Volume {
     pub fn disks(self) -> &'static [&'static str] {
         match self {
             Self::Disk => &["sda"],
-            Self::Mirror | Self::Pool => &["sda", "sdb"],
+            Self::Mirror | Self::Pool(_) => &["sda", "sdb"],
             Self::Raid5 => &["sda", "sdb", "sdc"],
         }
     }
@@ -56,7 +56,7 @@ impl Volume {
         match self {
             Self::Disk => vec![on("sda", FOLDER)],
             Self::Mirror | Self::Raid5 => vec![on("md0", FOLDER)],
-            Self::Pool => vec![on("sda", "/srv/one"), on("sdb", "/srv/two")],
+            Self::Pool(_) => vec![on("sda", "/srv/one"), on("sdb", "/srv/two")],
         }
     }
 
@@ -83,11 +83,11 @@ impl Volume {
 
     /// Has the whole volume appear at [`FOLDER`]. A pool's process ends with the scenario.
     pub(super) fn join(self) {
-        if self == Self::Pool {
+        if let Self::Pool(threads) = self {
             let service = Cgroup::root().child("mergerfs.service").dir("io").join("cgroup.procs");
             sh(format!(
                 "umount -l {FOLDER} 2>/dev/null || mkdir -p {FOLDER}; echo $$ >{}
-                 mergerfs -o allow_other,cache.files=off /srv/one:/srv/two {FOLDER}",
+                 mergerfs -o allow_other,cache.files=off,threads={threads} /srv/one:/srv/two {FOLDER}",
                 quoted(service)
             ));
         }

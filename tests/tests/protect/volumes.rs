@@ -29,7 +29,7 @@ fn a_film_in_a_pool_is_admitted_on_its_branch_for_the_client_and_a_copy_is_not()
         vm::run(|guest| {
             let _unmount = Undo::new(format!("umount -l /mnt/pool /mnt/spare; wipefs -a {SPARE}"));
             tag(&guest.file("film", 48), PLAYER / 125);
-            let _ = guest.file("dump", 16);
+            let _ = guest.file("dump", 32);
             sh(format!(
                 "mkdir -p /mnt/pool /mnt/spare; mkfs.ext4 -qF {SPARE} 64M; mount {SPARE} /mnt/spare
                  mergerfs -o allow_other,cache.files=off /mnt/spare:/srv/media /mnt/pool"
@@ -45,7 +45,26 @@ fn a_film_in_a_pool_is_admitted_on_its_branch_for_the_client_and_a_copy_is_not()
             let (got, running) = contend(&daemon, "/mnt/pool/film", "/srv/media/dump", PLAYER);
             assert_eq!(queue(&daemon, Guest::DISK)["holders"][0]["program"], "reserv-load");
             assert!(daemon.minimums("vdb").is_empty() && daemon.path("vdb").exists());
-            guest.unthrottled(|| drop(running));
+            assert!(!daemon.stat(Guest::DISK)["reason"].to_string().contains("mergerfs"));
+
+            // Its one thread is enough until a copy goes through it too.
+            assert!(
+                daemon
+                    .tool("reserv")
+                    .args(["doctor", "/mnt/pool"])
+                    .succeeds()
+                    .contains("The pool has threads=1,")
+            );
+            let copy = Load::start(load::command().args([
+                "read",
+                "--buffered",
+                "--block=1048576",
+                "/mnt/pool/dump",
+            ]));
+            eventually("stat blames the pool", || {
+                daemon.stat(Guest::DISK)["reason"].to_string().contains("threads=32")
+            });
+            guest.unthrottled(|| drop((running, copy)));
             got
         })
     };

@@ -103,7 +103,7 @@ impl Host {
             let is_several =
                 holdings.len() > 1 && holdings.iter().all(|one| one.device.stands_in_for().is_none());
             if is_several && path.is_dir() {
-                for Holding { part, device } in holdings {
+                for Holding { part, device, .. } in holdings {
                     host.disks.entry(device.name).or_default().push(part.anchor);
                 }
                 continue;

@@ -99,7 +99,7 @@ fn add(folder: &Path, configuration: &mut Configuration, args: &Args) -> Result<
     );
     for holding in &holdings {
         say(holding.to_string())?;
-        let Holding { part, device } = holding;
+        let Holding { part, device, .. } = holding;
         let is_known = args.rate.or(known.flatten()).is_some() || device.stands_in_for().is_some();
         if is_known || Model::load(&args.state_dir, device)?.is_some() {
             continue;

@@ -2,6 +2,7 @@
 
 mod client;
 mod inquiry;
+mod pool;
 mod role;
 mod sending;
 mod viewing;

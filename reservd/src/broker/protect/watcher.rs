@@ -2,6 +2,7 @@
 
 use super::client::Client;
 use super::inquiry::{Finding, Inquiry, Question};
+use super::pool::PoolWatch;
 use super::role::Treatment;
 use super::viewing::Viewing;
 use super::{Plan, role};
@@ -49,6 +50,10 @@ pub struct Watcher {
     sight: Option<Box<dyn Sight>>,
     viewings: Vec<Viewing>,
     pool_clients: HashMap<OpenId, PoolClient>,
+    pools: PoolWatch,
+    /// Why some readers cannot be followed, and what `stat` was last told.
+    blind_spot: Option<String>,
+    reported: Option<String>,
     epoch: Instant,
 }
 
@@ -60,6 +65,9 @@ impl Watcher {
             sight: None,
             viewings: Vec::new(),
             pool_clients: HashMap::new(),
+            pools: PoolWatch::default(),
+            blind_spot: None,
+            reported: None,
             epoch: Instant::now(),
         }
     }
@@ -85,6 +93,7 @@ impl Watcher {
             let mut viewings = std::mem::take(&mut self.viewings);
             viewings.retain_mut(|viewing| self.attend(viewing));
             self.viewings = viewings;
+            self.report();
             self.wait();
         }
     }
@@ -118,7 +127,7 @@ impl Watcher {
         }
         if let Err(error) = self.watch() {
             self.sight = None;
-            self.report(Some(format!("the readers of protected folders cannot be seen: {error:#}")));
+            self.blind_spot = Some(format!("the readers of protected folders cannot be seen: {error:#}"));
         }
     }
 
@@ -126,11 +135,11 @@ impl Watcher {
         if self.plan.parts.is_empty() {
             self.sight = None;
             self.pool_clients.clear();
-            self.report(None);
+            self.blind_spot = None;
         } else if self.sight.is_none() {
             let (sight, blind_spot) = sight::start(self.brokers.protected.may_use_bpf)?;
             self.sight = Some(sight);
-            self.report(blind_spot);
+            self.blind_spot = blind_spot;
         }
         if let Some(sight) = &mut self.sight {
             let protected = &self.brokers.protected;
@@ -146,11 +155,15 @@ impl Watcher {
         Ok(())
     }
 
-    fn report(&self, blind_spot: Option<String>) {
-        if let Some(why) = &blind_spot {
-            warn!("{why}");
+    fn report(&mut self) {
+        let now = self.now();
+        let pooled = self.viewings.iter().filter(|one| one.binding.is_some() && one.reader != one.viewer);
+        let of_pools = self.pools.trouble(now, pooled.map(|one| one.reader));
+        let reason = self.blind_spot.as_deref().or(of_pools.filter(|_| !self.viewings.is_empty()));
+        if reason != self.reported.as_deref() {
+            self.reported = reason.map(String::from).inspect(|why| warn!("{why}"));
+            lock(&self.brokers.enforcer).unprotected_reason = self.reported.clone();
         }
-        lock(&self.brokers.enforcer).blind_spot = blind_spot;
     }
 
     /// `places` has the index of each viewing that was open before this batch of events.

@@ -278,7 +278,7 @@ impl DiskControl {
             }
         }
         let lead = |id| match self.view.streams.get(id) {
-            Some(report) => report.is_playing.then_some(report.lead.unwrap_or(0.0)),
+            Some(report) => report.is_playing.then_some(report.lead.unwrap_or(0.0) + report.buffered),
             None => Some(0.0),
         };
         let leads: Vec<Seconds> = wanted

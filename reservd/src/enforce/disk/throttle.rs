@@ -6,6 +6,7 @@ use anyhow::Result;
 use reserv_control::{Cap, Direction, Traffic};
 use std::collections::HashMap;
 use std::time::Instant;
+use tracing::debug;
 
 /// Bytes read, bytes written, reads and writes, each a second. `None` is no limit.
 type Limits = [Option<u64>; 4];
@@ -181,6 +182,7 @@ impl Throttle {
         self.capped.insert(path.into(), capped);
         for ((name, line), (_, old)) in wanted.into_iter().zip(self.lines(present)) {
             if line != old {
+                debug!("{path} is limited to {line}");
                 file::write(&self.hierarchy.file(path, name), &line)?;
             }
         }
