@@ -29,7 +29,7 @@ pub struct Claimant<'a, Key> {
     /// What the model allots it at the present demands, and what it would get with everyone busy.
     pub allotted: TimeShare,
     pub entitled: TimeShare,
-    /// The rate of its fed streams together, and of those among them whose lead is low.
+    /// The rate of its fed streams together, and of those among them that have to read for themselves.
     pub fed: BytesPerSecond,
     pub low: BytesPerSecond,
     /// Whether work of any kind may be in it too, so that it is never let run free for a stream's sake.
@@ -39,6 +39,8 @@ pub struct Claimant<'a, Key> {
 pub struct Sample<'a, Key> {
     pub disk: &'a DiskModel,
     pub feeding: Feeding,
+    /// See [`crate::Speed::floods`].
+    pub floods: bool,
     /// Disk time that goes to writes which no cgroup is charged for, and whether a reservation stands for some of it.
     pub uncharged: TimeShare,
     pub has_uncharged_stream: bool,
@@ -114,7 +116,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             let margin = self.margin(now, sample.feeding, tuning);
             let Scales { now: scale, lasting } = self.scales(elapsed, margin, sample, tuning);
             self.follow_lags(elapsed, sample, tuning);
-            let holds_readers = has_unfed || margin < tuning.safe_margin;
+            let holds_readers = has_unfed || sample.floods || margin < tuning.safe_margin;
             let unreserved_writes = self.cap_unreserved(&mut settings, scale, sample, tuning);
             self.cap_claimants(&mut settings, scale, sample, tuning);
             settings.writes = writes(unreserved_writes, lasting, has_unfed, sample, tuning);
@@ -274,9 +276,11 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             for direction in Direction::BOTH {
                 let mut cap = cap(share, scale, usage, direction, disk, is_binding, tuning);
                 let operations = floor / usage.request_size(Some(direction)).max(1.0);
-                // The kernel reads a little ahead for a fed reader too, and the feeder has to wait for those pages.
-                cap.bytes =
-                    (cap.bytes * gain / gain_of_share).max(floor).max(claimant.fed.min(tuning.typical_rate));
+                // The kernel reads a little ahead for a fed reader too. In a shared group, others would take all of that.
+                let most =
+                    if claimant.is_shared { tuning.shared_floor * disk.read_rate } else { f64::INFINITY };
+                let beside_feeder = claimant.fed.min(tuning.typical_rate).min(most);
+                cap.bytes = (cap.bytes * gain / gain_of_share).max(floor).max(beside_feeder);
                 cap.operations =
                     cap.operations.max(operations.min(floor / disk.read_rate * disk.sequential_iops));
                 if direction == Direction::Read && claimant.low > 0.0 {

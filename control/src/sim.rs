@@ -252,6 +252,7 @@ impl Simulation<'_> {
         let sample = Sample {
             disk: &self.model,
             feeding,
+            floods: false,
             uncharged: 0.0,
             has_uncharged_stream: false,
             claimants: Vec::new(),

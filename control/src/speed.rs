@@ -28,6 +28,8 @@ pub struct Speed {
     /// When the disk last stood still, and when the factor last changed.
     stalled: Seconds,
     changed: Seconds,
+    /// When requests last stood in its queue for a good part of a lead.
+    flooded: Seconds,
 }
 
 impl Speed {
@@ -39,12 +41,18 @@ impl Speed {
             waited: Meter::default(),
             stalled: now,
             changed: now,
+            flooded: f64::NEG_INFINITY,
         }
     }
 
     /// What the disk delivers, over what its model says.
     pub fn factor(&self) -> f64 {
         self.factor
+    }
+
+    /// Whether readers that run free have lately put so much in its queue that no cap would act in time.
+    pub fn floods(&self, now: Seconds, tuning: &Tuning) -> bool {
+        now - self.flooded < tuning.flood_memory
     }
 
     /// Bytes a second for everyone, over at least the last `window`.
@@ -73,6 +81,9 @@ impl Speed {
         let explained = (transfers + seeks).max(operations / disk.random_iops);
         let depth = self.waited.over(WINDOW).min(self.waited.over(0.4));
         let is_saturated = depth > 2.0 && depth > tuning.queueing_latency * operations;
+        if now - self.stalled > WINDOW && depth > tuning.flood_latency * operations {
+            self.flooded = now;
+        }
         let is_settled = now - self.stalled.max(self.changed) > WINDOW + 0.4;
         if is_behind && is_saturated && is_settled && explained < tuning.slow_below * self.factor {
             self.factor = explained.max(tuning.lowest_speed);
@@ -89,8 +100,8 @@ impl Speed {
 mod tests {
     use super::*;
 
-    /// The factor after a disk stated as 16 MB/s has delivered `rate(time)` to a deep queue for `seconds`.
-    fn judged(seconds: u32, rate: impl Fn(Seconds) -> f64, is_behind: impl Fn(Seconds) -> bool) -> f64 {
+    /// After a disk stated as 16 MB/s has delivered `rate(time)` to a deep queue for `seconds`.
+    fn stepped(seconds: u32, rate: impl Fn(Seconds) -> f64, is_behind: impl Fn(Seconds) -> bool) -> Speed {
         let disk = DiskModel {
             read_rate: 16e6,
             write_rate: 16e6,
@@ -108,19 +119,26 @@ mod tests {
             counters.waited += 8.0 / 5.0;
             speed.step(now, counters, is_behind(now), &disk, &Tuning::default());
         }
-        speed.factor()
+        speed
     }
 
     #[test]
     fn a_slow_disk_is_cut_to_what_it_delivers_and_tried_again_later() {
-        assert!((judged(4, |_| 8e6, |_| true) - 0.5).abs() < 0.01);
-        assert_eq!(judged(600, |_| 8e6, |now| now < 4.0), 1.0);
+        assert!((stepped(4, |_| 8e6, |_| true).factor() - 0.5).abs() < 0.01);
+        assert_eq!(stepped(600, |_| 8e6, |now| now < 4.0).factor(), 1.0);
+    }
+
+    #[test]
+    fn a_queue_of_seconds_is_remembered_as_a_flood_and_a_short_one_is_not() {
+        let tuning = Tuning::default();
+        let floods = |rate: f64, later| stepped(4, |_| rate, |_| false).floods(4.0 + later, &tuning);
+        assert_eq!([floods(4e6, 0.0), floods(4e6, 90.0), floods(16e6, 0.0)], [true, false, false]);
     }
 
     #[test]
     fn a_disk_that_sleeps_for_half_a_minute_loses_no_capacity() {
         assert_eq!(
-            judged(45, |now| if (5.0..35.0).contains(&now) { 0.0 } else { 16e6 }, |now| now > 6.0),
+            stepped(45, |now| if (5.0..35.0).contains(&now) { 0.0 } else { 16e6 }, |now| now > 6.0).factor(),
             1.0
         );
     }

@@ -36,6 +36,8 @@ pub struct Stream {
     moved: Seconds,
     dry_since: Option<Seconds>,
     consumed: f64,
+    /// What it took the last time that it took anything.
+    last_step: Seconds,
     meter: Meter,
     /// How far the reader has run ahead of its rate. It starts below zero, so that it may fill its own buffers.
     excess: Option<Seconds>,
@@ -64,6 +66,7 @@ impl Stream {
             moved: now,
             dry_since: None,
             consumed: 0.0,
+            last_step: 0.0,
             meter: Meter::default(),
             excess: None,
             is_greedy: false,
@@ -105,6 +108,9 @@ impl Stream {
             self.ready = self.ready.max(position);
             self.asked = self.asked.max(position);
         }
+        if consumed > 0 {
+            self.last_step = consumed as f64 / self.rate;
+        }
         self.consumed += consumed as f64;
         self.meter.record(now, self.consumed);
 
@@ -116,7 +122,7 @@ impl Stream {
         let is_dry = self.is_fed() && !self.is_complete() && self.lead() < tuning.lead_floor / 2.0;
         let was_greedy = self.is_greedy;
         self.is_greedy |= is_dry && excess > greedy_excess;
-        if was_greedy && self.meter.over(tuning.pause) <= tuning.overrun * self.rate {
+        if was_greedy && self.meter.over(self.longest_gap(tuning)) <= tuning.overrun * self.rate {
             self.is_greedy = false;
             self.excess = Some(0.0);
             self.started = Some(now);
@@ -124,6 +130,11 @@ impl Stream {
         }
         self.dry_since = (is_dry && !self.is_greedy).then(|| self.dry_since.unwrap_or(now));
         has_jumped
+    }
+
+    /// A reader that takes large steps has long gaps between them, without having paused.
+    fn longest_gap(&self, tuning: &Tuning) -> Seconds {
+        tuning.pause + self.last_step.min(tuning.pause)
     }
 
     /// Says how far the file is really in memory, from the reader's position on.
@@ -186,7 +197,8 @@ impl Stream {
         self.is_fed()
             && self.follows.is_none()
             && !self.is_complete()
-            && (now - self.moved < tuning.pause || self.lead() < tuning.lead_floor)
+            && (now - self.moved < self.longest_gap(tuning) + self.strides()
+                || self.lead() < tuning.lead_floor)
     }
 
     /// Whether others have to make way for it.
@@ -197,6 +209,11 @@ impl Stream {
     /// Whether its lead is so short that its reader may have to read for itself, as after a start or a jump.
     pub fn is_low(&self, tuning: &Tuning) -> bool {
         self.is_entitled() && self.is_fed() && !self.is_complete() && self.lead() < tuning.lead_floor
+    }
+
+    /// Whether its reader is likely to get ahead of the feeder. Large requests are forestalled.
+    pub fn may_be_outrun(&self, tuning: &Tuning) -> bool {
+        self.is_low(tuning) && self.stride == 0
     }
 
     /// The lead at which it is read for, and the one that it is then given. Both start small.

@@ -75,6 +75,8 @@ pub struct Tuning {
     /// The most of a disk's rate that such reads are allowed. Greedy readers in the same cgroup take all that is allowed,
     /// and the feeder needs the rest to build the lead.
     pub most_own_reads: f64,
+    /// The same while no reader has to read for itself.
+    pub shared_floor: f64,
     /// A claimant that waits for this part of the time wants more than it gets.
     pub busy_waiting: f64,
     /// So does a group that uses this part of its cap.
@@ -121,6 +123,9 @@ pub struct Tuning {
     pub slow_below: f64,
     /// Requests that take this long on average are queueing.
     pub queueing_latency: Seconds,
+    /// After they have taken this long, readers are not let run free beside a stream for `flood_memory`.
+    pub flood_latency: Seconds,
+    pub flood_memory: Seconds,
     pub lowest_speed: f64,
     /// A slow disk is counted on for `retry_step` times more after each `retry_after` without trouble.
     pub retry_after: Seconds,
@@ -172,6 +177,7 @@ impl Default for Tuning {
             catch_up: 1.3,
             own_read: 131_072.0,
             most_own_reads: 0.3,
+            shared_floor: 0.08,
             busy_waiting: 0.7,
             busy_use: 0.5,
             writer_hold: 3.0,
@@ -197,6 +203,8 @@ impl Default for Tuning {
 
             slow_below: 0.8,
             queueing_latency: 0.02,
+            flood_latency: 0.8,
+            flood_memory: 60.0,
             lowest_speed: 0.2,
             retry_after: 30.0,
             retry_step: 1.05,

@@ -223,8 +223,24 @@ impl Experiment {
     }
 }
 
-/// The part of its rate that each of two viewers gets, at two addresses behind one 20 Mbit/s link with eight TCP hogs.
-pub fn two_viewers_on_a_link(linux: Linux, protocol: Protocol, seconds: u32) -> Vec<f64> {
+/// Parts of the rate of whichever viewer fares worse.
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
+pub struct OnALink {
+    /// An SMB client hands a film to its player in steps of 4 MiB, which here are seconds apart.
+    pub played: f64,
+    pub received: f64,
+}
+
+/// What each client's machine has acknowledged, the most first.
+fn received() -> Vec<f64> {
+    let counts = sh(
+        "ss -tniH '( sport = :445 or sport = :2049 )' | grep -o 'bytes_acked:[0-9]*' | cut -d: -f2 | sort -nr",
+    );
+    counts.lines().map(|count| count.parse().unwrap()).collect()
+}
+
+/// Two viewers at two addresses, behind one 20 Mbit/s link with eight TCP hogs.
+pub fn two_viewers_on_a_link(linux: Linux, protocol: Protocol, seconds: u32) -> OnALink {
     const RATES: [u64; 2] = [1_000_000, 750_000];
     Machine::with(linux).run(|guest| {
         guest.throttle(crate::vm::Throttle::NONE);
@@ -240,7 +256,12 @@ pub fn two_viewers_on_a_link(linux: Linux, protocol: Protocol, seconds: u32) -> 
         };
         let viewers: Vec<_> = mounts.into_iter().zip(RATES).map(viewer).collect();
         measure([viewers[0].1], 4);
+        let before = received();
+        let start = std::time::Instant::now();
         let got = measure(viewers.iter().map(|(_, viewer)| viewer), seconds);
-        got.iter().zip(RATES).map(|(got, rate)| got.rate / rate as f64).collect()
+        let after = received();
+        let received = |index: usize| (after[index] - before[index]) / start.elapsed().as_secs_f64();
+        let worse = |rates: [f64; 2]| (rates[0] / RATES[0] as f64).min(rates[1] / RATES[1] as f64);
+        OnALink { played: worse([got[0].rate, got[1].rate]), received: worse([0, 1].map(received)) }
     })
 }

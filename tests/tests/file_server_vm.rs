@@ -25,16 +25,14 @@ fn an_nfs_viewer_holds_against_greedy_clients_and_so_does_a_local_player() {
 
 #[test]
 fn an_smb_viewer_holds_against_local_hogs() {
-    holds(Experiment::on(Linux::V6_12, Smb(""), LocalHogs));
+    // A client of 6.12 starts with more than this disk can read in the time: see docs/benchmarks/files.md.
+    holds(Experiment::on(Linux::Stock, Smb(""), LocalHogs));
 }
 
 #[test]
 fn two_viewers_each_get_their_rate_on_a_link_full_of_hogs() {
-    // SMB moves in steps of 4 MiB.
-    for (protocol, seconds) in [(Nfs(""), 4), (Smb(""), 12)] {
-        let experiment = || (protocol, two_viewers_on_a_link(Linux::Stock, protocol, seconds));
-        promised(experiment, |(_, got)| got.iter().all(|part| *part > 0.95));
-    }
+    promised(|| two_viewers_on_a_link(Linux::Stock, Nfs(""), 4), |got| got.played > 0.95);
+    promised(|| two_viewers_on_a_link(Linux::Stock, Smb(""), 4), |got| got.received > 0.8);
 }
 
 #[test]

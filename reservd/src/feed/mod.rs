@@ -73,6 +73,8 @@ pub struct Report {
     pub rate: Option<f64>,
     pub shortfall: f64,
     pub is_low: bool,
+    /// Whether its reader needs reads of its own to get on.
+    pub reads_for_itself: bool,
     /// Where its reader is, once it has read.
     pub position: Option<u64>,
     pub is_greedy: bool,

@@ -16,7 +16,11 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{LazyLock, mpsc};
+use std::time::{Duration, Instant};
 
+/// Others' reads may be held back for long. A piece that is partly theirs is watched this often, for this long.
+const POLL: Duration = Duration::from_millis(4);
+const PATIENCE: Duration = Duration::from_millis(400);
 /// The filesystems that start a read in the thread that advises it, and whether the kernel counts that.
 const COUNTING: [FsType; 3] = [EXT4_SUPER_MAGIC, XFS_SUPER_MAGIC, BTRFS_SUPER_MAGIC];
 static KERNEL_COUNTS: LazyLock<bool> = LazyLock::new(|| Path::new("/proc/self/io").exists());
@@ -32,8 +36,8 @@ pub fn serve_if_asked() {
 struct Started {
     file: File,
     bytes: Range<u64>,
-    /// Whether all its pages were in the cache, or on their way there.
-    was_needless: bool,
+    /// Set if some of its pages were in the cache or on their way there: how long those are waited for.
+    patience: Option<Duration>,
 }
 
 impl Started {
@@ -48,13 +52,22 @@ impl Started {
         // Some filesystems count no blocks, or take no advice.
         let counts_blocks =
             *KERNEL_COUNTS && fstatfs(&file).is_ok_and(|about| COUNTING.contains(&about.filesystem_type()));
-        Ok(Self { was_needless: blocks()? == before && counts_blocks, file, bytes })
+        let started = 512 * (blocks()? - before) as u64;
+        let patience = if started == 0 { Duration::ZERO } else { PATIENCE };
+        let is_partial = counts_blocks && started < bytes.end - bytes.start;
+        Ok(Self { patience: is_partial.then_some(patience), file, bytes })
     }
 
     fn wait(self) -> io::Result<Ending> {
-        let Self { file, bytes, was_needless } = self;
-        if was_needless && sys::resident_until(&file, bytes.clone())? < bytes.end {
-            return Ok(Ending::LeftToOthers);
+        let Self { file, bytes, patience } = self;
+        let start = Instant::now();
+        while let Some(patience) = patience
+            && sys::resident_until(&file, bytes.clone())? < bytes.end
+        {
+            if start.elapsed() >= patience {
+                return Ok(Ending::LeftToOthers);
+            }
+            std::thread::sleep(POLL);
         }
         file.read_at(&mut [0], bytes.end - 1).map(|_| Ending::Arrived)
     }

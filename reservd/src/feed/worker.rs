@@ -265,6 +265,7 @@ impl Worker {
                 rate: follower.is_seen.then(|| stream.delivered()),
                 shortfall: stream.shortfall(tuning),
                 is_low: stream.is_low(tuning),
+                reads_for_itself: stream.may_be_outrun(tuning) || follower.awaits_others && stream.is_fed(),
                 position: follower.is_seen.then(|| stream.ready().start),
                 is_greedy: stream.is_greedy(),
                 is_playing: stream.is_playing(now, tuning)

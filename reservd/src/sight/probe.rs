@@ -2,7 +2,9 @@
 
 use super::assembler::Code;
 use super::btf::Btf;
-use super::programs::{MAX_DEPTH, NAME_BYTES, NAMES_START, Programs, Record, TRACK_WORDS, Track};
+use super::programs::{
+    LARGEST_REQUEST, MAX_DEPTH, NAME_BYTES, NAMES_START, Programs, Record, TRACK_WORDS, Track,
+};
 use super::{Event, Look, OpenId, Opened, Sight};
 use crate::feed::Access;
 use crate::host::bpf::{self, Map, Ring};
@@ -24,8 +26,6 @@ const MAX_OPEN_FILES: u32 = 8192;
 const RING_BYTES: u32 = 1 << 20;
 /// So much of a request is taken to have been read. `sendfile` asks for far more than a socket takes.
 const SURELY_READ: u64 = 128 << 10;
-/// That of SMB. A longer one is such a `sendfile`.
-const LARGEST_REQUEST: u64 = 8 << 20;
 /// The inode of the first PID namespace, whose numbers are those that BPF gives.
 const FIRST_PID_NAMESPACE: u64 = 0xefff_fffc;
 /// The kernel's own device numbers have this many bits for the minor.

@@ -39,8 +39,10 @@ pub const NAMES_START: usize = 8 * (Record::Depth as usize + 1);
 pub const NAME_BYTES: usize = 256;
 pub const MAX_DEPTH: usize = 24;
 
-/// Threads that serve one reader may take its requests this far out of order.
-const DISORDER: i32 = 1 << 20;
+/// Threads that serve one reader may take its requests out of order by so many bytes, and so many requests more.
+const DISORDER: (i32, i32) = (1 << 20, 3);
+/// That of SMB. A longer one is a `sendfile` that asks for far more than its socket takes.
+pub const LARGEST_REQUEST: u64 = 8 << 20;
 
 const A1: Register = Register(1);
 const A2: Register = Register(2);
@@ -307,9 +309,18 @@ fn advance(code: &mut Assembler) {
     code.load(step, STACK, DRAFT + at(Track::Start as usize));
     code.load(A2, RESULT, at(Track::Start as usize));
     code.apply(Operation::Subtract, step, A2);
-    let went_back = code.jump_if(step, Less, -DISORDER);
+    let disorder = A3;
+    code.load(disorder, RESULT, at(Track::Length as usize));
+    let is_request = code.jump_if(disorder, Less, LARGEST_REQUEST as i32 + 1);
+    code.set(disorder, 0);
+    code.land([is_request]);
+    code.apply(Operation::Multiply, disorder, DISORDER.1);
+    code.apply(Operation::Add, disorder, DISORDER.0);
+    code.set(A2, 0);
+    code.apply(Operation::Subtract, A2, disorder);
+    let went_back = code.jump_if(step, Less, A2);
     code.load(A2, RESULT, at(Track::Length as usize));
-    code.apply(Operation::Add, A2, DISORDER);
+    code.apply(Operation::Add, A2, disorder);
     let skipped = code.jump_if(step, Greater, A2);
     code.load(A2, RESULT, at(Track::Transferred as usize));
     code.apply(Operation::Add, A2, step);

@@ -81,8 +81,14 @@ fn options(linux: Linux) {
 fn link(linux: Linux) {
     let mut report = report(linux, "Two viewers and eight TCP hogs on 20 Mbit/s");
     for protocol in [Nfs(""), Smb("")] {
-        let slower = two_viewers_on_a_link(linux, protocol, 12).into_iter().fold(f64::MAX, f64::min);
-        report.figure(&format!("{protocol:?}, the slower"), 100.0 * slower, "%", Target::AtLeast(99.0));
+        let slower = two_viewers_on_a_link(linux, protocol, 12);
+        report.figure(
+            &format!("{protocol:?}, the slower"),
+            100.0 * slower.played,
+            "%",
+            Target::AtLeast(99.0),
+        );
+        report.note("  at its machine", 100.0 * slower.received, "%");
     }
 }
 

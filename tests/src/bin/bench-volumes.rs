@@ -5,47 +5,18 @@ use reserv_tests::spindle::Profile;
 use reserv_tests::vm::Linux;
 use reserv_tests::{Report, Target, chosen};
 
-/// Arguments may name kernels (`stock`, `6.12`) and the volumes that are compared with one disk.
-fn main() -> std::process::ExitCode {
-    reserv_tests::run_benchmark(|| chosen(&Linux::NAMED).into_iter().for_each(measure))
-}
+type Part = fn(&mut Report, Experiment);
 
-fn measure(linux: Linux) {
-    let usual = Experiment { is_protected: true, ..Experiment::on(linux, Profile::Classic) };
-    let mut report = Report::new(&format!("Volumes of classic disks, {}", usual.machine().description()));
-    let one = fill(&mut report, "one disk", usual).viewers as f64;
-    let volumes = [
-        ("copiers", Volume::Disk),
-        ("mirror", Volume::Mirror),
-        ("raid5", Volume::Raid5),
-        ("pool", Volume::Pool(32)),
-    ];
-    for volume in chosen(&volumes) {
-        if volume == Volume::Disk {
-            beside_copiers(&mut report, "in a burst", usual);
-            // In a protected folder the daemon itself asks again for a viewer that it has refused.
-            beside_copiers(&mut report, "asking again for 20 s", Experiment { patience: 20, ..usual });
-            continue;
+/// Arguments may name kernels (`stock`, `6.12`) and parts.
+fn main() -> std::process::ExitCode {
+    reserv_tests::run_benchmark(|| {
+        let parts: [(&str, Part); 3] = [("copiers", copiers), ("arrays", arrays), ("pool", pool)];
+        for linux in chosen(&Linux::NAMED) {
+            let usual = Experiment { is_protected: true, ..Experiment::on(linux, Profile::Classic) };
+            let mut report = Report::new(&format!("Volumes, {}", usual.machine().description()));
+            chosen(&parts).into_iter().for_each(|part| part(&mut report, usual));
         }
-        // An emulated core cannot pass two disks' worth of smaller reads through FUSE.
-        let block = if let Volume::Pool(_) = volume { 512 << 10 } else { usual.block };
-        let experiment = Experiment { volume, block, ..usual };
-        let times = fill(&mut report, &format!("{volume:?}"), experiment).viewers as f64 / one;
-        match volume {
-            Volume::Raid5 => report.note("  viewers, over one disk's", times, "x"),
-            _ => report.figure("  viewers, over one disk's", times, "x", Target::AtLeast(1.8)),
-        }
-        if let Volume::Pool(_) = volume {
-            fill(&mut report, "Pool with 64 KiB reads", Experiment { volume, ..usual });
-            fill(&mut report, "Pool with one thread", Experiment { volume: Volume::Pool(0), ..experiment });
-        } else {
-            fill(
-                &mut report,
-                &format!("{volume:?} during a check"),
-                Experiment { is_checked: true, ..experiment },
-            );
-        }
-    }
+    })
 }
 
 fn fill(report: &mut Report, name: &str, experiment: Experiment) -> Outcome {
@@ -54,16 +25,37 @@ fn fill(report: &mut Report, name: &str, experiment: Experiment) -> Outcome {
     got
 }
 
-fn beside_copiers(report: &mut Report, how: &str, usual: Experiment) {
-    let alone = fill(
-        report,
-        &format!("one disk with nothing else, {how}"),
-        Experiment { rivals: Rivals::None, ..usual },
-    );
-    let beside = fill(
-        report,
-        &format!("beside cp, rsync and a niced ffmpeg, {how}"),
-        Experiment { rivals: Rivals::Copiers, ..usual },
-    );
-    report.figure("  viewers", beside.viewers as f64, "", Target::AtLeast(alone.viewers as f64));
+fn twice(report: &mut Report, two: &Outcome, one: &Outcome) {
+    let times = two.viewers as f64 / one.viewers as f64;
+    report.figure("  viewers, over one disk's", times, "x", Target::AtLeast(1.8));
+}
+
+fn arrays(report: &mut Report, usual: Experiment) {
+    let one = fill(report, "one disk", usual);
+    for volume in [Volume::Mirror, Volume::Raid5] {
+        let got = fill(report, &format!("{volume:?}"), Experiment { volume, ..usual });
+        if volume == Volume::Mirror {
+            twice(report, &got, &one);
+        }
+        fill(report, &format!("{volume:?} during a check"), Experiment { volume, is_checked: true, ..usual });
+    }
+}
+
+fn pool(report: &mut Report, usual: Experiment) {
+    let halved = Experiment { profile: Profile::Halved, ..usual };
+    let one = fill(report, "one disk of half the speed", halved);
+    let two = fill(report, "a pool of two such", Experiment { volume: Volume::Pool(32), ..halved });
+    twice(report, &two, &one);
+    fill(report, "that pool with one thread", Experiment { volume: Volume::Pool(0), ..halved });
+}
+
+fn copiers(report: &mut Report, usual: Experiment) {
+    // In a protected folder the daemon itself asks again for a viewer that it has refused.
+    for (how, patience) in [("in a burst", 0), ("asking again for 20 s", 20)] {
+        let offered = |rivals| Experiment { rivals, patience, ..usual };
+        let alone = fill(report, &format!("one disk with nothing else, {how}"), offered(Rivals::None));
+        let beside =
+            fill(report, &format!("beside cp, rsync and a niced ffmpeg, {how}"), offered(Rivals::Copiers));
+        report.figure("  viewers", beside.viewers as f64, "", Target::AtLeast(alone.viewers as f64));
+    }
 }

@@ -368,12 +368,13 @@ impl DiskControl {
             allotted: share.allotted,
             entitled: share.entitled,
             fed: fed(workload).map(|(rate, _)| rate).sum(),
-            low: fed(workload).filter(|(_, report)| report.is_low).map(|(rate, _)| rate).sum(),
+            low: fed(workload).filter(|(_, report)| report.reads_for_itself).map(|(rate, _)| rate).sum(),
             is_shared: workload.is_foreign,
         });
         let sample = Sample {
             disk: &self.model,
             feeding: self.view.feeding,
+            floods: self.speed.floods(self.now, tuning),
             uncharged,
             has_uncharged_stream: self.uncharged.values().any(|uncharged| uncharged.reserved > 0.0),
             claimants: claimants.collect(),
