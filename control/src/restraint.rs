@@ -112,7 +112,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         let has_unfed =
             sample.has_uncharged_stream || sample.claimants.iter().any(|one| one.usage.is_active(tuning));
         let mut settings = Settings { caps: Vec::new(), writes: None, unreserved: None };
-        if has_unfed || sample.feeding.margin.is_some() {
+        if has_unfed || sample.feeding.margin.is_some() || sample.floods && sample.feeding.load > 0.0 {
             let margin = self.margin(now, sample.feeding, tuning);
             let Scales { now: scale, lasting } = self.scales(elapsed, margin, sample, tuning);
             self.follow_lags(elapsed, sample, tuning);
@@ -261,7 +261,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         let working =
             sample.claimants.iter().filter(|one| one.usage.rate(1.0) > 0.0 || one.usage.is_active(tuning));
         let has_rivals = working.count() > 1
-            || sample.feeding.margin.is_some()
+            || sample.feeding.load > 0.0
             || sample.unreserved.iter().any(|(_, usage)| usage.total_time(1.0, disk) > 0.0);
         let is_held = |one: &&Claimant<Key>| one.usage.guaranteed() == 0.0 || one.usage.is_greedy();
         let is_excused = |one: &&Claimant<Key>| one.low > 0.0 && !one.is_shared;
