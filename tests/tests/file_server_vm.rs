@@ -117,20 +117,25 @@ fn an_nfs_copy_gives_way_to_a_viewer_and_a_recorder_is_told_that_it_is_only_part
 }
 
 #[test]
-fn a_machine_that_protects_its_nfs_mount_reads_ahead_and_reserves_its_incoming_link() {
-    vm::run(|guest| {
-        guest.throttle(Throttle::NONE);
-        tag(&guest.file("film", 32), 2000);
-        let server = FileServer::start(Nfs(""), guest.disk());
-        let client = server.client(0);
-        // With a cgroup parent of its own, this daemon leaves the server alone.
-        let root = Cgroup::root();
-        root.enable(&["cpu", "io", "memory"]);
-        let options = protecting(&client, "").cgroup_parent(&root.child("client")).netns(&client.machine.net);
-        let daemon = watching(options.args(["--net-in", "wire=20M"]).start(), Smb(""));
-        let _viewer = play(&client.join("film"), 250_000, 64 << 10);
-        eventually("it has a lead", || least_lead(&daemon) > Some(3.0));
-        assert_eq!(daemon.minimums("wire.in"), [2000]);
-        eventually("its queue carries the film", || daemon.stat("wire.in/q1")["rate"].as_u64() > Some(1000));
-    });
+fn a_machine_that_protects_its_mount_reads_ahead_and_reserves_its_incoming_link() {
+    for protocol in [Nfs(""), Smb("")] {
+        vm::run(|guest| {
+            guest.throttle(Throttle::NONE);
+            tag(&guest.file("film", 32), 2000);
+            let server = FileServer::start(protocol, guest.disk());
+            let client = server.client(0);
+            // With a cgroup parent of its own, this daemon leaves the server alone.
+            let root = Cgroup::root();
+            root.enable(&["cpu", "io", "memory"]);
+            let options =
+                protecting(&client, "").cgroup_parent(&root.child("client")).netns(&client.machine.net);
+            let daemon = watching(options.args(["--net-in", "wire=20M"]).start(), Smb(""));
+            let _viewer = play(&client.join("film"), 250_000, 64 << 10);
+            eventually("it has a lead", || least_lead(&daemon) > Some(3.0));
+            assert_eq!(daemon.minimums("wire.in"), [2000]);
+            eventually("its queue carries the film", || {
+                daemon.stat("wire.in/q1")["rate"].as_u64() > Some(1000)
+            });
+        });
+    }
 }

@@ -90,6 +90,16 @@ pub struct View {
     pub failure: Option<String>,
 }
 
+/// What the files are kept on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Backing {
+    Device,
+    /// A server, a FUSE process, or several devices.
+    Filesystem,
+    /// It reads ahead into a cache of its own, in which a lead cannot be seen.
+    Zfs,
+}
+
 /// What a feeder needs to know of its disk.
 pub struct Site {
     pub model: DiskModel,
@@ -97,6 +107,7 @@ pub struct Site {
     pub tuning: Tuning,
     /// The most that the kernel reads ahead at one request.
     pub largest_request: u64,
+    pub backing: Backing,
     /// The `cgroup.procs` files that the reading process joins.
     pub groups: Vec<PathBuf>,
     /// Signalled when a stream starts or jumps, and others should be held back before the next tick.

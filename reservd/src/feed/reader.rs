@@ -3,6 +3,7 @@
 //! A request is a descriptor and a range. The answer, a byte and the request's lane, comes when the range is in memory.
 //! A request that also names a stream is to keep the range there, and is answered only if that fails.
 
+use super::{Backing, Site};
 use crate::cgroup::file;
 use anyhow::{Context, Result};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -14,7 +15,6 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
 use std::process::{Child, Command};
 
 /// The name that the daemon's own program is run under to be a reader.
@@ -31,12 +31,13 @@ pub struct Reader {
     socket: OwnedFd,
     child: Option<Child>,
     largest_request: u64,
+    is_on_a_device: bool,
     /// Whether a range could not be kept in memory.
     pub has_lost_a_pin: bool,
 }
 
 impl Reader {
-    pub fn spawn(groups: &[PathBuf], largest_request: u64) -> Result<Self> {
+    pub fn spawn(&Site { ref groups, largest_request, backing, .. }: &Site) -> Result<Self> {
         let (socket, theirs) =
             socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
         // The feeder's thread must not wait for a process that waits for a disk.
@@ -50,7 +51,13 @@ impl Reader {
             .spawn()
             .context("cannot start the feeder")?;
         let pid = child.id().to_string();
-        let reader = Self { socket, child: Some(child), largest_request, has_lost_a_pin: false };
+        let reader = Self {
+            socket,
+            child: Some(child),
+            largest_request,
+            is_on_a_device: backing == Backing::Device,
+            has_lost_a_pin: false,
+        };
         groups.iter().try_for_each(|procs| file::write(procs, &pid))?;
         Ok(reader)
     }
@@ -60,14 +67,16 @@ impl Reader {
     }
 
     pub fn ask(&self, file: &File, Read { bytes, lane, .. }: &Read) -> io::Result<()> {
-        let words = [bytes.start, bytes.end, self.largest_request, 0, *lane as u64].map(u64::to_ne_bytes);
+        let words =
+            [bytes.start, bytes.end, self.largest_request, 0, *lane as u64, self.is_on_a_device.into()]
+                .map(u64::to_ne_bytes);
         packet::send(self.socket(), words.as_flattened(), &[file.as_fd()])
     }
 
     /// Makes `kept` all that stays in memory for the followers of a stream.
     pub fn pin(&self, StreamId(stream): StreamId, kept: Option<(&File, &Range<u64>)>) -> io::Result<()> {
         let bytes = kept.map_or(0..0, |(_, bytes)| bytes.clone());
-        let words = [bytes.start, bytes.end, 0, stream, 0].map(u64::to_ne_bytes);
+        let words = [bytes.start, bytes.end, 0, stream, 0, 0].map(u64::to_ne_bytes);
         packet::send(self.socket(), words.as_flattened(), kept.map(|(file, _)| file.as_fd()).as_slice())
     }
 

@@ -41,7 +41,7 @@ struct Started {
 }
 
 impl Started {
-    fn new(file: File, bytes: Range<u64>, piece: u64) -> io::Result<Self> {
+    fn new(file: File, bytes: Range<u64>, piece: u64, is_on_a_device: bool) -> io::Result<Self> {
         let blocks = || getrusage(UsageWho::RUSAGE_THREAD).map(|usage| usage.block_reads());
         let before = blocks()?;
         // The kernel cuts each piece of advice to the device's largest request.
@@ -50,8 +50,9 @@ impl Started {
             posix_fadvise(&file, offset as libc::off_t, length, PosixFadviseAdvice::POSIX_FADV_WILLNEED)?;
         }
         // Some filesystems count no blocks, or take no advice.
-        let counts_blocks =
-            *KERNEL_COUNTS && fstatfs(&file).is_ok_and(|about| COUNTING.contains(&about.filesystem_type()));
+        let counts_blocks = is_on_a_device
+            && *KERNEL_COUNTS
+            && fstatfs(&file).is_ok_and(|about| COUNTING.contains(&about.filesystem_type()));
         let started = 512 * (blocks()? - before) as u64;
         let patience = if started == 0 { Duration::ZERO } else { PATIENCE };
         let is_partial = counts_blocks && started < bytes.end - bytes.start;
@@ -101,16 +102,16 @@ fn serve() -> io::Result<()> {
         io::Result::Ok(())
     });
     loop {
-        let mut words = [[0; 8]; 5];
+        let mut words = [[0; 8]; 6];
         let (_, mut descriptors) = packet::receive(io::stdin().as_fd(), words.as_flattened_mut())?;
         let file = descriptors.pop().map(File::from);
-        let [start, end, piece, stream, lane] = words.map(u64::from_ne_bytes);
+        let [start, end, piece, stream, lane, is_on_a_device] = words.map(u64::from_ne_bytes);
         if stream != 0 {
             to_pin.send((stream, file, start..end)).map_err(io::Error::other)?;
             continue;
         }
         let Some(file) = file else { return Ok(()) };
         let started = lanes.entry(lane).or_insert_with(|| start_lane(lane as u8));
-        started.send(Started::new(file, start..end, piece)).map_err(io::Error::other)?;
+        started.send(Started::new(file, start..end, piece, is_on_a_device != 0)).map_err(io::Error::other)?;
     }
 }

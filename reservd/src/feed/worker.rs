@@ -2,7 +2,7 @@
 
 use super::follower::Follower;
 use super::reader::Reader;
-use super::{Access, Exchange, Report, Site, View, Wanted, lock, pins};
+use super::{Access, Backing, Exchange, Report, Site, View, Wanted, lock, pins};
 use crate::host::sys;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -47,7 +47,7 @@ impl Worker {
     pub fn new(site: Site, exchange: Arc<Exchange>) -> Result<Self> {
         Ok(Self {
             rounds: Rounds::new(&site.model, site.schedule, &site.tuning),
-            reader: Ok(Reader::spawn(&site.groups, site.largest_request)?),
+            reader: Ok(Reader::spawn(&site)?),
             site,
             exchange,
             epoch: Instant::now(),
@@ -166,7 +166,7 @@ impl Worker {
         if has_jumped || now >= follower.next_check {
             follower.next_check = now + CHECK.0;
             if let Some(file) = follower.borrow() {
-                check(stream, &file, has_jumped, self.site.schedule.top());
+                check(stream, &file, has_jumped, &self.site);
             }
         }
         has_jumped && stream.is_low(&self.site.tuning)
@@ -205,7 +205,7 @@ impl Worker {
     fn read_ahead(&mut self) {
         let now = self.now();
         if self.reader.as_ref().is_err_and(|(_, since)| now - since > RETRY) {
-            let spawned = Reader::spawn(&self.site.groups, self.site.largest_request);
+            let spawned = Reader::spawn(&self.site);
             self.reader = spawned.map_err(|error| (format!("{error:#}"), now));
         }
         while let Ok(reader) = &self.reader
@@ -285,10 +285,13 @@ impl Worker {
 }
 
 /// Compares a stream with the file: a recording grows, a jump may land in the cache, and memory may have been short.
-fn check(stream: &mut Stream, file: &File, has_jumped: bool, longest_lead: Seconds) {
+fn check(stream: &mut Stream, file: &File, has_jumped: bool, site: &Site) {
     stream.size = file.metadata().map_or(stream.size, |metadata| metadata.len());
+    if site.backing == Backing::Zfs {
+        return;
+    }
     let ready = stream.ready();
-    let seconds = if has_jumped { longest_lead } else { CHECK.1.min(stream.lead()) };
+    let seconds = if has_jumped { site.schedule.top() } else { CHECK.1.min(stream.lead()) };
     let end = (ready.start + (seconds * stream.rate) as u64).min(stream.size);
     if let Ok(resident) = sys::resident_until(file, ready.start..end)
         && (has_jumped || resident < end)

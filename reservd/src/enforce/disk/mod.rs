@@ -17,7 +17,7 @@ use crate::backend::{Capacity, LeafId, Whereabouts, Workload};
 use crate::cgroup::hierarchy::descent;
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Groups, Place};
-use crate::feed::{self, Conditions, Feeder, Report, View};
+use crate::feed::{self, Backing, Conditions, Feeder, Report, View};
 use crate::host::process::Process;
 use anyhow::{Context, Result};
 use array::ArrayWatch;
@@ -154,6 +154,11 @@ impl DiskControl {
             schedule: pricing.schedule,
             tuning: pricing.tuning.clone(),
             largest_request: (kibibytes.unwrap_or(128).clamp(4, 1024) / 4) << 12,
+            backing: match device.stands_in_for() {
+                None => Backing::Device,
+                Some(_) if device.name.starts_with("zfs-") => Backing::Zfs,
+                Some(_) => Backing::Filesystem,
+            },
             groups: site.groups.make_feeder(site.memory as u64)?,
             attention: site.attention.clone(),
         })?;
