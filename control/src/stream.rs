@@ -206,14 +206,14 @@ impl Stream {
         self.allowance > 0.0 && !self.is_surplus
     }
 
-    /// Whether its lead is so short that its reader may have to read for itself, as after a start or a jump.
+    /// Whether its lead is below the floor, as after a start or a jump.
     pub fn is_low(&self, tuning: &Tuning) -> bool {
         self.is_entitled() && self.is_fed() && !self.is_complete() && self.lead() < tuning.lead_floor
     }
 
     /// Whether its reader is likely to get ahead of the feeder. Large requests are forestalled.
     pub fn may_be_outrun(&self, tuning: &Tuning) -> bool {
-        self.is_low(tuning) && self.stride == 0
+        self.is_low(tuning) && self.lead() < tuning.own_read_lead && self.stride == 0
     }
 
     /// The lead at which it is read for, and the one that it is then given. Both start small.

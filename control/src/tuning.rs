@@ -70,7 +70,8 @@ pub struct Tuning {
     pub restless_excess: f64,
     /// A guarantee's cap is at least this many times the guarantee, so that it can catch up.
     pub catch_up: f64,
-    /// A reader whose lead is low reads for itself, in requests of about this size.
+    /// Below this lead a reader reads for itself, in requests of about that size. All else in its cgroup gains by that.
+    pub own_read_lead: Seconds,
     pub own_read: f64,
     /// The most of a disk's rate that such reads are allowed. Greedy readers in the same cgroup take all that is allowed,
     /// and the feeder needs the rest to build the lead.
@@ -175,6 +176,7 @@ impl Default for Tuning {
             write_burst: 4.0,
             restless_excess: 3.0,
             catch_up: 1.3,
+            own_read_lead: 0.4,
             own_read: 131_072.0,
             most_own_reads: 0.3,
             shared_floor: 0.08,
