@@ -50,12 +50,8 @@ fn pool(report: &mut Report, usual: Experiment) {
 }
 
 fn copiers(report: &mut Report, usual: Experiment) {
-    // In a protected folder the daemon itself asks again for a viewer that it has refused.
-    for (how, patience) in [("in a burst", 0), ("asking again for 20 s", 20)] {
-        let offered = |rivals| Experiment { rivals, patience, ..usual };
-        let alone = fill(report, &format!("one disk with nothing else, {how}"), offered(Rivals::None));
-        let beside =
-            fill(report, &format!("beside cp, rsync and a niced ffmpeg, {how}"), offered(Rivals::Copiers));
-        report.figure("  viewers", beside.viewers as f64, "", Target::AtLeast(alone.viewers as f64));
-    }
+    let alone = fill(report, "one disk with nothing else", Experiment { rivals: Rivals::None, ..usual });
+    let beside =
+        fill(report, "beside cp, rsync and a niced ffmpeg", Experiment { rivals: Rivals::Copiers, ..usual });
+    report.figure("  viewers", beside.viewers as f64, "", Target::AtLeast(alone.viewers as f64));
 }

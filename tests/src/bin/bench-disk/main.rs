@@ -25,10 +25,11 @@ fn measure_all() {
         ("shares", || Linux::BOTH.into_iter().for_each(shares)),
         ("refusal", refusal),
         ("honesty", honesty),
+        ("probe", || Linux::BOTH.into_iter().for_each(cost::of_the_probe)),
+        // These come last, since a guest repeats whatever came before its scenario.
         ("host", host),
         ("streams", cost::of_streams),
         ("cpu", cost::pinned_cpu_shares),
-        ("probe", || Linux::BOTH.into_iter().for_each(cost::of_the_probe)),
     ];
     reserv_tests::run_parts(&parts);
 }
