@@ -191,8 +191,7 @@ impl Usage {
 
     /// Whether a claimant with a guarantee would use more than it gets.
     pub(crate) fn is_backlogged(&self, tuning: &Tuning) -> bool {
-        let is_served = self.guaranteed > 0.0 && self.rate(2.0) > self.guaranteed && !self.is_behind(tuning);
-        self.is_kept_waiting(tuning) && (self.is_greedy() || is_served && !self.is_writing(tuning))
+        self.is_kept_waiting(tuning) && self.is_greedy()
     }
 
     /// The disk time that it would use, out of which it is `entitled` to some: infinite if that cannot be told.
