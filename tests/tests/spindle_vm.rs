@@ -39,6 +39,8 @@ fn viewers_hold_against_a_buffered_writer_on_a_disk_that_was_never_calibrated() 
     let experiment = Experiment {
         stated: Some("50MB/s"),
         viewers: 5,
+        // The first may wait a second behind the writer's requests, and nobody is admitted while one is dry.
+        patience: 10,
         rivals: Rivals::BufferedWriter,
         seconds: 8,
         ..usual
