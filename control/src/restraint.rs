@@ -31,7 +31,7 @@ pub struct Claimant<'a, Key> {
     pub entitled: TimeShare,
     /// The rate of its fed streams together, and of those among them that have to read for themselves.
     pub fed: BytesPerSecond,
-    pub low: BytesPerSecond,
+    pub self_reading: BytesPerSecond,
     /// Whether work of any kind may be in it too, so that it is never let run free for a stream's sake.
     pub is_shared: bool,
 }
@@ -264,7 +264,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             || sample.feeding.load > 0.0
             || sample.unreserved.iter().any(|(_, usage)| usage.total_time(1.0, disk) > 0.0);
         let is_held = |one: &&Claimant<Key>| one.usage.guaranteed() == 0.0 || one.usage.is_greedy();
-        let is_excused = |one: &&Claimant<Key>| one.low > 0.0 && !one.is_shared;
+        let is_excused = |one: &&Claimant<Key>| one.self_reading > 0.0 && !one.is_shared;
         for claimant in sample.claimants.iter().filter(|one| has_rivals && !is_excused(one) && is_held(one)) {
             let usage = claimant.usage;
             let lag = self.lags.get(&claimant.key).copied().unwrap_or(0.0);
@@ -283,8 +283,8 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
                 cap.bytes = (cap.bytes * gain / gain_of_share).max(floor).max(beside_feeder);
                 cap.operations =
                     cap.operations.max(operations.min(floor / disk.read_rate * disk.sequential_iops));
-                if direction == Direction::Read && claimant.low > 0.0 {
-                    let wanted = tuning.catch_up * (claimant.low + tuning.typical_rate);
+                if direction == Direction::Read && claimant.self_reading > 0.0 {
+                    let wanted = tuning.catch_up * (claimant.self_reading + tuning.typical_rate);
                     let own_reads = wanted.min(tuning.most_own_reads * disk.read_rate);
                     cap.bytes = cap.bytes.max(own_reads);
                     cap.operations = cap.operations.max(own_reads / tuning.own_read);

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::load::{self, Load, measure};
 use crate::vm::{self, Guest};
+use crate::watchdog::cpu_seconds;
 use crate::{Cgroup, Daemon, Run, binary, contention};
 
 /// Three levels, with minimums in percent of the capacity. The unreserved rest is 20.
@@ -103,25 +104,12 @@ pub fn differently_shaped_trees(seconds: u32) -> [f64; 2] {
             Load::start(command.args(["read", "--block=524288", "--spin"]).arg(guest.disk().join("data")))
         };
         let loads = start_together(domains.into_iter().map(start));
-        let cpu_time = || loads.iter().map(|load| ticks(load.pid())).collect::<Vec<f64>>();
+        let cpu_time = || loads.iter().map(|load| cpu_seconds(load.pid())).collect::<Vec<f64>>();
         let before = cpu_time();
         let disk = percentages(&loads, seconds);
         let used: Vec<f64> = cpu_time().iter().zip(before).map(|(after, before)| after - before).collect();
         [100.0 * used[0] / used.iter().sum::<f64>(), disk[0]]
     })
-}
-
-/// The CPU time that a process has had, in clock ticks.
-pub fn ticks(pid: u32) -> f64 {
-    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
-    stat.rsplit_once(") ")
-        .unwrap()
-        .1
-        .split(' ')
-        .skip(11)
-        .take(2)
-        .map(|field| field.parse::<f64>().unwrap())
-        .sum()
 }
 
 /// The percent of a 48 MiB working set that is still in memory after a hog has taken all that it could.

@@ -135,13 +135,9 @@ pub fn chosen<T: Copy>(choices: &[(&str, T)]) -> Vec<T> {
 
 /// Runs the parts of a benchmark that the command line names, or all of them.
 pub fn run_parts(parts: &[(&str, fn())]) {
-    let chosen: Vec<String> = std::env::args().skip(1).collect();
     let names: Vec<&str> = parts.iter().map(|(name, _)| *name).collect();
-    assert!(chosen.iter().all(|choice| names.contains(&choice.as_str())), "the parts are {names:?}");
-    parts
-        .iter()
-        .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|one| one == name))
-        .for_each(|part| part.1());
+    assert!(std::env::args().skip(1).all(|word| names.contains(&word.as_str())), "the parts are {names:?}");
+    chosen(parts).into_iter().for_each(|part| part());
 }
 
 #[test]

@@ -33,7 +33,7 @@ pub fn promised<T: Debug>(mut experiment: impl FnMut() -> T, holds: impl Fn(&T) 
         let result = experiment();
         let stall = crate::vm::on_host(|| watchdog.finding());
         if holds(&result) {
-            return;
+            return println!("{} measured {result:?}", std::panic::Location::caller());
         }
         let Some(stall) = stall.filter(|_| attempts_left > 0) else { panic!("{result:?}") };
         println!("{stall}, and the attempt gave {result:?}");

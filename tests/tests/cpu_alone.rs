@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use reserv_tests::hierarchy::ticks;
+use reserv_tests::watchdog::cpu_seconds;
 use reserv_tests::{Daemon, Load, Run, binary, profile};
 
 /// The part of a core that each of two spinners gets under one ceiling, and the first once the second rests.
@@ -18,9 +18,9 @@ fn spinners_under_a_ceiling() -> [f64; 3] {
     });
     let used = || {
         sleep(Duration::from_secs(1));
-        let before = spinners.each_ref().map(|spinner| ticks(spinner.pid()));
+        let before = spinners.each_ref().map(|spinner| cpu_seconds(spinner.pid()));
         sleep(Duration::from_secs(2));
-        [0, 1].map(|index| (ticks(spinners[index].pid()) - before[index]) / 200.0)
+        [0, 1].map(|index| (cpu_seconds(spinners[index].pid()) - before[index]) / 2.0)
     };
     let both = used();
     spinners[1].pause();

@@ -13,8 +13,9 @@ use std::os::fd::AsFd;
 use std::thread::sleep;
 use std::time::Duration;
 
-const SETTLING: Duration = Duration::from_millis(1500);
-const WINDOW: Duration = Duration::from_secs(2);
+const SETTLING: Duration = Duration::from_secs(3);
+/// TCP holds back all that follows a lost packet and then delivers it at once, so a short window misleads either way.
+const WINDOW: Duration = Duration::from_secs(4);
 
 /// The daemon runs `here`. Both ends call the link `eth0`.
 struct Network {

@@ -7,7 +7,7 @@ use reserv_tests::clips::silence;
 use reserv_tests::load::{self, Gauge, measure};
 use reserv_tests::media_server::view;
 use reserv_tests::vm::{self, Guest, Linux, Machine};
-use reserv_tests::{Load, Report, Run, Scratch, binary, eventually, quoted, sh, workspace};
+use reserv_tests::{Load, Report, Run, Scratch, binary, chosen, eventually, quoted, sh, workspace};
 
 /// That of [`silence`] with 32 channels, in bytes a second.
 const RATE: u64 = 3_072_000;
@@ -31,10 +31,7 @@ fn measure_all() {
             .succeeds();
         [package.trim().into(), player.to_string_lossy().into()]
     });
-    for (name, linux) in [("stock", Linux::Stock), ("6.12", Linux::V6_12)] {
-        if std::env::args().nth(1).is_some_and(|chosen| chosen != name) {
-            continue;
-        }
+    for linux in chosen(&Linux::NAMED) {
         let machine = Machine { linux, systemd: true, mebibytes: 2048, ..Machine::default() };
         let mut report =
             Report::new(&format!("Servers against hogs in another container ({})", machine.description()));

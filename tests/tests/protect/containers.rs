@@ -7,7 +7,8 @@ use reserv_tests::container::Container;
 use reserv_tests::contention::{self, Outcome, PLAYER};
 use reserv_tests::load::{self, measure, total};
 use reserv_tests::vm::{self, Guest, Linux, Machine};
-use reserv_tests::{Cgroup, Daemon, Load, Run, binary, eventually, hierarchy, preload, promised};
+use reserv_tests::watchdog::cpu_seconds;
+use reserv_tests::{Cgroup, Daemon, Load, Run, binary, eventually, preload, promised};
 
 use crate::{play, protect, queue};
 
@@ -81,7 +82,7 @@ fn a_broker_in_a_container_has_its_cgroup_weighed_in_place_and_put_back() {
             );
 
             sleep(Duration::from_secs(2));
-            let used = || [pid, rivals[0].pid(), rivals[1].pid()].map(hierarchy::ticks);
+            let used = || [pid, rivals[0].pid(), rivals[1].pid()].map(cpu_seconds);
             let start = used();
             sleep(Duration::from_secs(3));
             let used: Vec<f64> = used().iter().zip(start).map(|(now, then)| now - then).collect();

@@ -72,8 +72,12 @@ impl Brokers {
                 link.map(|link| (Route::Client(address, NFS_PORT), vec![link], rate))
             }
             (None, Some((Client::Smb(_), _))) if viewing.access != Access::Writing => {
-                let sender = samba_connection(viewing.viewer)
-                    .and_then(|(socket, _)| self.sender(viewing.viewer, socket));
+                let Viewing { viewer, sending, .. } = viewing;
+                let known = sending.socket.and_then(|socket| self.sender(*viewer, socket));
+                let sender = known.or_else(|| {
+                    sending.socket = samba_connection(*viewer).map(|(socket, _)| socket);
+                    self.sender(*viewer, sending.socket?)
+                });
                 sender.map(|(sender, link)| (sender.route, vec![link], rate))
             }
             (None, _) => self.find_connection(viewing).map(|(route, link)| (route, vec![link], rate)),

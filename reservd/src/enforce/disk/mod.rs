@@ -358,6 +358,7 @@ impl DiskControl {
         ceilings: &[(usize, Direction, Cap)],
     ) -> Result<()> {
         let uncharged = self.uncharged_time();
+        let speed = self.speed_factor();
         let Ok(controls) = &mut self.controls else { return Ok(()) };
         let tuning = &self.pricing.tuning;
         let fed = |workload: &Workload| {
@@ -373,7 +374,10 @@ impl DiskControl {
             allotted: share.allotted,
             entitled: share.entitled,
             fed: fed(workload).map(|(rate, _)| rate).sum(),
-            low: fed(workload).filter(|(_, report)| report.reads_for_itself).map(|(rate, _)| rate).sum(),
+            self_reading: fed(workload)
+                .filter(|(_, report)| report.reads_for_itself)
+                .map(|(rate, _)| rate)
+                .sum(),
             is_shared: workload.is_foreign,
         });
         let sample = Sample {
@@ -404,8 +408,7 @@ impl DiskControl {
             return Ok(());
         }
         let capped = controls.cap(groups, &settings, workloads, ceilings);
-        let limit =
-            settings.writes.map(|limit| limit * self.model.write_rate / self.pricing.disk.model.write_rate);
+        let limit = settings.writes.map(|limit| limit * speed);
         let weighed = controls.weigh_writers(groups, self.now, &self.survey, &sample, tuning);
         if let Some(iocost) = &mut controls.iocost {
             iocost.set(limit);
