@@ -1,6 +1,7 @@
 //! Experiments on the VM's slow disk, which the tests run briefly and the benchmark at length.
 
 use std::path::Path;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -193,15 +194,23 @@ pub fn recorder_against(linux: Linux, recorder: Recorder, hogs: Hogs, control: C
         measure(&hogs, 2);
         let mut command =
             daemon.as_ref().map_or_else(load::command, |daemon| daemon.brokered(binary("reserv-load")));
-        command.args(["record", &format!("--rate={RECORDER}"), &format!("--block={}", recorder.block)]);
-        let load = Load::start(command.args(recorder.syncs.then_some("--sync-every=2000")).arg(&recording));
+        let (load, got) = recorder.run(&mut command, &recording, seconds);
+        guest.unthrottled(|| drop((hogs, load, daemon)));
+        got
+    })
+}
+
+impl Recorder {
+    /// Returns the recorder, still at work, and the part of its rate that it has had from its start.
+    pub fn run(self, command: &mut Command, recording: &Path, seconds: u32) -> (Load, f64) {
+        command.args(["record", &format!("--rate={RECORDER}"), &format!("--block={}", self.block)]);
+        let load = Load::start(command.args(self.syncs.then_some("--sync-every=2000")).arg(recording));
         // Just before a sync falls due, a recorder that keeps up has caught up with the last one.
         let due = f64::from(seconds / 2 * 2) - 0.1;
         std::thread::sleep(Duration::from_secs_f64(due));
         let got = load.progress().bytes as f64 / (due * RECORDER as f64);
-        guest.unthrottled(|| drop((hogs, load, daemon)));
-        got
-    })
+        (load, got)
+    }
 }
 
 /// Two players fill the disk among the hogs, and a third is refused. Returns what the slower of the two gets.

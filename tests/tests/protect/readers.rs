@@ -4,6 +4,7 @@ use std::fs;
 use std::thread::sleep;
 use std::time::Duration;
 
+use reserv_tests::contention::Recorder;
 use reserv_tests::load::{self, measure};
 use reserv_tests::media_server::least_lead;
 use reserv_tests::vm::{self, Guest, Linux, Machine, Throttle};
@@ -74,19 +75,14 @@ fn a_recorder_with_no_broker_keeps_its_rate_against_readers() {
             let backup = daemon.cgroup_parent().child("backup");
             let hogs: Vec<Load> =
                 (0..6).map(|_| Load::reader(load::command().in_cgroup(&backup), &dump)).collect();
-            let recorder = Load::start(
-                unbrokered(&daemon)
-                    .args(["record", "--rate=2000000", "--block=65536", "--sync-every=2000"])
-                    .arg(show),
-            );
+            let (recorder, got) =
+                Recorder { block: 64 << 10, syncs: true }.run(&mut unbrokered(&daemon), &show, 10);
             daemon.settles_at(DISK, &[2 * RATE / 125]);
-            measure([&recorder], 3);
-            let got = measure([&recorder], 6)[0].rate / (2 * RATE) as f64;
             guest.unthrottled(|| drop((recorder, hogs)));
             got
         })
     };
-    promised(experiment, |&got| got > 0.9);
+    promised(experiment, |&got| got >= 0.95);
 }
 
 #[test]
