@@ -57,6 +57,8 @@ pub struct Rounds {
     fastest: BytesPerSecond,
     access: Seconds,
     read_size: u64,
+    /// The most that the device takes in one request.
+    pub largest_request: u64,
     /// The disk time that goes to work which cannot be held back any further, beyond its floor.
     pub interference: TimeShare,
     streams: BTreeMap<StreamId, Stream>,
@@ -76,6 +78,7 @@ impl Rounds {
             fastest: disk.fastest(),
             access: disk.access(disk.slowest() / tuning.typical_rate, tuning),
             read_size,
+            largest_request: read_size,
             interference: 0.0,
             streams: BTreeMap::new(),
             lanes: (0..disk.lanes).map(|_| Lane::default()).collect(),
@@ -174,7 +177,10 @@ impl Rounds {
         let wanted = ((stream.rate * (visit.until - stream.asked_lead())) as u64)
             .next_multiple_of(PAGE)
             .max(tuning.smallest_read);
-        let end = (start + self.read_size.min(wanted)).min(stream.size);
+        // For the same reason, the first piece of a block is a single request.
+        let is_seeking = self.access > 0.0 && visit.brought == 0.0;
+        let most = if is_seeking { self.read_size.min(self.largest_request) } else { self.read_size };
+        let end = (start + most.min(wanted)).min(stream.size);
         let seconds = (end - start) as f64 / stream.rate;
         stream.asked = end;
         stream.allowance = (stream.allowance - seconds).max(-self.schedule.round);

@@ -52,3 +52,12 @@ fn what_is_left_to_others_is_no_lead_and_holds_no_other_read_up() {
     assert_eq!(rounds.get(StreamId(0)).unwrap().lead(), 0.0);
     assert_eq!(start_all(&mut rounds)[0].bytes.start, reads.last().unwrap().bytes.end);
 }
+
+#[test]
+fn a_block_begins_with_a_single_request_which_a_drive_cannot_take_backwards() {
+    let mut rounds = rounds(1, 1, RATE, 0);
+    rounds.largest_request = 128 << 10;
+    let sizes: Vec<u64> =
+        start_all(&mut rounds).iter().map(|read| read.bytes.end - read.bytes.start).collect();
+    assert!(sizes[0] == 128 << 10 && sizes[1] > 2 * sizes[0], "{sizes:?}");
+}

@@ -45,8 +45,10 @@ pub(super) struct Worker {
 
 impl Worker {
     pub fn new(site: Site, exchange: Arc<Exchange>) -> Result<Self> {
+        let mut rounds = Rounds::new(&site.model, site.schedule, &site.tuning);
+        rounds.largest_request = site.largest_request;
         Ok(Self {
-            rounds: Rounds::new(&site.model, site.schedule, &site.tuning),
+            rounds,
             reader: Ok(Reader::spawn(&site)?),
             site,
             exchange,
