@@ -91,7 +91,7 @@ impl Usage {
             (self.excess + beyond_catching_up - tolerated * elapsed).clamp(0.0, 2.0 * self.burst(tuning));
         let slack = if self.is_greedy && !self.is_writing(tuning) { 2.0 * credit } else { 0.0 };
         // A cap must not be what puts it behind, or others would be cut for that.
-        let is_served = self.deficit <= 0.0 || self.is_writing(tuning);
+        let is_served = self.deficit <= tuning.lasting_deficit / 2.0 || self.is_writing(tuning);
         self.is_greedy = is_served && self.excess > (self.burst(tuning) - slack).max(0.0);
     }
 
@@ -109,7 +109,8 @@ impl Usage {
 
     /// The lowest cap that keeps its guarantee.
     pub fn least_cap(&self, tuning: &Tuning) -> BytesPerSecond {
-        self.guaranteed * if self.deficit() > 0.0 { tuning.catch_up } else { 1.0 }
+        let urgency = (2.0 * self.deficit() / tuning.lasting_deficit).min(1.0);
+        self.guaranteed * (1.0 + (tuning.catch_up - 1.0) * urgency)
     }
 
     /// Reads and writes together, over at least the last `window`.

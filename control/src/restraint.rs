@@ -60,6 +60,20 @@ pub struct Cap {
     pub lasts: Seconds,
 }
 
+impl Cap {
+    /// Each change of a cap lets a tenth of a second's requests through for nothing. So one that holds a group by its
+    /// operations stands for longer, and its bytes, which do not matter, stay as they were `before`.
+    fn spare_rewrites(&mut self, before: &Self, request_size: f64, tuning: &Tuning) {
+        let used = self.operations * request_size;
+        if used > 0.0 && used < tuning.busy_use * self.bytes {
+            self.lasts = self.lasts.max(tuning.fairness_time);
+            if used < tuning.busy_use * before.bytes {
+                self.bytes = before.bytes;
+            }
+        }
+    }
+}
+
 #[derive(Debug)]
 pub struct Settings<Key> {
     /// Groups and directions that are left out run free.
@@ -275,14 +289,21 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             let is_binding = usage.rate(1.0) > 0.0;
             for direction in Direction::BOTH {
                 let mut cap = cap(share, scale, usage, direction, disk, is_binding, tuning);
-                let operations = floor / usage.request_size(Some(direction)).max(1.0);
                 // The kernel reads a little ahead for a fed reader too. In a shared group, others would take all of that.
                 let most =
                     if claimant.is_shared { tuning.shared_floor * disk.read_rate } else { f64::INFINITY };
                 let beside_feeder = claimant.fed.min(tuning.typical_rate).min(most);
                 cap.bytes = (cap.bytes * gain / gain_of_share).max(floor).max(beside_feeder);
-                cap.operations =
-                    cap.operations.max(operations.min(floor / disk.read_rate * disk.sequential_iops));
+                // It was capped for getting more than this, so the disk has the time, however small its requests are.
+                let request_size = usage.request_size(Some(direction));
+                let fewest = match request_size > 0.0 {
+                    true => floor / request_size,
+                    false => floor / disk.read_rate * disk.sequential_iops,
+                };
+                cap.operations = cap.operations.max(fewest);
+                if let Some(before) = self.caps.get(&(claimant.key.clone(), direction)) {
+                    cap.spare_rewrites(before, request_size, tuning);
+                }
                 if direction == Direction::Read && claimant.self_reading > 0.0 {
                     let wanted = tuning.catch_up * (claimant.self_reading + tuning.typical_rate);
                     let own_reads = wanted.min(tuning.most_own_reads * disk.read_rate);

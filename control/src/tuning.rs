@@ -68,7 +68,7 @@ pub struct Tuning {
     pub write_burst: Seconds,
     /// What a reader that waits all the time takes beyond its guarantee counts this many times more.
     pub restless_excess: f64,
-    /// A guarantee's cap is at least this many times the guarantee, so that it can catch up.
+    /// The cap of one that is behind rises to this many times its guarantee, so that it can catch up.
     pub catch_up: f64,
     /// Below this lead a reader reads for itself, in requests of about that size. All else in its cgroup gains by that.
     pub own_read_lead: Seconds,

@@ -1,0 +1,67 @@
+//! The caps on a claimant that takes more than its guarantee.
+
+use reserv_control::{
+    Cap, Claimant, Direction, DiskModel, Feeding, Restraint, Sample, Traffic, Tuning, Usage,
+};
+
+const REQUEST: f64 = 4096.0;
+/// In requests a second, on a disk that does 200.
+const GUARANTEED: f64 = 30.0;
+
+/// The cap at each step for a reader of small requests that takes twice its guarantee, beside a rival that is behind.
+fn caps() -> Vec<Cap> {
+    let tuning = Tuning::default();
+    let disk = DiskModel {
+        read_rate: 8e6,
+        write_rate: 8e6,
+        sequential_iops: 200.0,
+        random_iops: 200.0,
+        profile: None,
+        lanes: 1,
+    };
+    let mut usages = [Usage::default(), Usage::default()];
+    let mut restraint = Restraint::default();
+    let step = |tick: u32| {
+        let now = f64::from(tick) / 5.0;
+        for (usage, (guaranteed, taken)) in usages.iter_mut().zip([(GUARANTEED, 60.0), (110.0, 80.0)]) {
+            let reads = Traffic { bytes: taken * REQUEST * now, operations: taken * now };
+            usage.promise(now, guaranteed * REQUEST);
+            usage.record(now, [reads, Traffic::default()], now, &disk, &tuning);
+        }
+        let claimant = |(key, share): (usize, f64)| Claimant {
+            key,
+            usage: &usages[key],
+            allotted: share,
+            entitled: share,
+            fed: 0.0,
+            self_reading: 0.0,
+            is_shared: false,
+        };
+        let sample = Sample {
+            disk: &disk,
+            feeding: Feeding::default(),
+            floods: false,
+            uncharged: 0.0,
+            has_uncharged_stream: false,
+            claimants: [(0, 0.2), (1, 0.75)].map(claimant).into(),
+            unreserved: Vec::new(),
+            unreserved_share: 0.05,
+        };
+        let caps = restraint.step(now, &sample, &tuning).caps;
+        caps.into_iter().find(|&(key, way, _)| (key, way) == (0, Direction::Read)).map(|(.., cap)| cap)
+    };
+    (0..50).filter_map(step).collect()
+}
+
+#[test]
+fn a_cap_leaves_the_requests_that_a_guarantee_takes_however_far_others_are_behind() {
+    assert_eq!(caps().last().unwrap().operations.round(), GUARANTEED);
+}
+
+#[test]
+fn a_cap_that_holds_by_requests_is_not_changed_for_its_bytes() {
+    let mut caps = caps();
+    caps.retain(|cap| cap.bytes > 2.0 * cap.operations * REQUEST);
+    assert!(caps.len() > 5, "{caps:?}");
+    assert!(caps.iter().all(|cap| cap.bytes == caps[0].bytes) && caps[1].lasts > 1.0, "{caps:?}");
+}
