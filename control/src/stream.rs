@@ -165,7 +165,11 @@ impl Stream {
     }
 
     /// The seconds that its reader has taken into buffers of its own, such as a socket's, as far as they are counted on.
+    /// Without a lead they are not: the reader then waits for the disk, and so may all the other viewers of its server.
     pub fn buffered(&self, schedule: &Schedule, tuning: &Tuning) -> Seconds {
+        if self.lead() < tuning.own_read_lead {
+            return 0.0;
+        }
         self.excess.map_or(0.0, |excess| (excess + schedule.top()).clamp(0.0, tuning.lead_floor / 2.0))
     }
 
