@@ -66,19 +66,19 @@ fn a_reader_through_io_uring_is_read_ahead_for() {
 }
 
 #[test]
-fn a_recorder_with_no_broker_keeps_its_rate_against_readers() {
+fn a_recorder_with_no_broker_keeps_its_rate_against_a_buffered_writer() {
     let experiment = || {
         vm::run(|guest| {
             let show = film(guest, "show", 2, 2 * RATE);
-            let dump = guest.file("dump", 16);
+            let dump = guest.file("dump", 0);
             let daemon = protect(guest.disk(), "");
             let backup = daemon.cgroup_parent().child("backup");
-            let hogs: Vec<Load> =
-                (0..6).map(|_| Load::reader(load::command().in_cgroup(&backup), &dump)).collect();
+            let hog = Load::writer(load::command().in_cgroup(&backup), &dump);
+            measure([&hog], 2);
             let (recorder, got) =
                 Recorder { block: 64 << 10, syncs: true }.run(&mut unbrokered(&daemon), &show, 10);
             daemon.settles_at(DISK, &[2 * RATE / 125]);
-            guest.unthrottled(|| drop((recorder, hogs)));
+            guest.unthrottled(|| drop((recorder, hog)));
             got
         })
     };
