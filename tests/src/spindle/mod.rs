@@ -15,7 +15,7 @@ const BYTES: u64 = 64 << 30;
 pub enum Profile {
     /// 80 MB/s at the outer edge and 40 at the inner, seeks of 1 to 15 ms, 7200 rpm. An access costs about 0.8 MB.
     Classic,
-    /// The same at half its speed in every respect. An emulated CPU cannot pass more than two of these through FUSE.
+    /// The same at half its speed in every respect. An emulated CPU can carry two of these, also through FUSE.
     Halved,
     /// The planner's `modern` drive, on which an access costs about 2.6 MB. It runs at a quarter of its speed
     /// in every respect, because an emulated CPU cannot carry 270 MB/s.
