@@ -35,6 +35,8 @@ pub struct Usage {
     seen: Option<Seconds>,
     used_at: Option<Seconds>,
     wrote_at: Option<Seconds>,
+    /// In each direction, when it last made a request, and its request size then.
+    last_request: [(Seconds, f64); 2],
     /// How far it has been kept behind its guarantee, and how far it has run ahead of it.
     deficit: Seconds,
     excess: Seconds,
@@ -56,6 +58,11 @@ impl Usage {
         for (index, traffic) in traffic.into_iter().enumerate() {
             self.bytes[index].record(now, traffic.bytes);
             self.operations[index].record(now, traffic.operations);
+        }
+        for direction in Direction::BOTH {
+            if self.traffic(direction, 0.0).operations > 0.0 {
+                self.last_request[direction as usize] = (now, self.request_size(Some(direction)));
+            }
         }
         self.waited.record(now, waited);
         let got = self.rate(0.0);
@@ -91,7 +98,7 @@ impl Usage {
             (self.excess + beyond_catching_up - tolerated * elapsed).clamp(0.0, 2.0 * self.burst(tuning));
         let slack = if self.is_greedy && !self.is_writing(tuning) { 2.0 * credit } else { 0.0 };
         // A cap must not be what puts it behind, or others would be cut for that.
-        let is_served = self.deficit <= tuning.lasting_deficit / 2.0 || self.is_writing(tuning);
+        let is_served = self.deficit <= tuning.tolerated_deficit || self.is_writing(tuning);
         self.is_greedy = is_served && self.excess > (self.burst(tuning) - slack).max(0.0);
     }
 
@@ -109,7 +116,7 @@ impl Usage {
 
     /// The lowest cap that keeps its guarantee.
     pub fn least_cap(&self, tuning: &Tuning) -> BytesPerSecond {
-        let urgency = (2.0 * self.deficit() / tuning.lasting_deficit).min(1.0);
+        let urgency = (self.deficit() / tuning.tolerated_deficit).min(1.0);
         self.guaranteed * (1.0 + (tuning.catch_up - 1.0) * urgency)
     }
 
@@ -141,6 +148,12 @@ impl Usage {
         let (bytes, operations) =
             traffic.fold((0.0, 0.0), |sums, one| (sums.0 + one.bytes, sums.1 + one.operations));
         if operations > 0.0 { bytes / operations } else { 0.0 }
+    }
+
+    /// Its request size when it last made one, if that was within this `time`.
+    pub(crate) fn request_size_within(&self, direction: Direction, time: Seconds) -> Option<f64> {
+        let (then, size) = self.last_request[direction as usize];
+        self.seen.is_some_and(|now| size > 0.0 && now - then < time).then_some(size)
     }
 
     fn has_used_within(&self, time: Seconds) -> bool {

@@ -20,6 +20,7 @@ pub mod sim;
 mod speed;
 mod stream;
 mod tuning;
+mod turns;
 mod write_limit;
 
 pub use demand::{Direction, Traffic, Usage};
@@ -30,6 +31,7 @@ pub use rounds::{Ending, Read, Rounds, StreamId};
 pub use speed::{DeviceCounters, Speed};
 pub use stream::{Progress, Stream};
 pub use tuning::Tuning;
+pub use turns::Turn;
 
 /// A length of time, or a moment counted from any fixed one.
 pub type Seconds = f64;

@@ -1,6 +1,7 @@
 //! What a stream costs in disk time and in memory: one seek and one transfer in each round, as in the NCTT paper.
 
-use crate::{BytesPerSecond, Seconds, TimeShare, Tuning};
+use crate::turns::Turns;
+use crate::{BytesPerSecond, Seconds, TimeShare, Tuning, Turn};
 use reserv_planner::Disk;
 use reserv_planner::admission::positioning_ms;
 
@@ -61,6 +62,11 @@ impl Schedule {
 }
 
 impl DiskModel {
+    /// A single disk that reads and writes at one rate everywhere.
+    pub fn uniform(rate: BytesPerSecond, sequential_iops: f64, random_iops: f64) -> Self {
+        Self { read_rate: rate, write_rate: rate, sequential_iops, random_iops, profile: None, lanes: 1 }
+    }
+
     /// What it takes to reach one of `streams`. Without a profile, that is what a random read takes more than the next.
     pub fn access(&self, streams: f64, tuning: &Tuning) -> Seconds {
         let access = match &self.profile {
@@ -140,16 +146,21 @@ impl DiskModel {
         )
     }
 
-    /// The disk time that streams with these leads take beyond their prices. Until the leads have grown, the rounds
-    /// are short and have more seeks, so a burst of new streams fills a disk sooner.
-    pub fn price_of_short_leads(&self, leads: &[Seconds], schedule: &Schedule, tuning: &Tuning) -> TimeShare {
-        let streams = leads.len() as f64;
-        let mean_lead = leads.iter().sum::<f64>() / streams.max(1.0);
-        // In rounds of a given length, the leads lie evenly between their floor and a round above it.
-        let round =
-            mean_lead.min(2.0 * (mean_lead - tuning.lead_floor)).clamp(tuning.lead_floor, schedule.round);
-        let seeks = streams * tuning.switch_cost * self.access(self.slowest() / tuning.typical_rate, tuning);
-        seeks * (1.0 / round - 1.0 / schedule.round)
+    /// What it takes to go from one stream to another that does not lie next to it.
+    pub(crate) fn switch(&self, tuning: &Tuning) -> Seconds {
+        tuning.switch_cost * self.access(self.slowest() / tuning.typical_rate, tuning)
+    }
+
+    /// The disk time that these streams and one more would take beyond their prices. Until the leads have grown, the
+    /// rounds are short and have more seeks, so a burst of new streams fills a disk sooner.
+    pub fn price_of_short_leads(&self, streams: &[Turn], schedule: &Schedule, tuning: &Tuning) -> TimeShare {
+        let Some(dearest) = streams.iter().map(|turn| turn.price).reduce(f64::max) else { return 0.0 };
+        let newcomer = Turn { lead: 0.0, price: dearest };
+        let turns = Turns::new(streams.iter().copied().chain([newcomer]), self.switch(tuning));
+        let patience = |lead: Seconds| (lead - tuning.dry_lead).max(tuning.start_time);
+        let round = turns.longest_round(tuning.hurried_part * streams.len() as f64, patience);
+        let round = round.clamp(tuning.shortest_block, schedule.round);
+        (streams.len() + 1) as f64 * self.switch(tuning) * (1.0 / round - 1.0 / schedule.round)
     }
 
     /// The seeks to and from the one or two large requests a second that heavy writers always keep.
@@ -219,15 +230,7 @@ mod tests {
     const RATE: f64 = 2.5e6;
 
     fn modern() -> DiskModel {
-        let profile = Disk::built_in("modern");
-        DiskModel {
-            read_rate: 270e6,
-            write_rate: 270e6,
-            sequential_iops: 9000.0,
-            random_iops: 120.0,
-            profile,
-            lanes: 1,
-        }
+        DiskModel { profile: Disk::built_in("modern"), ..DiskModel::uniform(270e6, 9000.0, 120.0) }
     }
 
     /// A file of 1 GB at `start`, in `pieces` that lie 1 GB apart.

@@ -60,20 +60,6 @@ pub struct Cap {
     pub lasts: Seconds,
 }
 
-impl Cap {
-    /// Each change of a cap lets a tenth of a second's requests through for nothing. So one that holds a group by its
-    /// operations stands for longer, and its bytes, which do not matter, stay as they were `before`.
-    fn spare_rewrites(&mut self, before: &Self, request_size: f64, tuning: &Tuning) {
-        let used = self.operations * request_size;
-        if used > 0.0 && used < tuning.busy_use * self.bytes {
-            self.lasts = self.lasts.max(tuning.fairness_time);
-            if used < tuning.busy_use * before.bytes {
-                self.bytes = before.bytes;
-            }
-        }
-    }
-}
-
 #[derive(Debug)]
 pub struct Settings<Key> {
     /// Groups and directions that are left out run free.
@@ -170,7 +156,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         }
         self.trim = self.trim.clamp(lowest, highest);
         let for_unfed =
-            self.trim * (-(deficit - tuning.lasting_deficit / 2.0).max(0.0) / tuning.deficit_scale).exp();
+            self.trim * (-(deficit - tuning.tolerated_deficit).max(0.0) / tuning.deficit_scale).exp();
 
         let safety =
             ((margin - tuning.least_margin) / (tuning.safe_margin - tuning.least_margin)).clamp(0.0, 1.0);
@@ -209,7 +195,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
                 && sample.claimants.iter().any(|one| one.usage.is_ahead(tuning));
         let pace = if greedy.is_empty() { tuning.fill } else { pace };
         // A minimum comes first.
-        let is_owed = sample.claimants.iter().any(|one| one.usage.deficit() > tuning.lasting_deficit / 2.0);
+        let is_owed = sample.claimants.iter().any(|one| one.usage.deficit() > tuning.tolerated_deficit);
         let change = match is_outrun && !is_owed && sample.unreserved.iter().any(is_held) {
             true => pace - used / sample.unreserved_share.max(tuning.unreserved_floor),
             false => -1.0,
@@ -280,41 +266,66 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         let is_held = |one: &&Claimant<Key>| one.usage.guaranteed() == 0.0 || one.usage.is_greedy();
         let is_excused = |one: &&Claimant<Key>| one.self_reading > 0.0 && !one.is_shared;
         for claimant in sample.claimants.iter().filter(|one| has_rivals && !is_excused(one) && is_held(one)) {
-            let usage = claimant.usage;
-            let lag = self.lags.get(&claimant.key).copied().unwrap_or(0.0);
-            let gain = gain(lag, scale, tuning);
-            let gain_of_share = gain.min(tuning.fairness_range.1);
-            let share = claimant.allotted.max(claimant.entitled) * tuning.fill * gain_of_share;
-            let floor = usage.least_cap(tuning);
-            let is_binding = usage.rate(1.0) > 0.0;
             for direction in Direction::BOTH {
-                let mut cap = cap(share, scale, usage, direction, disk, is_binding, tuning);
-                // The kernel reads a little ahead for a fed reader too. In a shared group, others would take all of that.
-                let most =
-                    if claimant.is_shared { tuning.shared_floor * disk.read_rate } else { f64::INFINITY };
-                let beside_feeder = claimant.fed.min(tuning.typical_rate).min(most);
-                cap.bytes = (cap.bytes * gain / gain_of_share).max(floor).max(beside_feeder);
-                // It was capped for getting more than this, so the disk has the time, however small its requests are.
-                let request_size = usage.request_size(Some(direction));
-                let fewest = match request_size > 0.0 {
-                    true => floor / request_size,
-                    false => floor / disk.read_rate * disk.sequential_iops,
-                };
-                cap.operations = cap.operations.max(fewest);
-                if let Some(before) = self.caps.get(&(claimant.key.clone(), direction)) {
-                    cap.spare_rewrites(before, request_size, tuning);
-                }
-                if direction == Direction::Read && claimant.self_reading > 0.0 {
-                    let wanted = tuning.catch_up * (claimant.self_reading + tuning.typical_rate);
-                    let own_reads = wanted.min(tuning.most_own_reads * disk.read_rate);
-                    cap.bytes = cap.bytes.max(own_reads);
-                    cap.operations = cap.operations.max(own_reads / tuning.own_read);
-                    cap.lasts = 0.0;
-                }
+                let cap = self.cap_claimant(claimant, direction, scale, disk, tuning);
                 settings.caps.push((claimant.key.clone(), direction, cap));
             }
         }
     }
+
+    /// Its share, raised to what its guarantee and its fed readers need.
+    fn cap_claimant(
+        &self,
+        claimant: &Claimant<Key>,
+        direction: Direction,
+        scale: f64,
+        disk: &DiskModel,
+        tuning: &Tuning,
+    ) -> Cap {
+        let usage = claimant.usage;
+        let lag = self.lags.get(&claimant.key).copied().unwrap_or(0.0);
+        let gain = gain(lag, scale, tuning);
+        let gain_of_share = gain.min(tuning.fairness_range.1);
+        let share = claimant.allotted.max(claimant.entitled) * tuning.fill * gain_of_share;
+        let mut cap = cap(share, scale, usage, direction, disk, usage.rate(1.0) > 0.0, tuning);
+
+        // The kernel reads a little ahead for a fed reader too. In a shared group, others would take all of that.
+        let most = if claimant.is_shared { tuning.shared_floor * disk.read_rate } else { f64::INFINITY };
+        let beside_feeder = claimant.fed.min(tuning.typical_rate).min(most);
+        let floor = usage.least_cap(tuning);
+        cap.bytes = (cap.bytes * gain / gain_of_share).max(floor).max(beside_feeder);
+        // It was capped for getting more than this, so the disk has the time, however small its requests are.
+        let request_size = usage.request_size(Some(direction));
+        let fewest = match request_size > 0.0 {
+            true => floor / request_size,
+            false => floor / disk.read_rate * disk.sequential_iops,
+        };
+        cap.operations = cap.operations.max(fewest);
+        if let Some(before) = self.caps.get(&(claimant.key.clone(), direction)) {
+            cap = steadied(cap, before, request_size, tuning);
+        }
+        if direction == Direction::Read && claimant.self_reading > 0.0 {
+            let wanted = tuning.catch_up * (claimant.self_reading + tuning.typical_rate);
+            let own_reads = wanted.min(tuning.most_own_reads * disk.read_rate);
+            cap.bytes = cap.bytes.max(own_reads);
+            cap.operations = cap.operations.max(own_reads / tuning.own_read);
+            cap.lasts = 0.0;
+        }
+        cap
+    }
+}
+
+/// Each change of a cap lets a tenth of a second's requests through for nothing. So one that holds a group by its
+/// operations stands for longer, and its bytes, which do not matter, stay as they were `before`.
+fn steadied(mut cap: Cap, before: &Cap, request_size: f64, tuning: &Tuning) -> Cap {
+    let used = cap.operations * request_size;
+    if used > 0.0 && used < tuning.busy_use * cap.bytes {
+        cap.lasts = cap.lasts.max(tuning.fairness_time);
+        if used < tuning.busy_use * before.bytes {
+            cap.bytes = before.bytes;
+        }
+    }
+    cap
 }
 
 /// The factor by which a cap on bytes makes up a lag. The kernel has a large request wait out its whole length at the
@@ -336,10 +347,14 @@ fn cap(
     let rate = if direction == Direction::Read { disk.read_rate } else { disk.write_rate };
     let operations = share * (scale * disk.interruptions(tuning)).min(disk.sequential_iops);
     let mut bytes = share * scale.min(1.0) * rate;
-    let request_size = usage.request_size(Some(direction));
-    if operations < FEWEST_OPERATIONS && request_size > 0.0 {
-        bytes = bytes.min(operations * request_size);
+    // A group whose next request waits at the cap looks idle. Were it taken to be, each would get a request through.
+    let memory = (2.0 / operations).clamp(tuning.longest_hold.0, tuning.longest_hold.1);
+    if let Some(size) =
+        usage.request_size_within(direction, memory).filter(|_| operations < FEWEST_OPERATIONS)
+    {
+        bytes = bytes.min(operations * size);
     }
+    let request_size = usage.request_size(Some(direction));
     let lasts = (tuning.requests_per_cap * request_size / bytes.max(1.0)).min(tuning.write_limit_rise);
     Cap { bytes, operations: operations.max(FEWEST_OPERATIONS), is_binding, lasts }
 }

@@ -1,5 +1,6 @@
 //! What the feeder reads next: one large block for each stream that is due, in the order of the disk.
 
+use crate::turns::Turns;
 use crate::{BytesPerSecond, DiskModel, Feeding, Progress, Schedule, Seconds, Stream, TimeShare, Tuning};
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -31,9 +32,11 @@ pub enum Ending {
 /// The block that is being read.
 struct Visit {
     stream: StreamId,
-    /// The lead at which it ends, and how much it has brought so far.
-    until: Seconds,
+    /// How much it has brought so far, and in how many reads.
     brought: Seconds,
+    reads: usize,
+    /// When the drive will have set out for the first of them, once that is next in line.
+    sets_out: Option<Seconds>,
 }
 
 /// The reading for one of a mirror's disks, or for the only one.
@@ -44,6 +47,13 @@ struct Lane {
     head: u64,
     /// The stream of each read that is under way, oldest first.
     in_flight: VecDeque<StreamId>,
+    bytes_in_flight: u64,
+    /// When the disk should be through them, if it does nothing else.
+    expected: Seconds,
+    /// When the next read may start, if it waits for nothing but that time.
+    next_due: Option<Seconds>,
+    /// Whether it had no room when it was last asked for a read.
+    is_full: bool,
 }
 
 impl Lane {
@@ -56,9 +66,9 @@ pub struct Rounds {
     schedule: Schedule,
     fastest: BytesPerSecond,
     access: Seconds,
+    switch: Seconds,
     read_size: u64,
-    /// The most that the device takes in one request.
-    pub largest_request: u64,
+    largest_request: u64,
     /// The disk time that goes to work which cannot be held back any further, beyond its floor.
     pub interference: TimeShare,
     streams: BTreeMap<StreamId, Stream>,
@@ -68,7 +78,8 @@ pub struct Rounds {
 }
 
 impl Rounds {
-    pub fn new(disk: &DiskModel, schedule: Schedule, tuning: &Tuning) -> Self {
+    /// `largest_request` is the most that the device takes in one.
+    pub fn new(disk: &DiskModel, schedule: Schedule, largest_request: u64, tuning: &Tuning) -> Self {
         let read_size = ((disk.slowest() / disk.lanes as f64 * tuning.read_time) as u64)
             .clamp(tuning.smallest_read, tuning.largest_read)
             / PAGE
@@ -77,8 +88,9 @@ impl Rounds {
             schedule,
             fastest: disk.fastest(),
             access: disk.access(disk.slowest() / tuning.typical_rate, tuning),
+            switch: disk.switch(tuning),
             read_size,
-            largest_request: read_size,
+            largest_request,
             interference: 0.0,
             streams: BTreeMap::new(),
             lanes: (0..disk.lanes).map(|_| Lane::default()).collect(),
@@ -134,12 +146,12 @@ impl Rounds {
         lead: fn(&Stream) -> Seconds,
         tuning: &Tuning,
     ) -> Option<f64> {
-        let mut streams: Vec<&Stream> = streams.collect();
-        streams.sort_by(|a, b| lead(a).total_cmp(&lead(b)));
+        let mut streams: Vec<(Seconds, &Stream)> = streams.map(|stream| (lead(stream), stream)).collect();
+        streams.sort_by(|a, b| a.0.total_cmp(&b.0));
         let mut wait = 0.0;
-        let margin = |stream: &Stream| {
+        let margin = |(lead, stream): (Seconds, &Stream)| {
             let (refill, top) = stream.levels(&self.schedule, tuning);
-            let margin = (lead(stream) - wait) / refill;
+            let margin = (lead - wait) / refill;
             wait += stream.price * (top - refill);
             margin
         };
@@ -147,56 +159,101 @@ impl Rounds {
     }
 
     /// The next read to start, if one is due and there is room for it. Report its end with [`Rounds::finish`].
-    pub fn next(&mut self, tuning: &Tuning) -> Option<Read> {
+    pub fn next(&mut self, now: Seconds, tuning: &Tuning) -> Option<Read> {
         let open = self.open_lanes.clamp(1, self.lanes.len());
-        self.lanes[open..].iter_mut().for_each(|lane| lane.visit = None);
-        (0..open).find_map(|lane| self.next_in(lane, tuning))
+        for closed in &mut self.lanes[open..] {
+            closed.visit = None;
+            closed.next_due = None;
+        }
+        (0..open).find_map(|lane| self.next_in(lane, now, tuning))
     }
 
-    fn next_in(&mut self, lane: usize, tuning: &Tuning) -> Option<Read> {
-        let in_flight = &self.lanes[lane].in_flight;
-        // A drive takes the nearest request first. Given several pieces of the next block before it has set out for
-        // the first, it might take them backwards, with a seek for each.
-        let is_changing_streams = in_flight.front() != in_flight.back();
+    /// When to ask for the next read again, even if none has ended.
+    pub fn next_due(&self) -> Option<Seconds> {
+        self.lanes.iter().filter_map(|lane| lane.next_due).reduce(f64::min)
+    }
+
+    /// Whether the end of a read may let another start.
+    pub fn awaits_answer(&self) -> bool {
+        self.lanes.len() > 1 || self.lanes.iter().any(|lane| lane.is_full)
+    }
+
+    /// When a lane may start a read. `None` if one has to end first.
+    fn room_at(&mut self, lane: usize, now: Seconds, tuning: &Tuning) -> Option<Seconds> {
+        let is_overloaded = self.is_overloaded(tuning);
+        let Lane { in_flight, bytes_in_flight, visit, expected, .. } = &mut self.lanes[lane];
+        if is_overloaded {
+            return (in_flight.len() < tuning.overload_reads).then_some(now);
+        }
         // What the feeder has not asked for, a reader's next request reads itself, at the pace of its own cgroup.
-        let served = self.lanes[lane].visit.as_ref().and_then(|visit| self.streams.get(&visit.stream));
-        let is_racing = served.is_some_and(|stream| stream.asked_lead() < stream.strides());
-        let is_full = match self.is_overloaded(tuning) {
-            true => in_flight.len() >= tuning.overload_reads,
-            false => !is_racing && (in_flight.len() >= tuning.reads_in_flight || is_changing_streams),
-        };
-        if is_full {
+        let served = visit.as_ref().and_then(|visit| self.streams.get(&visit.stream));
+        if in_flight.is_empty() || served.is_some_and(|stream| stream.asked_lead() < stream.strides()) {
+            return Some(now);
+        }
+        // Without seeks only the bytes count, and the small reads of slow streams go together.
+        if self.access == 0.0 {
+            let has_room = *bytes_in_flight <= (tuning.reads_in_flight as u64 - 1) * self.read_size;
+            return has_room.then_some(now);
+        }
+        // A drive takes the nearest request first. Given several pieces of a block before it has set out for the
+        // first, it might take them backwards, with a seek for each.
+        if let Some(visit) = visit.as_mut().filter(|visit| visit.reads == 1) {
+            return (in_flight.len() == 1).then(|| *visit.sets_out.get_or_insert(now + self.access / 2.0));
+        }
+        if in_flight.len() < tuning.reads_in_flight {
+            return Some(now);
+        }
+        // Answers may come late and all at once, and a drive whose queue runs empty meanwhile loses a rotation.
+        let has_spare = in_flight.len() == tuning.reads_in_flight;
+        has_spare.then_some(*expected - tuning.spare_read_ahead * tuning.read_time)
+    }
+
+    fn next_in(&mut self, lane: usize, now: Seconds, tuning: &Tuning) -> Option<Read> {
+        let room_at = self.room_at(lane, now, tuning);
+        self.lanes[lane].next_due = room_at.filter(|&then| then > now);
+        self.lanes[lane].is_full = room_at.is_none_or(|then| then > now);
+        if self.lanes[lane].is_full {
             return None;
         }
         // md keeps consecutive reads on one disk, and gives any other to a disk that is idle.
-        let may_change_streams = self.open_lanes == 1 || in_flight.is_empty();
+        let may_change_streams = self.open_lanes == 1 || self.lanes[lane].in_flight.is_empty();
         let present = self.lanes[lane].visit.take().filter(|visit| self.goes_on(visit, lane, tuning));
         let mut visit = present.or_else(|| may_change_streams.then(|| self.choose(lane, tuning))?)?;
+        let until = self.wanted_lead(self.streams.get(&visit.stream)?, tuning);
         let stream = self.streams.get_mut(&visit.stream)?;
         let start = stream.asked / PAGE * PAGE;
-        let wanted = ((stream.rate * (visit.until - stream.asked_lead())) as u64)
+        let wanted = ((stream.rate * (until - stream.asked_lead())) as u64)
             .next_multiple_of(PAGE)
             .max(tuning.smallest_read);
-        // For the same reason, the first piece of a block is a single request.
-        let is_seeking = self.access > 0.0 && visit.brought == 0.0;
-        let most = if is_seeking { self.read_size.min(self.largest_request) } else { self.read_size };
+        // The first piece of a block is a single request, which the drive cannot take backwards. But it has to last
+        // until the next arrives.
+        let is_seeking = self.access > 0.0 && visit.reads == 0;
+        let lasting = (stream.rate * (tuning.start_time - stream.asked_lead())) as u64 / PAGE * PAGE;
+        let first = self.largest_request.max(lasting);
+        let most = if is_seeking { self.read_size.min(first) } else { self.read_size };
         let end = (start + most.min(wanted)).min(stream.size);
         let seconds = (end - start) as f64 / stream.rate;
         stream.asked = end;
         stream.allowance = (stream.allowance - seconds).max(-self.schedule.round);
         visit.brought += seconds;
+        visit.reads += 1;
         let read = Read { stream: visit.stream, bytes: start..end, lane };
+        let time = seconds * stream.price + if is_seeking { self.access } else { 0.0 };
+        let time = time * self.lanes.len() as f64;
         let lane = &mut self.lanes[lane];
+        lane.expected = time + if lane.in_flight.is_empty() { now } else { lane.expected.max(now) };
         lane.head = stream.layout.physical(start);
         lane.in_flight.push_back(visit.stream);
+        lane.bytes_in_flight += end - start;
         lane.visit = Some(visit);
         Some(read)
     }
 
     pub fn finish(&mut self, read: &Read, ending: Ending) {
-        let in_flight = &mut self.lanes[read.lane].in_flight;
+        let Lane { in_flight, bytes_in_flight, .. } = &mut self.lanes[read.lane];
         if let Some(index) = in_flight.iter().position(|&stream| stream == read.stream) {
             in_flight.remove(index);
+            *bytes_in_flight -= read.bytes.end - read.bytes.start;
         }
         let Some(stream) = self.streams.get_mut(&read.stream) else { return };
         if read.bytes.start > stream.ready || read.bytes.end <= stream.ready {
@@ -227,16 +284,26 @@ impl Rounds {
         self.access > 0.0 && short.count() >= tuning.overload_streams
     }
 
-    /// The shortest round that the disk can keep up. With less, seeks take more time than the streams leave.
-    fn shortest_round(&self, tuning: &Tuning) -> Seconds {
+    /// So many times the shortest round that the disk can keep up. With less, seeks take more time than the streams leave.
+    fn shortest_round(&self, reserve: f64, tuning: &Tuning) -> Seconds {
         if self.is_overloaded(tuning) {
             return self.schedule.round;
+        }
+        let least = tuning.lead_floor.min(self.schedule.round);
+        if self.access == 0.0 {
+            return least;
         }
         let seeks = self.wanting().count() as f64 * self.access;
         let load: f64 = self.wanting().map(|(_, stream)| stream.price).sum();
         let left =
             tuning.fill - tuning.unreserved_floor - self.interference - load + seeks / self.schedule.round;
-        (tuning.round_reserve * seeks / left.max(1e-3)).clamp(tuning.lead_floor, self.schedule.round)
+        (reserve * seeks / left.max(1e-3)).clamp(least, self.schedule.round)
+    }
+
+    /// The lead at which a stream's block ends.
+    fn wanted_lead(&self, stream: &Stream, tuning: &Tuning) -> Seconds {
+        let (_, top) = stream.levels(&self.schedule, tuning);
+        top.max(self.shortest_round(tuning.round_reserve, tuning))
     }
 
     /// A block is cut short when others could not wait for its end.
@@ -245,25 +312,29 @@ impl Rounds {
         if !current.is_fed()
             || current.follows.is_some()
             || current.asked >= current.size
-            || current.asked_lead() >= visit.until
+            || current.asked_lead() >= self.wanted_lead(current, tuning)
         {
             return false;
         }
         let others = self.waiting_for(lane).filter(|(id, other)| *id != visit.stream && other.is_entitled());
-        let mut others: Vec<&Stream> = others.map(|(_, other)| other).collect();
-        others.sort_by(|a, b| a.asked_lead().total_cmp(&b.asked_lead()));
-        let shortest = self.shortest_round(tuning);
-        let mut wait = 0.0;
-        let is_pressed = others.iter().any(|other| {
-            let left = other.asked_lead() - wait;
-            wait += other.price * shortest + self.access;
-            left < tuning.lead_floor
-        });
+        let others: Vec<&Stream> = others.map(|(_, other)| other).collect();
+        let dry = others.iter().filter(|other| other.asked_lead() < tuning.dry_lead).count();
+        let others = Turns::new(others.into_iter().map(Stream::turn), self.switch);
+        let usual = self.shortest_round(tuning.round_reserve, tuning);
+        if others.longest_block(|lead| lead - tuning.lead_floor) >= usual.max(visit.brought) {
+            return true;
+        }
+        let disk_time = visit.brought * current.price;
         // One or two that are about to run dry are served at once. For more, short blocks would only make it worse.
-        let dry = others.iter().take_while(|other| other.asked_lead() < tuning.lead_floor / 2.0).count();
-        let is_rescue =
-            (1..=2).contains(&dry) && !self.is_overloaded(tuning) && current.asked_lead() > tuning.lead_floor;
-        !is_pressed || (current.is_entitled() && !is_rescue && visit.brought < shortest + current.strides())
+        let is_rescue = (1..=2).contains(&dry)
+            && !self.is_overloaded(tuning)
+            && current.turn().lead > tuning.lead_floor
+            && disk_time >= self.switch;
+        let least = self.shortest_round(tuning.least_round_reserve, tuning);
+        let block = others.longest_block(|lead| lead - tuning.dry_lead).clamp(least, usual);
+        // A reader that takes the block as it comes is filling its buffers, and would be the emptiest again at once.
+        let is_filling = current.turn().lead < tuning.filling_lead && disk_time < tuning.start_time;
+        current.is_entitled() && (is_filling || !is_rescue && visit.brought < block + current.strides())
     }
 
     fn choose(&self, lane: usize, tuning: &Tuning) -> Option<Visit> {
@@ -281,11 +352,10 @@ impl Rounds {
             let milliseconds = (stream.asked_lead() * 1e3) as u64;
             (!stream.is_entitled(), if is_tight { milliseconds } else { along_the_sweep })
         };
-        let (id, stream) = self
+        let (id, _) = self
             .waiting_for(lane)
             .filter(|(_, stream)| is_due(stream))
             .min_by_key(|(_, stream)| rank(stream))?;
-        let until = stream.levels(&self.schedule, tuning).1.max(self.shortest_round(tuning));
-        Some(Visit { stream: id, until, brought: 0.0 })
+        Some(Visit { stream: id, brought: 0.0, reads: 0, sets_out: None })
     }
 }

@@ -5,7 +5,7 @@
 
 use crate::{
     Cap, Direction, DiskModel, Ending, Layout, Progress, Read, Restraint, Rounds, Sample, Schedule, Seconds,
-    Stream, StreamId, TimeShare, Traffic, Tuning, Usage,
+    Stream, StreamId, TimeShare, Traffic, Tuning, Turn, Usage,
 };
 use reserv_planner::Disk;
 use std::collections::VecDeque;
@@ -17,6 +17,7 @@ const LOOK: u64 = 50;
 const TICK: u64 = 100;
 /// The part of the disk that admission leaves, by default.
 const HEADROOM: TimeShare = 0.1;
+const LARGEST_REQUEST: u64 = 1 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Viewer {
@@ -137,7 +138,7 @@ pub fn run(scenario: &Scenario, tuning: &Tuning) -> Outcome {
     let mut simulation = Simulation {
         scenario,
         tuning,
-        rounds: Rounds::new(&model, schedule, tuning),
+        rounds: Rounds::new(&model, schedule, LARGEST_REQUEST, tuning),
         model,
         schedule,
         restraint: Restraint::default(),
@@ -176,8 +177,9 @@ impl Simulation<'_> {
     fn offer(&mut self, now: Seconds, viewer: &Viewer) {
         let price = self.model.price_fed(viewer.rate, &viewer.layout, &self.schedule, self.tuning);
         let rates: f64 = self.playing.iter().map(|playing| playing.viewer.rate).sum();
-        let leads: Vec<Seconds> = self.streams().map(Stream::lead).collect();
-        let overhead = self.model.price_of_short_leads(&leads, &self.schedule, self.tuning);
+        let turns: Vec<Turn> =
+            self.streams().map(|one| Turn { lead: one.firm_lead(), price: one.price }).collect();
+        let overhead = self.model.price_of_short_leads(&turns, &self.schedule, self.tuning);
         if self.admitted + overhead + price > 1.0 - HEADROOM
             || (rates + viewer.rate) * self.schedule.top() > self.scenario.memory
         {
@@ -267,7 +269,7 @@ impl Simulation<'_> {
     }
 
     fn submit(&mut self, now: Seconds) {
-        while let Some(read) = self.rounds.next(self.tuning) {
+        while let Some(read) = self.rounds.next(now, self.tuning) {
             let extents = self.playing[read.stream.0 as usize].viewer.layout.extents.iter();
             let runs = extents.filter_map(|extent| {
                 let start = read.bytes.start.max(extent.logical);

@@ -102,14 +102,7 @@ mod tests {
 
     /// After a disk stated as 16 MB/s has delivered `rate(time)` to a deep queue for `seconds`.
     fn stepped(seconds: u32, rate: impl Fn(Seconds) -> f64, is_behind: impl Fn(Seconds) -> bool) -> Speed {
-        let disk = DiskModel {
-            read_rate: 16e6,
-            write_rate: 16e6,
-            sequential_iops: 200.0,
-            random_iops: 200.0,
-            profile: None,
-            lanes: 1,
-        };
+        let disk = DiskModel::uniform(16e6, 200.0, 200.0);
         let mut speed = Speed::new(0.0);
         let mut counters = DeviceCounters::default();
         for tick in 1..=5 * seconds {

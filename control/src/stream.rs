@@ -1,6 +1,6 @@
 //! One fed stream: where its reader is, and how much of the file lies ready beyond that.
 
-use crate::{BytesPerSecond, Layout, Meter, Schedule, Seconds, StreamId, TimeShare, Tuning};
+use crate::{BytesPerSecond, Layout, Meter, Schedule, Seconds, StreamId, TimeShare, Tuning, Turn};
 use std::sync::Arc;
 
 /// What was seen of a reader.
@@ -30,14 +30,16 @@ pub struct Stream {
     pub(crate) asked: u64,
     /// The most that its reader has asked for at once beyond its position. Its lead has to cover that twice.
     pub(crate) stride: u64,
-    /// When it started, or last jumped out of its lead. `None` until it has read.
-    started: Option<Seconds>,
+    /// What it had consumed when it started, or last jumped out of its lead. `None` until it has read.
+    started: Option<f64>,
     seen: Seconds,
     moved: Seconds,
     dry_since: Option<Seconds>,
     consumed: f64,
     /// What it took the last time that it took anything.
     last_step: Seconds,
+    /// The most that it has lately taken at once, as a server does when a socket has room again.
+    burst: Seconds,
     meter: Meter,
     /// How far the reader has run ahead of its rate. It starts below zero, so that it may fill its own buffers.
     excess: Option<Seconds>,
@@ -67,6 +69,7 @@ impl Stream {
             dry_since: None,
             consumed: 0.0,
             last_step: 0.0,
+            burst: 0.0,
             meter: Meter::default(),
             excess: None,
             is_greedy: false,
@@ -101,7 +104,7 @@ impl Stream {
             self.moved = now;
             self.position = position;
             if has_jumped {
-                self.started = Some(now);
+                self.started = Some(self.consumed);
                 self.dry_since = None;
                 self.set_resident(position);
             }
@@ -111,6 +114,8 @@ impl Stream {
         if consumed > 0 {
             self.last_step = consumed as f64 / self.rate;
         }
+        let burst = (consumed as f64 / self.rate - elapsed).min(tuning.largest_burst);
+        self.burst = burst.max(self.burst * (-elapsed / tuning.burst_memory).exp());
         self.consumed += consumed as f64;
         self.meter.record(now, self.consumed);
 
@@ -119,13 +124,13 @@ impl Stream {
         let greedy_excess = tuning.greedy_excess + self.strides();
         let excess = (excess + gained).clamp(-tuning.longest_catch_up, 2.0 * greedy_excess);
         self.excess = Some(excess);
-        let is_dry = self.is_fed() && !self.is_complete() && self.lead() < tuning.lead_floor / 2.0;
+        let is_dry = self.is_fed() && !self.is_complete() && self.lead() < tuning.dry_lead;
         let was_greedy = self.is_greedy;
         self.is_greedy |= is_dry && excess > greedy_excess;
         if was_greedy && self.meter.over(self.longest_gap(tuning)) <= tuning.overrun * self.rate {
             self.is_greedy = false;
             self.excess = Some(0.0);
-            self.started = Some(now);
+            self.started = Some(self.consumed);
             has_jumped = true;
         }
         self.dry_since = (is_dry && !self.is_greedy).then(|| self.dry_since.unwrap_or(now));
@@ -164,13 +169,15 @@ impl Stream {
         (self.ready - self.position) as f64 / self.rate
     }
 
-    /// The seconds that its reader has taken into buffers of its own, such as a socket's, as far as they are counted on.
-    /// Without a lead they are not: the reader then waits for the disk, and so may all the other viewers of its server.
-    pub fn buffered(&self, schedule: &Schedule, tuning: &Tuning) -> Seconds {
-        if self.lead() < tuning.own_read_lead {
-            return 0.0;
-        }
-        self.excess.map_or(0.0, |excess| (excess + schedule.top()).clamp(0.0, tuning.lead_floor / 2.0))
+    /// The time until its reader may have to wait: its lead, less what it takes at once. What it has taken into buffers
+    /// of its own does not count, because one thread may serve all viewers, and then all wait with it.
+    pub fn firm_lead(&self) -> Seconds {
+        (self.lead() - self.burst).max(0.0)
+    }
+
+    /// The same once all that has been asked for is there.
+    pub(crate) fn turn(&self) -> Turn {
+        Turn { lead: (self.asked_lead() - self.burst).max(0.0), price: self.price }
     }
 
     pub(crate) fn asked_lead(&self) -> Seconds {
@@ -222,8 +229,8 @@ impl Stream {
 
     /// The lead at which it is read for, and the one that it is then given. Both start small.
     pub(crate) fn levels(&self, schedule: &Schedule, tuning: &Tuning) -> (Seconds, Seconds) {
-        let age = self.started.map_or(0.0, |started| self.seen - started);
-        let top = schedule.top().min(tuning.first_lead + tuning.lead_growth * age);
+        let played = self.started.map_or(0.0, |before| (self.consumed - before) / self.rate);
+        let top = schedule.top().min(tuning.first_lead + tuning.lead_growth * played);
         (schedule.refill.min(0.6 * top) + self.strides(), top + self.strides())
     }
 

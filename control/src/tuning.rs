@@ -13,8 +13,13 @@ pub struct Tuning {
     pub longest_round: Seconds,
     /// A stream is read again when its lead is down to half a round and this much more.
     pub refill_margin: Seconds,
-    /// In short rounds, going from one stream to the next takes this many accesses: readers read for themselves too.
+    /// In short rounds, going from one stream to the next takes this many accesses: they are not in the disk's order.
     pub switch_cost: f64,
+    /// Admission takes no block to be shorter than this, and any stream to be able to wait as long as a start takes.
+    pub shortest_block: Seconds,
+    pub start_time: Seconds,
+    /// If only a few streams cannot wait, their short blocks cost little. This part of all makes the whole round short.
+    pub hurried_part: f64,
     /// A stream that is not fed is taken to seek once for this many bytes: what drives read ahead by themselves.
     pub unfed_bytes_per_seek: f64,
     /// Extents that lie closer together than this are read without a seek.
@@ -26,6 +31,8 @@ pub struct Tuning {
     /// The disk time of one read, and how many are under way at once. A new stream waits behind no more than that.
     pub read_time: Seconds,
     pub reads_in_flight: usize,
+    /// One more is started this part of a read's time before the disk should be through them.
+    pub spare_read_ahead: f64,
     /// When this many streams are short, their own small reads fill the device's queue and would keep it so. The feeder
     /// then reads whole blocks, with this many reads under way.
     pub overload_streams: usize,
@@ -34,11 +41,21 @@ pub struct Tuning {
     pub largest_read: u64,
     /// Below this lead a stream may cut another's block short.
     pub lead_floor: Seconds,
-    /// No block is cut to less than this many times the shortest round that the disk could keep up.
+    /// Below this lead a stream is about to run dry.
+    pub dry_lead: Seconds,
+    /// No block is cut to less than this many times the shortest round that the disk could keep up: the first for a
+    /// stream that would fall below the floor, and the second for one that would run dry.
     pub round_reserve: f64,
-    /// The lead that a stream is given at its start or after a seek, and how much more for each second it plays.
+    pub least_round_reserve: f64,
+    /// Nor is it cut while its reader takes it as it comes: while the lead stays below this, for up to a start's time.
+    pub filling_lead: Seconds,
+    /// The lead that a stream is given at its start or after a seek, and how much more for each second that it takes.
+    /// That outruns most disks, so a player's first block is a whole one. A look at a header is not worth one.
     pub first_lead: Seconds,
     pub lead_growth: f64,
+    /// The most that a reader is expected to take at once, and for about how long after it has done so.
+    pub largest_burst: Seconds,
+    pub burst_memory: Seconds,
     /// A reader may average this many times its rate and still count as playing.
     pub overrun: f64,
     /// One that has got this far ahead of that, and has used up its lead, is greedy and reads for itself.
@@ -63,6 +80,8 @@ pub struct Tuning {
     pub fill: TimeShare,
     /// What unreserved work keeps, whatever the streams need.
     pub unreserved_floor: TimeShare,
+    /// A group that has made no request for two of those that its cap allows, within these bounds, may make the next.
+    pub longest_hold: (Seconds, Seconds),
     /// The seconds of its guarantee that a claimant may read, or write, at once before it is capped.
     pub read_burst: Seconds,
     pub write_burst: Seconds,
@@ -88,7 +107,8 @@ pub struct Tuning {
     pub light_writes: TimeShare,
     /// A device whose queue can hold more than this of writes has it kept short at all times.
     pub deep_queue: Seconds,
-    /// Each such deficit of an unfed stream cuts others' caps by a factor of e, at once.
+    /// An unfed stream may be this far behind. Each `deficit_scale` more cuts others' caps by a factor of e, at once.
+    pub tolerated_deficit: Seconds,
     pub deficit_scale: Seconds,
     /// A deficit above this also cuts them lastingly, by `trim_cut` e-folds a second. They regain `trim_gain`.
     pub lasting_deficit: Seconds,
@@ -145,21 +165,30 @@ impl Default for Tuning {
             shortest_round: 2.0,
             longest_round: 10.0,
             refill_margin: 2.0,
-            switch_cost: 2.0,
+            switch_cost: 1.25,
+            shortest_block: 0.9,
+            start_time: 0.4,
+            hurried_part: 0.35,
             unfed_bytes_per_seek: 262_144.0,
             contiguous_gap: 256 << 10,
             shortest_seek: 0.002,
 
             read_time: 0.05,
             reads_in_flight: 3,
+            spare_read_ahead: 0.6,
             overload_streams: 2,
             overload_reads: 16,
             smallest_read: 128 << 10,
             largest_read: 8 << 20,
             lead_floor: 1.4,
+            dry_lead: 0.7,
             round_reserve: 2.7,
+            least_round_reserve: 1.3,
+            filling_lead: 2.1,
             first_lead: 4.0,
-            lead_growth: 4.0,
+            lead_growth: 40.0,
+            largest_burst: 0.8,
+            burst_memory: 5.0,
             overrun: 1.1,
             greedy_excess: 1.5,
             longest_catch_up: 60.0,
@@ -172,6 +201,7 @@ impl Default for Tuning {
             after_start: 0.8,
             fill: 0.98,
             unreserved_floor: 0.03,
+            longest_hold: (3.0, 10.0),
             read_burst: 0.5,
             write_burst: 4.0,
             restless_excess: 3.0,
@@ -185,6 +215,7 @@ impl Default for Tuning {
             writer_hold: 3.0,
             light_writes: 0.05,
             deep_queue: 2.0,
+            tolerated_deficit: 0.125,
             deficit_scale: 0.4,
             lasting_deficit: 0.25,
             settling: 1.5,

@@ -11,14 +11,7 @@ const GUARANTEED: f64 = 30.0;
 /// The cap at each step for a reader of small requests that takes twice its guarantee, beside a rival that is behind.
 fn caps() -> Vec<Cap> {
     let tuning = Tuning::default();
-    let disk = DiskModel {
-        read_rate: 8e6,
-        write_rate: 8e6,
-        sequential_iops: 200.0,
-        random_iops: 200.0,
-        profile: None,
-        lanes: 1,
-    };
+    let disk = DiskModel::uniform(8e6, 200.0, 200.0);
     let mut usages = [Usage::default(), Usage::default()];
     let mut restraint = Restraint::default();
     let step = |tick: u32| {
@@ -64,4 +57,33 @@ fn a_cap_that_holds_by_requests_is_not_changed_for_its_bytes() {
     caps.retain(|cap| cap.bytes > 2.0 * cap.operations * REQUEST);
     assert!(caps.len() > 5, "{caps:?}");
     assert!(caps.iter().all(|cap| cap.bytes == caps[0].bytes) && caps[1].lasts > 1.0, "{caps:?}");
+}
+
+#[test]
+fn a_group_whose_request_waits_at_its_cap_is_not_taken_for_idle() {
+    let tuning = Tuning::default();
+    let disk = DiskModel::uniform(60e6, 2000.0, 20.0);
+    let mut usage = Usage::default();
+    let mut restraint = Restraint::default();
+    // It makes ten requests of 128 KiB in its first second, and then none.
+    let step = |tick: u32| {
+        let now = f64::from(tick) / 5.0;
+        let operations = 10.0 * now.min(1.0);
+        let reads = Traffic { bytes: operations * 131_072.0, operations };
+        usage.record(now, [reads, Traffic::default()], now, &disk, &tuning);
+        let sample = Sample {
+            disk: &disk,
+            feeding: Feeding { load: 0.9, margin: Some(0.0) },
+            floods: false,
+            uncharged: 0.0,
+            has_uncharged_stream: false,
+            claimants: Vec::new(),
+            unreserved: vec![("copy", &usage)],
+            unreserved_share: 0.03,
+        };
+        let caps = restraint.step(now, &sample, &tuning).caps;
+        caps.iter().find(|(_, way, _)| *way == Direction::Read).unwrap().2.bytes
+    };
+    let bytes: Vec<f64> = (0..75).map(step).collect();
+    assert!(bytes[30] < 131_072.0 && bytes[74] > 1e6, "{bytes:?}");
 }

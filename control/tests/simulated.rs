@@ -112,6 +112,14 @@ fn a_full_disk_gives_its_viewers_most_of_its_sequential_rate() {
 }
 
 #[test]
+fn a_burst_of_viewers_fills_most_of_a_disk_with_dear_seeks_and_none_runs_dry() {
+    let disk = Disk::built_in("modern").unwrap().resized(DISK).at_speed(0.25);
+    let outcome = sim::run(&Scenario { disk, ..media_server(16) }, &Tuning::default());
+    assert!(outcome.viewers.len() >= 14, "{} of 2.5 MB/s at about 50", outcome.viewers.len());
+    assert!(outcome.viewers.iter().all(|viewer| viewer.stalled == 0.0), "{outcome:?}");
+}
+
+#[test]
 fn without_restraint_the_same_viewers_run_dry() {
     let outcome = sim::run(&Scenario { is_restrained: false, ..media_server(30) }, &Tuning::default());
     assert!(outcome.viewers.iter().any(|viewer| viewer.stalled > 1.0));

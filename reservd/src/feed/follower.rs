@@ -4,6 +4,7 @@ use super::cursor::Reading;
 use super::mapping::Mapped;
 use super::{Access, Wanted};
 use crate::cgroup::file::keyed;
+use crate::host::process::Lender;
 use reserv_control::{Progress, Seconds};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -15,6 +16,7 @@ pub struct Follower {
     pub wanted: Wanted,
     /// The descriptor's file in /proc/PID/fdinfo. Unlike `lseek`, reading it never waits for the reader.
     details: Option<File>,
+    lender: Option<Lender>,
     offset: u64,
     /// As it is now: `fcntl` can change it.
     pub access: Access,
@@ -37,6 +39,7 @@ impl Follower {
         let details = |fd| File::open(format!("/proc/{}/fdinfo/{fd}", wanted.holder.pid)).ok();
         Self {
             details: wanted.fd.and_then(details),
+            lender: wanted.fd.and_then(|_| wanted.holder.lender()),
             offset: 0,
             access: wanted.source.access,
             cursor: Reading::default(),
@@ -127,7 +130,7 @@ impl Follower {
     pub fn borrow(&self) -> Option<File> {
         let Wanted { holder, fd, file, source, .. } = &self.wanted;
         let by_mapping = || holder.open_mapping(&self.mapped.as_ref()?.mapping, *file);
-        let by_descriptor = fd.and_then(|fd| holder.borrow(fd, *file)).map(File::from);
+        let by_descriptor = fd.and_then(|fd| self.lender.as_ref()?.borrow(fd, *file)).map(File::from);
         by_descriptor.or_else(|| source.kept.as_ref()?.try_clone().ok()).or_else(by_mapping)
     }
 }

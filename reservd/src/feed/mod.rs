@@ -67,8 +67,8 @@ impl PartialEq for Wanted {
 pub struct Report {
     /// Its lead in seconds, while it is fed.
     pub lead: Option<f64>,
-    /// The seconds that its reader holds beyond that.
-    pub buffered: f64,
+    /// See [`reserv_control::Stream::firm_lead`].
+    pub firm_lead: f64,
     /// `None` if its reader cannot be followed.
     pub rate: Option<f64>,
     pub shortfall: f64,

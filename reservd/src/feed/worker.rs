@@ -45,10 +45,8 @@ pub(super) struct Worker {
 
 impl Worker {
     pub fn new(site: Site, exchange: Arc<Exchange>) -> Result<Self> {
-        let mut rounds = Rounds::new(&site.model, site.schedule, &site.tuning);
-        rounds.largest_request = site.largest_request;
         Ok(Self {
-            rounds,
+            rounds: Rounds::new(&site.model, site.schedule, site.largest_request, &site.tuning),
             reader: Ok(Reader::spawn(&site)?),
             site,
             exchange,
@@ -80,22 +78,27 @@ impl Worker {
             let jumped = ids.into_iter().filter(|&id| self.look(id, now)).count();
             if is_due || jumped > 0 {
                 self.share_reads();
-                self.publish(now);
-            }
-            if jumped > 0 {
-                let _ = self.site.attention.write(1);
+                let is_newly_outrun = self.publish(now);
+                if jumped > 0 || is_newly_outrun {
+                    let _ = self.site.attention.write(1);
+                }
             }
             if is_due {
                 next_look = now + (self.followers.len() as f64 * LOOK_FOR_EACH).clamp(LOOK.0, LOOK.1);
             }
             self.read_ahead();
-            let patience = if self.newcomers.is_empty() { next_look - self.now() } else { FIRST_LOOKS.0 };
+            let until = if self.newcomers.is_empty() { next_look } else { self.now() + FIRST_LOOKS.0 };
+            let next_read = self.rounds.next_due().filter(|_| self.reader.is_ok());
+            let patience = next_read.map_or(until, |due| due.min(until)) - self.now();
             self.wait(Some(patience).filter(|_| !is_due || !self.followers.is_empty()));
         }
     }
 
     fn wait(&self, patience: Option<Seconds>) {
-        let sources = [Some(self.exchange.wake.as_fd()), self.reader.as_ref().ok().map(Reader::socket)];
+        // Answers that hold no read up can wait for the next look.
+        let is_awaited = patience.is_none() || self.rounds.awaits_answer();
+        let answers = self.reader.as_ref().ok().filter(|_| is_awaited).map(Reader::socket);
+        let sources = [Some(self.exchange.wake.as_fd()), answers];
         let mut watched: Vec<_> =
             sources.into_iter().flatten().map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         let _ = poll(&mut watched, PollTimeout::from(patience.map(|seconds| (seconds * 1e3).ceil() as u16)));
@@ -211,7 +214,7 @@ impl Worker {
             self.reader = spawned.map_err(|error| (format!("{error:#}"), now));
         }
         while let Ok(reader) = &self.reader
-            && let Some(read) = self.rounds.next(&self.site.tuning)
+            && let Some(read) = self.rounds.next(now, &self.site.tuning)
         {
             let file = self.followers.get(&read.stream).and_then(Follower::borrow);
             if file.is_some_and(|file| reader.ask(&file, &read).is_ok()) {
@@ -256,14 +259,15 @@ impl Worker {
         }
     }
 
-    fn publish(&mut self, now: Seconds) {
+    /// Returns whether a reader has begun to need reads of its own, which a cap on its cgroup may be holding up.
+    fn publish(&mut self, now: Seconds) -> bool {
         let tuning = &self.site.tuning;
         let feeding = self.rounds.feeding(now, self.speed, tuning);
         let report = |(&id, follower): (&StreamId, &Follower)| {
             let stream = self.rounds.get(id)?;
             let report = Report {
                 lead: stream.is_fed().then(|| stream.lead()),
-                buffered: stream.buffered(&self.site.schedule, tuning),
+                firm_lead: stream.firm_lead(),
                 rate: follower.is_seen.then(|| stream.delivered()),
                 shortfall: stream.shortfall(tuning),
                 is_low: stream.is_low(tuning),
@@ -282,7 +286,10 @@ impl Worker {
             }
             Err((why, _)) => Some(why.clone()),
         };
-        *lock(&self.exchange.view) = Arc::new(View { feeding, streams, failure });
+        let view = Arc::new(View { feeding, streams, failure });
+        let before = std::mem::replace(&mut *lock(&self.exchange.view), view.clone());
+        let is_new = |id| before.streams.get(id).is_some_and(|report| !report.reads_for_itself);
+        view.streams.iter().any(|(id, report)| report.reads_for_itself && is_new(id))
     }
 }
 

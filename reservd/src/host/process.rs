@@ -27,7 +27,7 @@ pub struct FileId(pub u64, pub u64);
 
 impl FileId {
     pub fn of(descriptor: BorrowedFd) -> std::io::Result<Self> {
-        let (device, inode) = sys::cached_identity(&format!("/proc/self/fd/{}", descriptor.as_raw_fd()))?;
+        let (device, inode) = sys::cached_identity(descriptor, "")?;
         Ok(Self(device, inode))
     }
 
@@ -182,7 +182,7 @@ impl Process {
 
     /// What its descriptor `fd` is open on.
     pub fn file(self, fd: i32) -> Option<FileId> {
-        let (device, inode) = sys::cached_identity(&format!("/proc/{}/fd/{fd}", self.pid)).ok()?;
+        let (device, inode) = sys::cached_identity(AT_FDCWD, &format!("/proc/{}/fd/{fd}", self.pid)).ok()?;
         Some(FileId(device, inode))
     }
 
@@ -232,7 +232,21 @@ impl Process {
 
     /// A copy of its descriptor `fd`, if that is still open on `file`.
     pub fn borrow(self, fd: i32, file: FileId) -> Option<OwnedFd> {
-        let copy = sys::copy_descriptor(sys::pidfd(self.pid).ok()?.as_fd(), fd).ok()?;
+        self.lender()?.borrow(fd, file)
+    }
+
+    pub fn lender(self) -> Option<Lender> {
+        sys::pidfd(self.pid).ok().map(Lender)
+    }
+}
+
+/// A process that is borrowed from again and again.
+pub struct Lender(OwnedFd);
+
+impl Lender {
+    /// See [`Process::borrow`].
+    pub fn borrow(&self, fd: i32, file: FileId) -> Option<OwnedFd> {
+        let copy = sys::copy_descriptor(self.0.as_fd(), fd).ok()?;
         (FileId::of(copy.as_fd()).ok()? == file).then_some(copy)
     }
 }

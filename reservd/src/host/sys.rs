@@ -35,16 +35,15 @@ pub fn same_open_file((pid, fd): (i32, i32), (other_pid, other_fd): (i32, i32)) 
     }
 }
 
-/// The device and inode of `path`, from the kernel's cache: a server that hangs cannot hold the caller.
-pub fn cached_identity(path: &str) -> Result<(u64, u64)> {
+/// The device and inode of `path` below `base`, or of `base` itself if that is empty. They come from the kernel's
+/// cache, so a server that hangs cannot hold the caller.
+pub fn cached_identity(base: BorrowedFd, path: &str) -> Result<(u64, u64)> {
     let path = CString::new(path)?;
+    let flags = libc::AT_STATX_DONT_SYNC | libc::AT_EMPTY_PATH;
     // SAFETY: all zeroes is a valid statx, and both pointers outlive the call.
     let (result, found) = unsafe {
         let mut found: libc::statx = std::mem::zeroed();
-        (
-            libc::statx(libc::AT_FDCWD, path.as_ptr(), libc::AT_STATX_DONT_SYNC, libc::STATX_INO, &mut found),
-            found,
-        )
+        (libc::statx(base.as_raw_fd(), path.as_ptr(), flags, libc::STATX_INO, &mut found), found)
     };
     check(result.into()).map(|_| (libc::makedev(found.stx_dev_major, found.stx_dev_minor), found.stx_ino))
 }

@@ -25,7 +25,7 @@ use controls::Controls;
 use nix::sys::eventfd::EventFd;
 use reserv_control::{
     Cap, Claimant, DeviceCounters, Direction, DiskModel, Restraint, Sample, Seconds, Speed, StreamId,
-    TimeShare, Tuning,
+    TimeShare, Tuning, Turn,
 };
 use reserv_model::{Id, Rate, Tree};
 use shares::{BYTES_PER_KBIT, Question, Shares};
@@ -283,13 +283,13 @@ impl DiskControl {
             }
         }
         let lead = |id| match self.view.streams.get(id) {
-            Some(report) => report.is_playing.then_some(report.lead.unwrap_or(0.0) + report.buffered),
+            Some(report) => report.is_playing.then_some(report.firm_lead),
             None => Some(0.0),
         };
-        let leads: Vec<Seconds> = wanted
+        let leads: Vec<Turn> = wanted
             .iter()
             .filter(|(_, one)| one.may_be_fed && one.following.is_none())
-            .filter_map(|(id, _)| lead(id))
+            .filter_map(|(id, one)| Some(Turn { lead: lead(id)?, price: one.source.price() }))
             .collect();
         self.overhead = self.model.price_of_short_leads(&leads, &self.pricing.schedule, &self.pricing.tuning);
         // A disk that has let a stream run dry takes no more until it has caught up.

@@ -91,15 +91,7 @@ impl Disk {
 
 /// What has no device to measure is taken for a hard disk with slow seeks, and so is read far ahead.
 fn unmeasurable(stated: Option<f64>) -> DiskModel {
-    let rate = stated.unwrap_or(100e6);
-    DiskModel {
-        read_rate: rate,
-        write_rate: rate,
-        sequential_iops: ASSUMED_SEQUENTIAL_IOPS,
-        random_iops: 50.0,
-        lanes: 1,
-        profile: None,
-    }
+    DiskModel::uniform(stated.unwrap_or(100e6), ASSUMED_SEQUENTIAL_IOPS, 50.0)
 }
 
 /// A disk that can sleep is known to be awake only while something else uses it.
