@@ -62,11 +62,13 @@ impl IoCost {
         }
         // iocost adds a request's two costs. The bytes are the measure here, so a sequential request costs no more.
         let sequential = model.write_rate / 4096.0;
+        // Beside a stream even a large request takes a seek. A small one that cost more would wait for seconds.
+        let random = model.random_iops.max(model.write_rate / tuning.slowest_writes);
         let costs = format!(
             "ctrl=user model=linear {FREE_READS} wbps={:.0} wseqiops={:.0} wrandiops={:.0}",
             model.write_rate,
             sequential.max(1.0),
-            model.random_iops.min(sequential).max(1.0)
+            random.min(sequential).max(1.0)
         );
         let writer = Writer {
             qos: qos.clone(),
