@@ -105,14 +105,13 @@ impl Brokers {
         let routes = self.protected.routes();
         self.engine.with_backend(&self.links, |links, tree| {
             let state = self.engine.state();
-            let remote = state.bindings().filter_map(|(id, binding)| {
-                Some((routes.get(&id).copied().or_else(|| server(binding))?, binding))
-            });
+            let is_on_a_link = |queue| state.kind_of(queue).is_ok_and(|kind| link::KINDS.contains(&kind));
             let queues =
-                remote.flat_map(|(server, binding)| binding.queues().map(move |queue| (server, queue)));
-            let is_on_a_link =
-                |&(_, queue): &_| state.kind_of(queue).is_ok_and(|kind| link::KINDS.contains(&kind));
-            let queues: Vec<_> = queues.filter(is_on_a_link).collect();
+                state.bindings().flat_map(|(id, one)| one.queues().map(move |queue| (id, one, queue)));
+            let routed =
+                |(id, binding, queue)| Some((routes.get(&id).copied().or_else(|| server(binding))?, queue));
+            let queues: Vec<_> =
+                queues.filter(|&(.., queue)| is_on_a_link(queue)).filter_map(routed).collect();
             drop(state);
             links.carry(tree, &queues);
         });

@@ -41,6 +41,8 @@ use tracing::{info, warn};
 /// The time between measurements. With nothing reserved, only one tick in [`IDLE_TICKS`] does anything.
 const TICK: Duration = Duration::from_millis(200);
 const IDLE_TICKS: u64 = 3;
+/// A sweep looks at every binding. It takes place at every second tick, or at every fourth with more than this many.
+const MANY_BINDINGS: usize = 100;
 
 pub fn run(args: Args) -> Result<()> {
     // Before any thread starts, so that none of them takes the signal.
@@ -258,7 +260,8 @@ fn keep_up(brokers: &Brokers) {
         if is_due(count, &brokers.engine) {
             brokers.tick();
             brokers.engine.tick(ResourceKind::LinkOut);
-            if count % 2 == 0 {
+            let has_many = brokers.engine.state().bindings().count() > MANY_BINDINGS;
+            if count.is_multiple_of(if has_many { 4 } else { 2 }) {
                 brokers.engine.sweep();
             }
         }

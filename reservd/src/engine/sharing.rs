@@ -80,7 +80,7 @@ impl State {
 
     /// Whether any stream depends on another.
     pub(super) fn has_shared_reads(&self) -> bool {
-        let has_no_disk_time = |queue| self.tree.is_disk_queue(queue) && self.tree.share(queue).min == 0;
+        let has_no_disk_time = |queue| self.tree.share(queue).min == 0 && self.tree.is_disk_queue(queue);
         self.bindings.values().any(|binding| {
             let is_shared = |stream: &BoundStream| {
                 stream.supplied != Supplied::FromDisk || binding.queues().any(has_no_disk_time)
