@@ -66,8 +66,9 @@ impl Delivery {
         let mut totals: HashMap<u32, Totals> = HashMap::new();
         for (class, Connection { cookie, counters: new, .. }) in connections {
             let total = totals.entry(*class).or_default();
-            let Some(old) = before.get(cookie) else { continue };
+            let old = before.get(cookie);
             if self.direction == Direction::Out {
+                let Some(old) = old else { continue };
                 total.sent += new.sent.saturating_sub(old.sent);
                 total.acknowledged += new.acknowledged.saturating_sub(old.acknowledged);
                 total.is_held_up |= waits_to_send(old, new, span);
@@ -76,7 +77,9 @@ impl Delivery {
                 let last = self.intervals.back().and_then(|last| last.get(class));
                 let stays_so =
                     is_crowded && new.silence < SILENCE && last.is_some_and(|last| last.is_held_up);
-                total.is_held_up |= stays_so || waits_to_receive(old, new, is_crowded);
+                // What it lost before the first look counts too: for seconds after, it may get only retransmissions.
+                let old = old.copied().unwrap_or_default();
+                total.is_held_up |= stays_so || waits_to_receive(&old, new, is_crowded);
             }
         }
         let rate = |bytes: u64| bytes as f64 / 125.0 / span.as_secs_f64();
@@ -119,4 +122,35 @@ fn waits_to_receive(old: &TcpCounters, new: &TcpCounters, is_crowded: bool) -> b
     let is_active = new.received > 0 && new.silence < SILENCE;
     let is_shut_out = is_crowded && is_active && new.received.saturating_sub(old.received) < TRICKLE;
     new.unread < UNREAD && (new.out_of_order != old.out_of_order || is_shut_out)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::flow::Listed;
+    use super::*;
+
+    const CLASS: u32 = 7;
+
+    /// A connection begins after the first look. Each later one finds its bytes and its packets out of order.
+    fn is_held_up(looks: [(u64, u32); 3], is_crowded: bool) -> bool {
+        let mut delivery = Delivery::new(Direction::In);
+        let start = Instant::now();
+        delivery.record(start, &[], HashMap::new(), false);
+        for (second, (received, out_of_order)) in (1..).zip(looks) {
+            let counters = TcpCounters { received, out_of_order, ..TcpCounters::default() };
+            let socket = Listed { inode: 1, group: None, flows: Vec::new() };
+            let connection = Connection { cookie: 1, socket, counters };
+            let now = start + Duration::from_secs(second);
+            delivery.record(now, &[(CLASS, &connection)], [(CLASS, 400.0)].into(), is_crowded);
+        }
+        delivery.of(CLASS).unwrap().is_held_up
+    }
+
+    #[test]
+    fn a_stream_that_a_flood_hit_before_the_first_look_is_held_up_while_it_gets_retransmissions() {
+        let recovering = [(207_824, 64), (271_536, 64), (309_184, 64)];
+        assert!(is_held_up(recovering, true));
+        assert!(!is_held_up(recovering, false));
+        assert!(!is_held_up(recovering.map(|(received, _)| (received, 0)), true));
+    }
 }

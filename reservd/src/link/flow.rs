@@ -54,7 +54,7 @@ pub struct Connection {
 }
 
 /// From `tcp_info`. Amounts are in bytes, and totals are since the connection began.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct TcpCounters {
     /// Retransmissions included.
     pub sent: u64,
