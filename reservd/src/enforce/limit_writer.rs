@@ -6,6 +6,15 @@ use crate::cgroup::{Groups, file};
 use anyhow::Result;
 use std::collections::HashMap;
 
+/// The parts by which a limit may be above and below the wanted one. Each write of a CPU limit gives its group a whole
+/// new period, so one that followed every flicker of a neighbour's use would be exceeded.
+const ABOVE: f64 = 0.005;
+const BELOW: f64 = 0.03;
+
+fn may_stand(limit: u64, wanted: u64) -> bool {
+    (1.0 - BELOW..=1.0 + ABOVE).contains(&(limit as f64 / wanted as f64)) || limit == wanted
+}
+
 pub struct LimitWriter {
     index: usize,
     name: &'static str,
@@ -37,8 +46,7 @@ impl LimitWriter {
             }
             let wanted = leaf.ceiling.map(|ceiling| ceiling.round() as u64);
             let old = before.as_ref().and_then(|before| before.get(path)).copied();
-            let is_close =
-                old.zip(wanted).map_or(old == wanted, |(old, wanted)| old.abs_diff(wanted) * 200 <= wanted);
+            let is_close = old.zip(wanted).map_or(old == wanted, |(old, wanted)| may_stand(old, wanted));
             if is_close && before.is_some() {
                 written.extend(old.map(|old| (path.clone(), old)));
                 continue;
@@ -58,4 +66,15 @@ impl LimitWriter {
     pub fn degraded_reason(&self) -> Option<String> {
         self.has_foreign.then(|| "a ceiling is not applied to a container's own cgroup".into())
     }
+}
+
+#[test]
+fn a_limit_does_not_follow_a_neighbour_that_flickers() {
+    let mut written = vec![300];
+    for wanted in [591, 587, 592, 588, 591, 587, 592, 300] {
+        if !may_stand(written[written.len() - 1], wanted) {
+            written.push(wanted);
+        }
+    }
+    assert_eq!(written, [300, 591, 587, 300]);
 }
