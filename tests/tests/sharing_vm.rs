@@ -20,7 +20,8 @@ fn ten_viewers_of_one_film_play_from_one_read_against_hogs_while_memory_is_short
 
 #[test]
 fn a_booked_recorder_gets_its_rate_on_a_disk_that_viewers_and_hogs_had_filled() {
-    promised(|| contention::booked_recorder(8), |got| got.recorder >= 0.95 && got.viewer.is_on_time());
+    // One request of each hog cgroup holds the viewer up for 0.26 s, which must be under 5% of the time that is judged.
+    promised(|| contention::booked_recorder(12), |got| got.recorder >= 0.95 && got.viewer.is_on_time());
 }
 
 #[test]
