@@ -43,7 +43,7 @@ pub use load::Load;
 pub use netns::Netns;
 pub use process::{NOBODY, Process, Run, sh};
 pub use puppet::{Puppet, compile};
-pub use report::{Report, Target, chosen, run_benchmark, run_parts};
+pub use report::{Report, Target, allow_only, chosen, run_benchmark, run_parts};
 pub use scratch::Scratch;
 pub use sys::map_file;
 pub use undo::{Undo, quoted};

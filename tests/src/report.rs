@@ -133,10 +133,15 @@ pub fn chosen<T: Copy>(choices: &[(&str, T)]) -> Vec<T> {
     choices.iter().filter(|(name, _)| !is_any_named || is_named(name)).map(|&(_, choice)| choice).collect()
 }
 
+/// Fails if the command line has any other word.
+pub fn allow_only<'a>(names: impl Iterator<Item = &'a str>) {
+    let names: Vec<&str> = names.collect();
+    assert!(std::env::args().skip(1).all(|word| names.contains(&word.as_str())), "the choices are {names:?}");
+}
+
 /// Runs the parts of a benchmark that the command line names, or all of them.
 pub fn run_parts(parts: &[(&str, fn())]) {
-    let names: Vec<&str> = parts.iter().map(|(name, _)| *name).collect();
-    assert!(std::env::args().skip(1).all(|word| names.contains(&word.as_str())), "the parts are {names:?}");
+    allow_only(parts.iter().map(|part| part.0));
     chosen(parts).into_iter().for_each(|part| part());
 }
 

@@ -5,7 +5,7 @@ use reserv_tests::media_server::library::Library;
 use reserv_tests::media_server::{Experiment, Rivals, Server, machine};
 use reserv_tests::spindle::Profile;
 use reserv_tests::vm::Linux;
-use reserv_tests::{Report, Target, chosen};
+use reserv_tests::{Report, Target, allow_only, chosen};
 
 const MB: f64 = 1e6;
 
@@ -33,10 +33,9 @@ fn measure_all() {
     ];
     let kernels = Linux::NAMED;
     let profiles = [("classic", Profile::Classic), ("modern", Profile::Modern)];
-    let names =
-        parts.iter().map(|part| part.0).chain(kernels.map(|one| one.0)).chain(profiles.map(|one| one.0));
-    let names: Vec<&str> = names.collect();
-    assert!(std::env::args().skip(1).all(|word| names.contains(&word.as_str())), "the choices are {names:?}");
+    allow_only(
+        parts.iter().map(|part| part.0).chain(kernels.map(|one| one.0)).chain(profiles.map(|one| one.0)),
+    );
     for linux in chosen(&kernels) {
         for profile in chosen(&profiles) {
             let mut report =
