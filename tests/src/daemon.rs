@@ -247,7 +247,9 @@ impl Drop for Daemon {
             within(patience(), || !process.is_running());
         }
         while umount2(&self.mount(), MntFlags::MNT_DETACH).is_ok() {}
-        if std::thread::panicking() || std::env::var_os("RESERV_LOG").is_some() {
+        // A test's scenario is judged on the host, after the guest has gone. The host shows this only if it fails.
+        let judged_later = vm::inside() && std::thread::current().name() != Some("main");
+        if std::thread::panicking() || judged_later || std::env::var_os("RESERV_LOG").is_some() {
             eprintln!("--- log of reservd ---\n{}", self.log());
         }
     }
