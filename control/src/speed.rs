@@ -60,6 +60,11 @@ impl Speed {
         self.bytes.over(window)
     }
 
+    /// The disk's queue has been shut, so what it has just delivered says nothing of its speed.
+    pub fn note_shut_queue(&mut self, now: Seconds) {
+        self.stalled = now;
+    }
+
     /// `is_behind` says whether some stream is being kept from its rate.
     pub fn step(
         &mut self,
@@ -102,6 +107,15 @@ mod tests {
 
     /// After a disk stated as 16 MB/s has delivered `rate(time)` to a deep queue for `seconds`.
     fn stepped(seconds: u32, rate: impl Fn(Seconds) -> f64, is_behind: impl Fn(Seconds) -> bool) -> Speed {
+        with_shut_queue(seconds, rate, is_behind, 0.0..0.0)
+    }
+
+    fn with_shut_queue(
+        seconds: u32,
+        rate: impl Fn(Seconds) -> f64,
+        is_behind: impl Fn(Seconds) -> bool,
+        shut: std::ops::Range<Seconds>,
+    ) -> Speed {
         let disk = DiskModel::uniform(16e6, 200.0, 200.0);
         let mut speed = Speed::new(0.0);
         let mut counters = DeviceCounters::default();
@@ -110,6 +124,9 @@ mod tests {
             counters.bytes += rate(now) / 5.0;
             counters.operations += rate(now) / 5e6;
             counters.waited += 8.0 / 5.0;
+            if shut.contains(&now) {
+                speed.note_shut_queue(now);
+            }
             speed.step(now, counters, is_behind(now), &disk, &Tuning::default());
         }
         speed
@@ -119,6 +136,13 @@ mod tests {
     fn a_slow_disk_is_cut_to_what_it_delivers_and_tried_again_later() {
         assert!((stepped(4, |_| 8e6, |_| true).factor() - 0.5).abs() < 0.01);
         assert_eq!(stepped(600, |_| 8e6, |now| now < 4.0).factor(), 1.0);
+    }
+
+    #[test]
+    fn a_second_that_is_lost_to_a_change_of_settings_is_not_held_against_the_disk() {
+        let rate = |now| if (3.0..4.0).contains(&now) { 0.3e6 } else { 16e6 };
+        assert!(stepped(8, rate, |_| true).factor() < 0.8);
+        assert_eq!(with_shut_queue(8, rate, |_| true, 3.0..4.0).factor(), 1.0);
     }
 
     #[test]
