@@ -54,8 +54,9 @@ fn unreserved_traffic_can_have_a_discipline() {
 #[test]
 fn a_kernel_whose_nftables_can_queue_is_served_too() {
     vm::run(|_| {
-        let wire = Wire::new(1000, "");
-        let queue = wire.queue(500, "spred limit=128");
+        // An emulated sender may reach only a third of its rate.
+        let wire = Wire::new(500, "");
+        let queue = wire.queue(250, "spred limit=128");
         spred_spares_the_reliable(&wire, &queue, true, FAR_V4);
         assert!(wire.near.sh("nft list ruleset").contains("bypass"));
     });
