@@ -85,6 +85,7 @@ impl Usage {
         let change = if is_waiting && !has_its_time { -gained } else { -elapsed.max(gained) };
         // Being ahead is remembered for one request, which is counted whole when it starts.
         let credit = self.request_size(None).min(LARGE_REQUEST) / self.guaranteed;
+        let credit = if self.is_writing(tuning) { credit.max(tuning.write_credit) } else { credit };
         let least = if is_waiting { -credit } else { self.deficit.min(0.0).min(-gained.min(credit)) };
         let beyond_catching_up = if gained > 0.0 { (gained - self.deficit()).max(0.0) } else { gained };
         self.deficit = (self.deficit + change).clamp(least, 4.0 * tuning.short_deficit);

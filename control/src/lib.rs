@@ -3,6 +3,7 @@
 //! - [`DiskModel`] prices a stream in disk time, for admission.
 //! - [`Rounds`] decides what the feeder reads next.
 //! - [`Restraint`] decides how far other work is held back.
+//! - [`Handover`] decides which of a recorder's first writes are flushed, so that they are charged to it.
 //! - [`sharing`] decides which viewers of one film are served from memory.
 //! - [`Speed`] finds out whether a disk is slower than its model.
 //!
@@ -10,6 +11,7 @@
 #![forbid(unsafe_code)]
 
 mod demand;
+mod handover;
 mod meter;
 mod price;
 pub mod ranges;
@@ -24,6 +26,7 @@ mod turns;
 mod write_limit;
 
 pub use demand::{Direction, Traffic, Usage};
+pub use handover::Handover;
 pub use meter::Meter;
 pub use price::{DiskModel, Extent, Layout, Schedule};
 pub use restraint::{Cap, Claimant, Feeding, Restraint, Sample, Settings};

@@ -34,6 +34,16 @@ pub struct Claimant<'a, Key> {
     pub self_reading: BytesPerSecond,
     /// Whether work of any kind may be in it too, so that it is never let run free for a stream's sake.
     pub is_shared: bool,
+    /// Whether it has a reservation to write under.
+    pub may_write: bool,
+}
+
+impl<Key> Claimant<'_, Key> {
+    /// Until a [`crate::Handover`] is done, it waits for writes that are charged to another group.
+    fn writes(&self, tuning: &Tuning) -> bool {
+        let is_uncounted = self.usage.is_active(tuning) && self.usage.rate(tuning.writer_hold) == 0.0;
+        self.usage.is_writing(tuning) || self.may_write && is_uncounted
+    }
 }
 
 pub struct Sample<'a, Key> {
@@ -125,7 +135,8 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
                 settings.unreserved = None;
             }
         }
-        settings.writes = self.write_limit.step(now, settings.writes, tuning);
+        let owed = owed_to_writers(sample, tuning);
+        settings.writes = self.write_limit.step(now, settings.writes, owed, tuning);
         self.caps =
             settings.caps.iter().map(|(key, direction, cap)| ((key.clone(), *direction), *cap)).collect();
         settings
@@ -359,6 +370,26 @@ fn cap(
     Cap { bytes, operations: operations.max(FEWEST_OPERATIONS), is_binding, lasts }
 }
 
+/// The disk time of a claimant's guarantee, if it were all written.
+fn guaranteed_time<Key>(claimant: &Claimant<Key>, sample: &Sample<Key>) -> TimeShare {
+    claimant.usage.guaranteed() / sample.disk.write_rate
+}
+
+/// The most that writers may have beside the streams that read.
+fn room_for_writes<Key>(sample: &Sample<Key>, tuning: &Tuning) -> TimeShare {
+    let readers = sample.claimants.iter().filter(|one| one.usage.is_active(tuning) && !one.writes(tuning));
+    let unfed: TimeShare = readers.map(|one| guaranteed_time(one, sample)).sum();
+    (tuning.fill - sample.feeding.load - sample.uncharged - unfed) * tuning.writes_beside_unfed
+}
+
+/// The reserved writers' guarantees, and time to catch up where there is room. With a limit at their very rate they
+/// would always be waiting, and readers would be cut for that.
+fn owed_to_writers<Key>(sample: &Sample<Key>, tuning: &Tuning) -> TimeShare {
+    let writers = sample.claimants.iter().filter(|one| one.writes(tuning));
+    let guaranteed: TimeShare = writers.map(|one| guaranteed_time(one, sample)).sum();
+    room_for_writes(sample, tuning).clamp(guaranteed, tuning.catch_up * guaranteed)
+}
+
 /// The disk time for all writes together. A flood of them would stand in the device ahead of every read, so they are
 /// bounded in advance wherever a stream has no lead to live on meanwhile.
 fn writes<Key>(
@@ -368,27 +399,24 @@ fn writes<Key>(
     sample: &Sample<Key>,
     tuning: &Tuning,
 ) -> Option<TimeShare> {
-    let (writers, readers): (Vec<_>, Vec<_>) =
-        sample.claimants.iter().partition(|one| one.usage.is_writing(tuning));
-    let guaranteed = |one: &Claimant<Key>| one.usage.guaranteed() / sample.disk.write_rate;
+    let writers: Vec<_> = sample.claimants.iter().filter(|one| one.writes(tuning)).collect();
     let is_greedy = |one: &Claimant<Key>| one.usage.guaranteed() == 0.0 || one.usage.is_greedy();
     if unreserved > 0.0 || writers.iter().any(|one| is_greedy(one)) {
         let scale = scale.min(if has_unfed { tuning.writes_beside_unfed } else { 1.0 });
-        let reserved = writers.iter().map(|one| (one.allotted * scale).max(guaranteed(one)));
+        let reserved = writers.iter().map(|one| (one.allotted * scale).max(guaranteed_time(one, sample)));
         let least =
             (tuning.slowest_writes / sample.disk.write_rate).min(unreserved).max(tuning.unreserved_floor);
-        return Some((unreserved * scale + reserved.sum::<f64>()).max(least));
+        return Some(
+            (unreserved * scale + reserved.sum::<f64>()).max(least).max(owed_to_writers(sample, tuning)),
+        );
     }
-    let active = readers.iter().filter(|one| one.usage.is_active(tuning));
-    let left =
-        tuning.fill - sample.feeding.load - sample.uncharged - active.map(|one| guaranteed(one)).sum::<f64>();
-    let recorders = tuning.catch_up * writers.iter().map(|one| guaranteed(one)).sum::<f64>();
+    let recorders = tuning.catch_up * writers.iter().map(|one| guaranteed_time(one, sample)).sum::<f64>();
     // Setting the limit drains the device, which a stream that is still starting cannot afford.
     let has_started = |one: &Claimant<Key>| {
         one.usage.is_active(tuning) && one.usage.has_been_promised_for(tuning.write_limit_rise)
     };
     let is_needed = sample.has_uncharged_stream || sample.claimants.iter().any(has_started);
-    is_needed.then_some((left * tuning.writes_beside_unfed).max(recorders).max(tuning.unreserved_floor))
+    is_needed.then_some(room_for_writes(sample, tuning).max(recorders).max(tuning.unreserved_floor))
 }
 
 /// One line for a log.

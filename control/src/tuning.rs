@@ -85,6 +85,8 @@ pub struct Tuning {
     /// The seconds of its guarantee that a claimant may read, or write, at once before it is capped.
     pub read_burst: Seconds,
     pub write_burst: Seconds,
+    /// A flush is counted whole when it starts. While a writer waits for it, it stays ahead for up to this long.
+    pub write_credit: Seconds,
     /// What a reader that waits all the time takes beyond its guarantee counts this many times more.
     pub restless_excess: f64,
     /// The cap of one that is behind rises to this many times its guarantee, so that it can catch up.
@@ -204,6 +206,7 @@ impl Default for Tuning {
             longest_hold: (3.0, 10.0),
             read_burst: 0.5,
             write_burst: 4.0,
+            write_credit: 0.7,
             restless_excess: 3.0,
             catch_up: 1.3,
             own_read_lead: 0.4,

@@ -12,9 +12,19 @@ pub(crate) struct WriteLimit {
 }
 
 impl WriteLimit {
-    pub fn step(&mut self, now: Seconds, wanted: Option<TimeShare>, tuning: &Tuning) -> Option<TimeShare> {
+    /// A limit below what the reserved writers are `owed` rises at once.
+    pub fn step(
+        &mut self,
+        now: Seconds,
+        wanted: Option<TimeShare>,
+        owed: TimeShare,
+        tuning: &Tuning,
+    ) -> Option<TimeShare> {
         let level = |limit: Option<TimeShare>| limit.unwrap_or(f64::INFINITY);
-        if level(wanted) > tuning.write_limit_step * level(self.in_force) {
+        if tuning.write_limit_step.sqrt() * level(self.in_force) < owed.min(level(wanted)) {
+            self.in_force = wanted;
+            self.changed = now;
+        } else if level(wanted) > tuning.write_limit_step * level(self.in_force) {
             self.lowest_wanted = wanted.into_iter().chain(self.lowest_wanted).reduce(f64::min);
             if now - self.was_right < tuning.write_limit_rise {
                 return self.in_force;
@@ -43,7 +53,7 @@ fn a_limit_starts_and_falls_soon_rises_after_a_while_and_ends_when_it_is_not_wan
     for tick in 0..160 {
         let jitter = 0.01 * f64::from(tick % 2);
         let wanted = [Some(0.6 + jitter), Some(0.2 + jitter), Some(0.5 + jitter), None][tick as usize / 40];
-        seen.push(limit.step(f64::from(tick) / 5.0, wanted, &Tuning::default()));
+        seen.push(limit.step(f64::from(tick) / 5.0, wanted, 0.0, &Tuning::default()));
     }
     assert_eq!(
         [4, 42, 100, 119, 159].map(|tick| seen[tick].map(|limit| (limit * 10.0).round() / 10.0)),
@@ -51,4 +61,13 @@ fn a_limit_starts_and_falls_soon_rises_after_a_while_and_ends_when_it_is_not_wan
     );
     seen.dedup();
     assert_eq!(seen.len(), 5, "{seen:?}");
+}
+
+#[test]
+fn a_recorder_that_starts_under_a_low_limit_does_not_wait_for_it_to_rise() {
+    let tuning = Tuning::default();
+    let mut limit = WriteLimit::default();
+    assert_eq!(limit.step(10.0, Some(0.2), 0.0, &tuning), Some(0.2));
+    assert_eq!(limit.step(10.2, Some(0.7), 0.1, &tuning), Some(0.2));
+    assert_eq!(limit.step(10.4, Some(0.7), 0.5, &tuning), Some(0.7));
 }

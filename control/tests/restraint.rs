@@ -29,6 +29,7 @@ fn caps() -> Vec<Cap> {
             fed: 0.0,
             self_reading: 0.0,
             is_shared: false,
+            may_write: false,
         };
         let sample = Sample {
             disk: &disk,
@@ -86,4 +87,45 @@ fn a_group_whose_request_waits_at_its_cap_is_not_taken_for_idle() {
     };
     let bytes: Vec<f64> = (0..75).map(step).collect();
     assert!(bytes[30] < 131_072.0 && bytes[74] > 1e6, "{bytes:?}");
+}
+
+#[test]
+fn a_recorder_whose_writes_are_charged_to_another_group_is_not_held_back_for_its_own_sake() {
+    let tuning = Tuning::default();
+    let disk = DiskModel::uniform(8e6, 200.0, 200.0);
+    let limit = |may_write| {
+        let [mut recorder, mut login] = [Usage::default(), Usage::default()];
+        let mut restraint = Restraint::default();
+        let step = |tick: u32| {
+            let now = f64::from(tick) / 5.0;
+            recorder.promise(now, 4e6);
+            recorder.record(now, [Traffic::default(); 2], now, &disk, &tuning);
+            let writes = Traffic { bytes: 4e6 * now, operations: 4.0 * now };
+            login.record(now, [Traffic::default(), writes], now, &disk, &tuning);
+            let claimant = Claimant {
+                key: "recorder",
+                usage: &recorder,
+                allotted: 0.5,
+                entitled: 0.5,
+                fed: 0.0,
+                self_reading: 0.0,
+                is_shared: false,
+                may_write,
+            };
+            let sample = Sample {
+                disk: &disk,
+                feeding: Feeding::default(),
+                floods: false,
+                uncharged: 0.0,
+                has_uncharged_stream: false,
+                claimants: vec![claimant],
+                unreserved: vec![("login", &login)],
+                unreserved_share: 0.5,
+            };
+            restraint.step(now, &sample, &tuning).writes
+        };
+        (0..10).filter_map(step).fold(1.0, f64::min)
+    };
+    assert!(limit(true) > 0.6, "{}", limit(true));
+    assert!(limit(false) < 0.5, "a reader that waits needs the writers held: {}", limit(false));
 }

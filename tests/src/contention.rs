@@ -75,6 +75,21 @@ pub fn daemon(guest: &Guest) -> Daemon {
     Daemon::options().disk(guest.disk(), "8MB/s").start()
 }
 
+/// A cgroup such as a login's or a service's. Unlike the root, it can be held back.
+pub fn ordinary_group(name: &str) -> Cgroup {
+    let root = Cgroup::root();
+    root.enable(&["io", "memory"]);
+    root.child(name)
+}
+
+/// It is made from a login, since a file's writeback is charged at first to the cgroup that made it.
+pub fn empty_recording(guest: &Guest) -> std::path::PathBuf {
+    let recording = guest.disk().join("recording");
+    guest
+        .unthrottled(|| Command::new("touch").arg(&recording).in_cgroup(&ordinary_group("login")).succeeds());
+    recording
+}
+
 /// A file tagged with the player's rate.
 pub fn film(guest: &Guest) -> std::path::PathBuf {
     let film = guest.file("film", 48);
@@ -187,10 +202,10 @@ pub struct Recorder {
 /// The part of its rate that a recorder gets: by how far it has come in `seconds`, which end between two syncs.
 pub fn recorder_against(linux: Linux, recorder: Recorder, hogs: Hogs, control: Control, seconds: u32) -> f64 {
     Machine::with(linux).run(|guest| {
-        let recording = guest.file("recording", 0);
-        tag(&recording, RECORDER / 125);
         let daemon = (control == Control::Reserv).then(|| daemon(guest));
         let hogs = hogs.start(guest);
+        let recording = empty_recording(guest);
+        tag(&recording, RECORDER / 125);
         measure(&hogs, 2);
         let mut command =
             daemon.as_ref().map_or_else(load::command, |daemon| daemon.brokered(binary("reserv-load")));

@@ -6,7 +6,7 @@ use reserv_tests::contention::{
     self, Control, Hogs, PAPER_TAGS, PLAYER, Recorder, SMALL_TAGS, worst_share_error,
 };
 use reserv_tests::load::{self, Load};
-use reserv_tests::vm::{self, Guest, Linux};
+use reserv_tests::vm::{self, Guest, Linux, Machine};
 use reserv_tests::{Cgroup, Daemon, Run, Scratch, Undo, binary, eventually, promised, sh, tag};
 
 #[test]
@@ -39,6 +39,23 @@ fn a_recorder_that_syncs_keeps_its_rate_against_readers_and_a_buffered_writer() 
             |(_, got)| *got >= 0.95,
         );
     }
+}
+
+#[test]
+fn a_recording_is_charged_to_its_writer_and_not_to_the_login_that_made_the_file() {
+    Machine::with(Linux::V6_12).run(|guest| {
+        let daemon = contention::daemon(guest);
+        let recording = contention::empty_recording(guest);
+        tag(&recording, contention::RECORDER / 125);
+        let recorder = Recorder { block: 1 << 20, syncs: false };
+        let _load = recorder.run(&mut daemon.brokered(binary("reserv-load")), &recording, 4);
+        eventually("there is enough to tell by", || fs::metadata(&recording).unwrap().len() > 8 << 20);
+        fs::File::open(&recording).unwrap().sync_data().unwrap();
+        let counters = contention::ordinary_group("login").read("io.stat");
+        let written =
+            counters.split_whitespace().filter_map(|pair| pair.strip_prefix("wbytes=")?.parse::<u64>().ok());
+        assert!((1..1 << 20).contains(&written.sum::<u64>()), "{counters}");
+    });
 }
 
 #[test]

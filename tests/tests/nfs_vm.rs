@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use reserv_client::nfs::rpc::{self, Caller, Program, User};
 use reserv_client::nfs::{procedure::GETATTR, status, xdr::Writer};
+use reserv_tests::contention::{empty_recording, ordinary_group};
 use reserv_tests::nfs::{BACKEND_PORT, CLIENTS, MOUNT_PORT, SHIM_PORT, reservations};
 use reserv_tests::nfs::{Ganesha, GaneshaSite, LinkedClient, Mount, Session, Shim, Site};
 use reserv_tests::vm::{self, Guest, Throttle};
@@ -101,7 +102,7 @@ fn a_tree_and_a_large_folder_pass_unchanged_and_chrreq_works_on_the_mount() {
 
 #[test]
 fn a_reserved_reader_holds_against_greedy_clients_and_local_hogs() {
-    vm::run(|guest| {
+    let scenario = |guest: &Guest| {
         tag(&guest.file("film", 48), 24_000);
         let files = ["a", "b", "c", "d", "e", "f"].map(|name| (name, guest.file(name, 16)));
         let site = Site::start(guest, &[]);
@@ -116,18 +117,18 @@ fn a_reserved_reader_holds_against_greedy_clients_and_local_hogs() {
             load::command().arg("play").arg(film).args(["--rate=3000000", "--block=262144"]),
         ));
         std::thread::sleep(Duration::from_secs(2));
-        // Seven equal shares would give it about 1.1 MB/s.
-        promised(
-            || load::measure(&loads, 5),
-            |got| got[6].rate > 1_800_000.0 && load::total(&got[..4]) > 0.0,
-        );
+        let got = load::measure(&loads, 5);
         guest.throttle(Throttle::NONE);
-    });
+        (got[6].rate, load::total(&got[..4]))
+    };
+    // Seven equal shares would give it about 1.1 MB/s.
+    promised(|| vm::run(scenario), |&(reader, clients)| reader > 1_800_000.0 && clients > 0.0);
 }
 
-/// Writes a file tagged 4.5 MB/s through `mount`, beside eight local hogs.
-fn record_beside_hogs(guest: &Guest, daemon: &Daemon, mount: &Mount) {
-    let (recording, backup) = guest.unthrottled(|| (guest.file("recording", 0), guest.file("backup", 16)));
+/// Writes a file tagged 4.5 MB/s through `mount`, beside eight local hogs. Returns its rate and theirs.
+fn record_beside_hogs(guest: &Guest, daemon: &Daemon, mount: &Mount) -> (f64, f64) {
+    let backup = guest.file("backup", 16);
+    let recording = empty_recording(guest);
     tag(&recording, 36_000);
     // Large reads leave the emulated processor to the writer.
     let hog = |()| Load::start(daemon.tool("reserv-load").arg("read").arg(&backup).arg("--block=1048576"));
@@ -141,35 +142,41 @@ fn record_beside_hogs(guest: &Guest, daemon: &Daemon, mount: &Mount) {
     let stored = || recording.metadata().unwrap().blocks() * 512;
     eventually("the writing has begun", || stored() > 1 << 20);
     std::thread::sleep(Duration::from_secs(3));
-    let window = || {
-        let start = Instant::now();
-        let before = stored();
-        let others = load::total(&load::measure(&hogs, 8));
-        ((stored() - before) as f64 / start.elapsed().as_secs_f64(), others)
-    };
-    // The count moves in steps of up to 4 MiB, a ninth of the window. With no tag, the writer gets up to 2.6 MB/s.
-    promised(window, |&(writer, others)| writer > 3.6e6 && others > 0.5e6);
+    let start = Instant::now();
+    let before = stored();
+    let others = load::total(&load::measure(&hogs, 8));
+    let writer = (stored() - before) as f64 / start.elapsed().as_secs_f64();
     guest.throttle(Throttle::NONE);
+    (writer, others)
+}
+
+/// The count moves in steps of up to 4 MiB, a ninth of the window. With no tag, the writer gets up to 2.6 MB/s.
+fn the_writer_holds(&(writer, others): &(f64, f64)) -> bool {
+    writer > 3.6e6 && others > 0.5e6
 }
 
 #[test]
 fn a_reserved_writer_holds_against_local_hogs() {
-    vm::run(|guest| {
+    let scenario = |guest: &Guest| {
         let site = Site::start(guest, &[]);
-        record_beside_hogs(guest, &site.daemon, &Mount::new(guest.disk(), 1, SHIM_PORT));
-    });
+        record_beside_hogs(guest, &site.daemon, &Mount::new(guest.disk(), 1, SHIM_PORT))
+    };
+    promised(|| vm::run(scenario), the_writer_holds);
 }
 
 #[test]
 fn ganesha_borrows_a_reserved_writers_queue_and_holds_against_local_hogs() {
-    vm::run(|guest| {
+    let scenario = |guest: &Guest| {
         let site = GaneshaSite::start(guest, &["--idle=2"]);
+        ordinary_group("ganesha").adopt(site.ganesha.pid());
         let groups = || fs::read_to_string(format!("/proc/{}/cgroup", site.ganesha.pid())).unwrap();
         let before = groups();
-        record_beside_hogs(guest, &site.daemon, &site.mount(1));
+        let got = record_beside_hogs(guest, &site.daemon, &site.mount(1));
         assert_ne!(groups(), before);
         eventually("all is as it was", || site.daemon.children(Guest::DISK).is_empty() && groups() == before);
-    });
+        got
+    };
+    promised(|| vm::run(scenario), the_writer_holds);
 }
 
 #[test]

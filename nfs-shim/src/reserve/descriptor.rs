@@ -3,6 +3,7 @@
 use super::ahead::ReadAhead;
 use crate::{schedule::Flow, sys};
 use reserv_client::Rate;
+use reserv_control::Handover;
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -44,6 +45,7 @@ pub struct Descriptor {
     pub(super) routes: RefCell<Vec<(Direction, Option<Arc<str>>)>>,
     /// Whether it has written through a backend that is a process.
     pub(super) lends: Cell<bool>,
+    pub(super) handover: Cell<Handover>,
     /// Whether the backend refused its last call. A client that may not use a file reserves nothing for it.
     pub(super) denied: Cell<bool>,
     pub(super) grant: Grant,
@@ -52,8 +54,21 @@ pub struct Descriptor {
 
 impl Descriptor {
     pub(super) fn new(id: u64, client: IpAddr, uid: Option<u32>, export: usize) -> Self {
-        let (file, requirement, routes, lends, denied, grant, read_ahead) = Default::default();
-        Self { id, client, uid, export, file, requirement, routes, lends, denied, grant, read_ahead }
+        let (file, requirement, routes, lends, handover, denied, grant, read_ahead) = Default::default();
+        Self {
+            id,
+            client,
+            uid,
+            export,
+            file,
+            requirement,
+            routes,
+            lends,
+            handover,
+            denied,
+            grant,
+            read_ahead,
+        }
     }
 
     pub fn flow(&self) -> Flow {

@@ -65,7 +65,8 @@ pub struct Disk {
 pub struct Write {
     turn: Turn,
     file: Arc<File>,
-    bytes: Range<u64>,
+    /// The pieces of a [`reserv_control::Handover`], if any, and then the whole.
+    ranges: Vec<Range<u64>>,
 }
 
 impl Disk {
@@ -167,7 +168,12 @@ impl Disk {
             traffic.beyond_minimums += if turn.guaranteed { 0.0 } else { length as f64 };
             traffic.writers.extend(descriptor.grant.get().map(|rate| (descriptor.id, rate.0)));
         }
-        Some(Write { turn: turn?, file: descriptor.file().filter(|_| length > 0)?.clone(), bytes })
+        let mut handover = descriptor.handover.get();
+        let is_lent = !by_kernel && descriptor.grant.get().is_some();
+        let mut ranges = if is_lent { handover.pieces(bytes.clone()) } else { Vec::new() };
+        descriptor.handover.set(handover);
+        ranges.push(bytes);
+        Some(Write { turn: turn?, file: descriptor.file().filter(|_| length > 0)?.clone(), ranges })
     }
 }
 
@@ -175,12 +181,12 @@ impl Write {
     /// Sends what the backend wrote to the disk now, so that no later COMMIT or writeback floods it. Beyond
     /// a minimum, the turn lasts until the data is there.
     pub fn finish(self, flushes: &Rc<Flushes>, handle: &[u8]) {
-        let Self { turn, file, bytes } = self;
+        let Self { turn, file, ranges } = self;
         let held = Some(turn).filter(|turn| !turn.guaranteed);
         let flushes = flushes.clone();
         let handle = handle.into();
         tokio::task::spawn_local(async move {
-            flushes.flush(handle, file, bytes, held.is_some()).await;
+            flushes.flush(handle, file, ranges, held.is_some()).await;
             drop(held);
         });
     }

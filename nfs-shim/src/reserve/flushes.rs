@@ -38,11 +38,13 @@ impl Flushes {
         self.epoch.get()
     }
 
-    /// Sends these bytes to the disk, and with `wait` returns when they are there.
-    pub async fn flush(&self, handle: Vec<u8>, file: Arc<File>, bytes: Range<u64>, wait: bool) {
+    /// Sends these ranges to the disk one by one, and with `wait` returns when the last is there.
+    pub async fn flush(&self, handle: Vec<u8>, file: Arc<File>, ranges: Vec<Range<u64>>, wait: bool) {
         let state = self.files.borrow_mut().entry(handle.clone()).or_default().clone();
         let running = state.running.read().await;
-        let outcome = blocking(move || sys::write_back(&file, bytes, wait)).await;
+        let count = ranges.len();
+        let send = move |(bytes, number)| sys::write_back(&file, bytes, wait && number == count);
+        let outcome = blocking(move || ranges.into_iter().zip(1..).try_for_each(send)).await;
         // EINVAL is a range beyond the largest offset, which the backend has refused too.
         if let Some(errno) = outcome.err().and_then(|error| error.raw_os_error())
             && errno != libc::EINVAL

@@ -23,6 +23,8 @@ const REFRESH: Duration = Duration::from_secs(1);
 const UNTAGGED_IDLE: Duration = Duration::from_secs(2);
 /// How long a file's first call waits for the daemon's answer.
 const ADMISSION_WAIT: Duration = Duration::from_millis(500);
+/// The same if the backend must be moved. What it writes before that is held back as unreserved work.
+const LOAN_WAIT: Duration = Duration::from_secs(3);
 
 /// The client's address, its user and the file's handle.
 type Key = (IpAddr, Option<u32>, Vec<u8>);
@@ -109,7 +111,8 @@ impl Descriptors {
             let opened = file.clone();
             descriptor.requirement.set(blocking(move || Ok(tag_of(&opened))).await.ok()?);
             if descriptor.wants().is_some() {
-                let _ = tokio::time::timeout(ADMISSION_WAIT, self.declare(&descriptor, Some(&file))).await;
+                let wait = if descriptor.lends.get() { LOAN_WAIT } else { ADMISSION_WAIT };
+                let _ = tokio::time::timeout(wait, self.declare(&descriptor, Some(&file))).await;
             }
             Some(file)
         };

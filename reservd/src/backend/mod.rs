@@ -35,6 +35,8 @@ pub struct Workload {
     /// The queues bound to its descriptors, on any resource.
     pub queues: Vec<Id>,
     pub streams: Vec<WorkloadStream>,
+    /// Whether it has been lent a disk queue, to write under.
+    pub borrows: bool,
     pub places: Vec<Place>,
     /// Those of a pod, whose packets this machine forwards.
     pub addresses: Vec<IpAddr>,
@@ -57,6 +59,7 @@ impl Workload {
             domain: Domain::default(),
             queues: Vec::new(),
             streams: Vec::new(),
+            borrows: false,
             places,
             addresses: Vec::new(),
         }
@@ -73,6 +76,12 @@ impl Workload {
             true => workloads.into(),
             false => workloads.iter().filter(counts).cloned().collect(),
         }
+    }
+
+    /// Its streams on the disk `root` that are open for writing.
+    pub fn writers(&self, root: Id) -> impl Iterator<Item = &WorkloadStream> {
+        let writes = move |source: &Source| source.disk == root && source.access == Access::Writing;
+        self.streams.iter().filter(move |stream| writes(&stream.wanted.source))
     }
 
     /// Its `chosen` queues on one resource, or else the default queue of its domain.

@@ -1,7 +1,7 @@
 //! What the engine keeps in memory. Nothing here calls the kernel.
 
 use super::attached::Attachment;
-use super::binding::{Binding, BindingId};
+use super::binding::{Anchor, Binding, BindingId};
 use super::bookings::Calendar;
 use super::leaves::Leaf;
 use super::records::Records;
@@ -170,6 +170,7 @@ impl State {
             };
             if let Some(workload) = workload {
                 workload.queues.extend(binding.queues());
+                workload.borrows |= matches!(binding.anchor, Anchor::Loan);
                 workload.streams.extend(binding.workload_stream(id, &self.tree));
             }
         }

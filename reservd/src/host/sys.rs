@@ -2,6 +2,7 @@
 
 use std::ffi::CString;
 use std::io::{Error, Result};
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 fn check(result: libc::c_long) -> Result<libc::c_long> {
@@ -23,6 +24,16 @@ pub fn pidfd(pid: i32) -> Result<OwnedFd> {
 pub fn copy_descriptor(pidfd: BorrowedFd, fd: i32) -> Result<OwnedFd> {
     // SAFETY: takes integers only.
     descriptor(unsafe { libc::syscall(libc::SYS_pidfd_getfd, pidfd.as_raw_fd(), fd, 0) })
+}
+
+/// Starts writing these bytes to the disk. It does not wait for them, so an error is left for the writer's `fsync`.
+pub fn start_writeback(file: BorrowedFd, bytes: Range<u64>) -> Result<()> {
+    let length = bytes.end - bytes.start;
+    // SAFETY: takes integers only.
+    let result = unsafe {
+        libc::sync_file_range(file.as_raw_fd(), bytes.start as _, length as _, libc::SYNC_FILE_RANGE_WRITE)
+    };
+    check(result.into()).map(drop)
 }
 
 /// Whether two processes' descriptors are copies of one open file.

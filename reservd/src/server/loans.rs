@@ -52,16 +52,16 @@ fn listener(asker: Process, address: SocketAddr) -> Result<Peer> {
         return Err(ErrorKind::Invalid.because("reservd is in another network namespace"));
     }
     let sockets = crate::link::listeners(address).map_err(failed)?;
-    let has_one = |process: &Process| {
+    let has_one = |pid: &i32| {
         let is_socket = |fd| {
-            let name = std::fs::read_link(format!("/proc/{}/fd/{fd}", process.pid)).unwrap_or_default();
+            let name = std::fs::read_link(format!("/proc/{pid}/fd/{fd}")).unwrap_or_default();
             sockets.iter().any(|inode| name.as_os_str() == format!("socket:[{inode}]").as_str())
         };
-        process::numbered(&format!("/proc/{}/fd", process.pid)).into_iter().any(is_socket)
+        process::numbered(&format!("/proc/{pid}/fd")).into_iter().any(is_socket)
     };
     // A service manager keeps the sockets that it opened for others.
     let pids = process::numbered("/proc").into_iter().filter(|&pid| pid != 1 && !sockets.is_empty());
-    let process = pids.filter_map(Process::of).filter(has_one).min_by_key(|process| process.start);
+    let process = pids.filter(has_one).filter_map(Process::of).min_by_key(|process| process.start);
     let peer = process.and_then(|process| Some(Peer { process, uid: *process.users().first()? }));
     peer.ok_or_else(|| ErrorKind::NotFound.because(format!("no process listens on {address}")))
 }

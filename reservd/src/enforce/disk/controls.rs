@@ -2,6 +2,7 @@
 
 use super::Disk;
 use super::iocost::IoCost;
+use super::recorders::Recorders;
 use super::survey::Survey;
 use super::throttle::Throttle;
 use crate::backend::Workload;
@@ -21,6 +22,8 @@ pub struct Controls {
     pub index: usize,
     pub throttle: Throttle,
     pub iocost: Option<IoCost>,
+    /// Only cgroup v2 charges writeback to anyone.
+    pub recorders: Option<Recorders>,
     weights: WeightWriter,
 }
 
@@ -40,6 +43,7 @@ impl Controls {
             index,
             throttle,
             iocost,
+            recorders: hierarchy.is_unified().then(Recorders::start).transpose()?,
             weights: WeightWriter::new(groups, index, WeightFile::IoWeight(number.clone())),
         })
     }

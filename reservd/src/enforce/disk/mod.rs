@@ -5,6 +5,7 @@ mod ceilings;
 mod controls;
 mod iocost;
 mod model;
+mod recorders;
 mod shares;
 mod status;
 mod survey;
@@ -197,7 +198,12 @@ impl DiskControl {
         self.now = self.epoch.elapsed().as_secs_f64();
         self.uncharged.retain(|_, uncharged| uncharged.told.elapsed() < UNCHARGED_FOR);
         let of_array = self.array.follow(&self.pricing.disk.device, !self.reports.is_empty());
-        let outcome = self.measure_speed().and(self.measure_groups(groups, workloads));
+        let is_busy = self.controls.as_ref().is_ok_and(Controls::is_busy);
+        let was_frozen = std::mem::replace(&mut self.was_busy, is_busy) || is_busy;
+        if was_frozen {
+            self.speed.note_shut_queue(self.now);
+        }
+        let outcome = self.measure_speed().and(self.measure_groups(groups, workloads, was_frozen));
         note(&mut self.unreadable, outcome.and(of_array));
         if self.now - self.verified >= VERIFY {
             self.verified = self.now;
@@ -235,9 +241,8 @@ impl DiskControl {
         Ok(())
     }
 
-    fn measure_groups(&mut self, groups: &Groups, workloads: &[Workload]) -> Result<()> {
-        let Ok(controls @ Controls { index, throttle, .. }) = &self.controls else { return Ok(()) };
-        let was_frozen = std::mem::replace(&mut self.was_busy, controls.is_busy()) || self.was_busy;
+    fn measure_groups(&mut self, groups: &Groups, workloads: &[Workload], was_frozen: bool) -> Result<()> {
+        let Ok(Controls { index, throttle, .. }) = &self.controls else { return Ok(()) };
         let with = Instruments {
             groups,
             index: *index,
@@ -379,6 +384,7 @@ impl DiskControl {
                 .map(|(rate, _)| rate)
                 .sum(),
             is_shared: workload.is_foreign,
+            may_write: workload.borrows || workload.writers(self.pricing.root).next().is_some(),
         });
         let sample = Sample {
             disk: &self.model,
@@ -403,6 +409,9 @@ impl DiskControl {
                 self.pricing.disk.device.name,
                 self.speed.delivered(0.0) / 1e6
             );
+        }
+        if let Some(recorders) = &controls.recorders {
+            recorders.follow(self.pricing.root, workloads);
         }
         if controls.is_busy() {
             return Ok(());
