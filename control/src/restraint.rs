@@ -40,9 +40,12 @@ pub struct Claimant<'a, Key> {
 
 impl<Key> Claimant<'_, Key> {
     /// Until a [`crate::Handover`] is done, it waits for writes that are charged to another group.
+    fn is_uncounted(&self, tuning: &Tuning) -> bool {
+        self.may_write && self.usage.is_active(tuning) && self.usage.rate(tuning.writer_hold) == 0.0
+    }
+
     fn writes(&self, tuning: &Tuning) -> bool {
-        let is_uncounted = self.usage.is_active(tuning) && self.usage.rate(tuning.writer_hold) == 0.0;
-        self.usage.is_writing(tuning) || self.may_write && is_uncounted
+        self.usage.is_writing(tuning) || self.is_uncounted(tuning)
     }
 }
 
@@ -156,7 +159,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         let highest = (sample.disk.sequential_iops / interruptions).max(1.0);
         let lowest = tuning.unreserved_floor;
         let deficit = sample.claimants.iter().map(|one| one.usage.deficit()).fold(0.0, f64::max);
-        if sample.claimants.iter().any(|one| one.usage.stays_behind(tuning)) {
+        if sample.claimants.iter().any(|one| one.usage.stays_behind(tuning) && !one.is_uncounted(tuning)) {
             // A cut begins where it starts to bite.
             let operations = |(_, usage): &(Key, &Usage)| usage.traffic(Direction::Read, 1.0).operations;
             let in_use = sample.unreserved.iter().map(operations).sum::<f64>() / interruptions;

@@ -129,3 +129,20 @@ fn a_recorder_whose_writes_are_charged_to_another_group_is_not_held_back_for_its
     assert!(limit(true) > 0.6, "{}", limit(true));
     assert!(limit(false) < 0.5, "a reader that waits needs the writers held: {}", limit(false));
 }
+
+#[test]
+fn a_recorder_is_not_behind_by_the_writes_that_were_charged_to_another_group() {
+    let tuning = Tuning::default();
+    let disk = DiskModel::uniform(8e6, 200.0, 200.0);
+    let mut recorder = Usage::default();
+    let step = |tick: u32| {
+        let now = f64::from(tick) / 5.0;
+        let counted = (now - 1.0).max(0.0);
+        let writes = Traffic { bytes: 4e6 * counted, operations: 4.0 * counted };
+        recorder.promise(now, 4e6);
+        recorder.record(now, [Traffic::default(), writes], now, &disk, &tuning);
+        recorder.is_behind(&tuning)
+    };
+    let is_behind: Vec<bool> = (0..10).map(step).collect();
+    assert!(is_behind[5] && !is_behind[9], "{is_behind:?}");
+}
