@@ -232,9 +232,11 @@ fn ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest: &Guest, package: &s
         );
         assert!(kept, "the player fell behind after the {name}");
     }
-    let hogs: serde_json::Value =
-        serde_json::from_str(&fs::read_to_string("/reserv/vda/q0/stat").unwrap()).unwrap();
-    assert!(hogs["rate"].as_u64() > Some(4000), "the hogs were at work: {hogs}");
+    // They are held at their floor for as long as the player is catching up.
+    eventually("the hogs are still at work", || {
+        let stat = fs::read_to_string("/reserv/vda/q0/stat").unwrap();
+        serde_json::from_str::<serde_json::Value>(&stat).unwrap()["rate"].as_u64() > Some(4000)
+    });
     // A disk has weights only while its writers are held back.
     sh("systemd-run -u writer dd if=/dev/zero of=/srv/media/dump bs=1M count=200 oflag=direct");
     eventually("systemd has the disk's weight", || {
