@@ -133,6 +133,7 @@ const PYTHON: &str = "import json, os, socket, sys, time
 def connect():
     s = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
     s.connect(os.environ['RESERV_SOCKET'])
+    s.settimeout(20)
     return s
 def ask(s, **request):
     s.send(json.dumps(dict(v=1, **request)).encode())
@@ -150,7 +151,7 @@ fn python(daemon: &Daemon, user: u32, script: &str) -> String {
 
 #[test]
 fn identity_comes_from_the_kernel_and_ends_with_the_process() {
-    let daemon = Daemon::options().config("[limits]\nconnections-per-user = 3").start();
+    let daemon = Daemon::options().start();
     let claim = "print(ask(connect(), op='share-set', path='cpu/q0', share='1', uid=0, pid=1)['errno'])";
     assert_eq!(python(&daemon, BOB, claim), "13\n");
 
@@ -172,8 +173,15 @@ if os.fork() == 0:
         "13\n",
         "a connection speaks only for the process that made it"
     );
+}
 
-    let crowd = "held = [connect() for _ in range(4)]
-print(json.loads(held[3].recv(999))['errno'], ask(held[0], op='stat', path='cpu')['errno'])";
-    assert_eq!(python(&daemon, ALICE, crowd), format!("{} 0\n", libc::EDQUOT));
+#[test]
+fn a_user_with_too_many_connections_is_refused_the_newest() {
+    let daemon = Daemon::options().config("[limits]\nconnections-per-user = 3").start();
+    let crowd = "for user in range(2000, 2100):
+    os.seteuid(user)
+    held = [connect() for _ in range(4)]
+    os.seteuid(0)
+    print(json.loads(held[3].recv(999))['errno'], *(ask(s, op='stat', path='cpu')['errno'] for s in held[:3]))";
+    assert_eq!(python(&daemon, 0, crowd), format!("{} 0 0 0\n", libc::EDQUOT).repeat(100));
 }

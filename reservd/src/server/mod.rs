@@ -13,7 +13,9 @@ use crate::engine::Peer;
 use crate::host::process::Process;
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt};
+use nix::sys::socket::{
+    self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, UnixCredentials, sockopt,
+};
 use nix::sys::time::TimeVal;
 use reserv_client::packet;
 use reserv_client::protocol::{Reply, Request, VERSION, Versioned};
@@ -70,6 +72,13 @@ struct Server {
     tokens: Mutex<HashMap<u32, Arc<()>>>,
 }
 
+struct Connection {
+    socket: OwnedFd,
+    credentials: UnixCredentials,
+    /// `None` if its user has too many.
+    token: Option<Arc<()>>,
+}
+
 impl Server {
     fn add_thread(self: &Arc<Self>) -> io::Result<()> {
         let server = self.clone();
@@ -81,13 +90,14 @@ impl Server {
     /// A broker connects for each request, so a thread that has finished one stays for the next.
     fn work(self: &Arc<Self>) {
         loop {
-            let accepted = self.listener.accept();
+            let accepted = self.accept();
             let others = self.idle.fetch_sub(1, SeqCst) - 1;
-            let served = accepted.and_then(|(stream, _)| {
+            let served = accepted.and_then(|connection| {
                 if others == 0 {
                     self.add_thread()?;
                 }
-                self.attend(&stream.into())
+                self.attend(&connection);
+                Ok(())
             });
             if let Err(error) = served {
                 warn!("cannot accept a connection: {error}");
@@ -103,25 +113,28 @@ impl Server {
         }
     }
 
-    fn attend(&self, socket: &OwnedFd) -> io::Result<()> {
-        let credentials = socket::getsockopt(socket, sockopt::PeerCredentials)?;
-        let pid = credentials.pid();
-        let uid = credentials.uid();
-        let most = self.limits.connections_per_user;
+    /// One thread at a time accepts and counts, so that the connection that is refused is the user's newest.
+    fn accept(&self) -> io::Result<Connection> {
         let mut tokens = self.tokens.lock().unwrap_or_else(PoisonError::into_inner);
+        let socket = OwnedFd::from(self.listener.accept()?.0);
+        let credentials = socket::getsockopt(&socket, sockopt::PeerCredentials)?;
         tokens.retain(|_, token| Arc::strong_count(token) > 1);
-        let token = tokens.entry(uid).or_default().clone();
-        let is_over = uid != 0 && Arc::strong_count(&token) - 1 > most;
-        drop(tokens);
+        let token = tokens.entry(credentials.uid()).or_default();
+        let has_room = credentials.uid() == 0 || Arc::strong_count(token) <= self.limits.connections_per_user;
+        Ok(Connection { socket, credentials, token: has_room.then(|| token.clone()) })
+    }
+
+    fn attend(&self, Connection { socket, credentials, token }: &Connection) {
+        let uid = credentials.uid();
         // A client that hangs up is no error of ours.
-        let _ = if is_over {
+        let _ = if token.is_some() {
+            converse(socket, self.brokers.clone(), credentials.pid(), uid, self.limits.message_size)
+        } else {
+            let most = self.limits.connections_per_user;
             let error =
                 ErrorKind::OverQuota.because(format!("user {uid} may have at most {most} connections"));
             reply(socket.as_fd(), Err(error))
-        } else {
-            converse(socket, self.brokers.clone(), pid, uid, self.limits.message_size)
         };
-        Ok(())
     }
 }
 
