@@ -70,8 +70,10 @@ impl Usage {
             self.used_at = Some(now);
         }
         if self.time(Direction::Write, 0.4, disk) > tuning.light_writes {
-            // Its first writes were charged to another group, so it only seemed to fall behind.
-            if self.wrote_at.is_none() {
+            // Its first writes were charged to another group, so it only seemed to fall behind, unless it also reads.
+            if self.wrote_at.is_none()
+                && self.time(Direction::Read, tuning.writer_hold, disk) <= tuning.light_writes
+            {
                 self.deficit = self.deficit.min(0.0);
             }
             self.wrote_at = Some(now);

@@ -124,6 +124,7 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
         let elapsed = self.stepped.replace(now).map_or(0.0, |then| (now - then).min(1.0));
         let has_unfed =
             sample.has_uncharged_stream || sample.claimants.iter().any(|one| one.usage.is_active(tuning));
+        let owed = owed_to_writers(sample, tuning);
         let mut settings = Settings { caps: Vec::new(), writes: None, unreserved: None };
         if has_unfed || sample.feeding.margin.is_some() || sample.floods && sample.feeding.load > 0.0 {
             let margin = self.margin(now, sample.feeding, tuning);
@@ -132,13 +133,12 @@ impl<Key: Clone + Eq + Hash> Restraint<Key> {
             let holds_readers = has_unfed || sample.floods || margin < tuning.safe_margin;
             let unreserved_writes = self.cap_unreserved(&mut settings, scale, sample, tuning);
             self.cap_claimants(&mut settings, scale, sample, tuning);
-            settings.writes = writes(unreserved_writes, lasting, has_unfed, sample, tuning);
+            settings.writes = writes(unreserved_writes, owed, lasting, has_unfed, sample, tuning);
             if !holds_readers {
                 settings.caps.retain(|(_, direction, _)| *direction == Direction::Write);
                 settings.unreserved = None;
             }
         }
-        let owed = owed_to_writers(sample, tuning);
         settings.writes = self.write_limit.step(now, settings.writes, owed, tuning);
         self.caps =
             settings.caps.iter().map(|(key, direction, cap)| ((key.clone(), *direction), *cap)).collect();
@@ -397,6 +397,7 @@ fn owed_to_writers<Key>(sample: &Sample<Key>, tuning: &Tuning) -> TimeShare {
 /// bounded in advance wherever a stream has no lead to live on meanwhile.
 fn writes<Key>(
     unreserved: TimeShare,
+    owed: TimeShare,
     scale: f64,
     has_unfed: bool,
     sample: &Sample<Key>,
@@ -409,9 +410,7 @@ fn writes<Key>(
         let reserved = writers.iter().map(|one| (one.allotted * scale).max(guaranteed_time(one, sample)));
         let least =
             (tuning.slowest_writes / sample.disk.write_rate).min(unreserved).max(tuning.unreserved_floor);
-        return Some(
-            (unreserved * scale + reserved.sum::<f64>()).max(least).max(owed_to_writers(sample, tuning)),
-        );
+        return Some((unreserved * scale + reserved.sum::<f64>()).max(least).max(owed));
     }
     let recorders = tuning.catch_up * writers.iter().map(|one| guaranteed_time(one, sample)).sum::<f64>();
     // Setting the limit drains the device, which a stream that is still starting cannot afford.

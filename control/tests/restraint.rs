@@ -8,6 +8,33 @@ const REQUEST: f64 = 4096.0;
 /// In requests a second, on a disk that does 200.
 const GUARANTEED: f64 = 30.0;
 
+/// A disk with no fed stream and no other work.
+fn quiet<Key>(disk: &DiskModel, unreserved_share: f64) -> Sample<'_, Key> {
+    Sample {
+        disk,
+        feeding: Feeding::default(),
+        floods: false,
+        uncharged: 0.0,
+        has_uncharged_stream: false,
+        claimants: Vec::new(),
+        unreserved: Vec::new(),
+        unreserved_share,
+    }
+}
+
+fn reader<Key>(key: Key, usage: &Usage, share: f64) -> Claimant<'_, Key> {
+    Claimant {
+        key,
+        usage,
+        allotted: share,
+        entitled: share,
+        fed: 0.0,
+        self_reading: 0.0,
+        is_shared: false,
+        may_write: false,
+    }
+}
+
 /// The cap at each step for a reader of small requests that takes twice its guarantee, beside a rival that is behind.
 fn caps() -> Vec<Cap> {
     let tuning = Tuning::default();
@@ -21,26 +48,8 @@ fn caps() -> Vec<Cap> {
             usage.promise(now, guaranteed * REQUEST);
             usage.record(now, [reads, Traffic::default()], now, &disk, &tuning);
         }
-        let claimant = |(key, share): (usize, f64)| Claimant {
-            key,
-            usage: &usages[key],
-            allotted: share,
-            entitled: share,
-            fed: 0.0,
-            self_reading: 0.0,
-            is_shared: false,
-            may_write: false,
-        };
-        let sample = Sample {
-            disk: &disk,
-            feeding: Feeding::default(),
-            floods: false,
-            uncharged: 0.0,
-            has_uncharged_stream: false,
-            claimants: [(0, 0.2), (1, 0.75)].map(claimant).into(),
-            unreserved: Vec::new(),
-            unreserved_share: 0.05,
-        };
+        let claimants = vec![reader(0, &usages[0], 0.2), reader(1, &usages[1], 0.75)];
+        let sample = Sample { claimants, ..quiet(&disk, 0.05) };
         let caps = restraint.step(now, &sample, &tuning).caps;
         caps.into_iter().find(|&(key, way, _)| (key, way) == (0, Direction::Read)).map(|(.., cap)| cap)
     };
@@ -72,16 +81,8 @@ fn a_group_whose_request_waits_at_its_cap_is_not_taken_for_idle() {
         let operations = 10.0 * now.min(1.0);
         let reads = Traffic { bytes: operations * 131_072.0, operations };
         usage.record(now, [reads, Traffic::default()], now, &disk, &tuning);
-        let sample = Sample {
-            disk: &disk,
-            feeding: Feeding { load: 0.9, margin: Some(0.0) },
-            floods: false,
-            uncharged: 0.0,
-            has_uncharged_stream: false,
-            claimants: Vec::new(),
-            unreserved: vec![("copy", &usage)],
-            unreserved_share: 0.03,
-        };
+        let feeding = Feeding { load: 0.9, margin: Some(0.0) };
+        let sample = Sample { feeding, unreserved: vec![("copy", &usage)], ..quiet(&disk, 0.03) };
         let caps = restraint.step(now, &sample, &tuning).caps;
         caps.iter().find(|(_, way, _)| *way == Direction::Read).unwrap().2.bytes
     };
@@ -102,26 +103,8 @@ fn a_recorder_whose_writes_are_charged_to_another_group_is_not_held_back_for_its
             recorder.record(now, [Traffic::default(); 2], now, &disk, &tuning);
             let writes = Traffic { bytes: 4e6 * now, operations: 4.0 * now };
             login.record(now, [Traffic::default(), writes], now, &disk, &tuning);
-            let claimant = Claimant {
-                key: "recorder",
-                usage: &recorder,
-                allotted: 0.5,
-                entitled: 0.5,
-                fed: 0.0,
-                self_reading: 0.0,
-                is_shared: false,
-                may_write,
-            };
-            let sample = Sample {
-                disk: &disk,
-                feeding: Feeding::default(),
-                floods: false,
-                uncharged: 0.0,
-                has_uncharged_stream: false,
-                claimants: vec![claimant],
-                unreserved: vec![("login", &login)],
-                unreserved_share: 0.5,
-            };
+            let claimants = vec![Claimant { may_write, ..reader("recorder", &recorder, 0.5) }];
+            let sample = Sample { claimants, unreserved: vec![("login", &login)], ..quiet(&disk, 0.5) };
             restraint.step(now, &sample, &tuning).writes
         };
         (0..10).filter_map(step).fold(1.0, f64::min)
@@ -130,19 +113,30 @@ fn a_recorder_whose_writes_are_charged_to_another_group_is_not_held_back_for_its
     assert!(limit(false) < 0.5, "a reader that waits needs the writers held: {}", limit(false));
 }
 
-#[test]
-fn a_recorder_is_not_behind_by_the_writes_that_were_charged_to_another_group() {
+/// At each step, for a group that is owed 4 MB/s and whose writes are counted from its second second on.
+fn is_behind_while_reading_at(read_rate: f64) -> Vec<bool> {
     let tuning = Tuning::default();
     let disk = DiskModel::uniform(8e6, 200.0, 200.0);
-    let mut recorder = Usage::default();
+    let traffic = |bytes: f64| Traffic { bytes, operations: bytes / 1e6 };
+    let mut usage = Usage::default();
     let step = |tick: u32| {
         let now = f64::from(tick) / 5.0;
-        let counted = (now - 1.0).max(0.0);
-        let writes = Traffic { bytes: 4e6 * counted, operations: 4.0 * counted };
-        recorder.promise(now, 4e6);
-        recorder.record(now, [Traffic::default(), writes], now, &disk, &tuning);
-        recorder.is_behind(&tuning)
+        let written = (4e6 - read_rate) * (now - 1.0).max(0.0);
+        usage.promise(now, 4e6);
+        usage.record(now, [read_rate * now, written].map(traffic), now, &disk, &tuning);
+        usage.is_behind(&tuning)
     };
-    let is_behind: Vec<bool> = (0..10).map(step).collect();
+    (0..10).map(step).collect()
+}
+
+#[test]
+fn a_recorder_is_not_behind_by_the_writes_that_were_charged_to_another_group() {
+    let is_behind = is_behind_while_reading_at(0.0);
     assert!(is_behind[5] && !is_behind[9], "{is_behind:?}");
+}
+
+#[test]
+fn a_reader_that_is_behind_stays_so_when_it_begins_to_write() {
+    let is_behind = is_behind_while_reading_at(1e6);
+    assert!(is_behind[5] && is_behind[9], "{is_behind:?}");
 }

@@ -109,9 +109,8 @@ pub fn player_against(linux: Linux, hogs: Hogs, control: Control, seconds: u32) 
         let daemon = (control == Control::Reserv).then(|| daemon(guest));
         if control == Control::Bfq {
             guest.scheduler("bfq");
-            root.enable(&["io", "memory"]);
             let rivals = if hogs == Hogs::Readers { 2 } else { 1 };
-            root.child("player").write("io.bfq.weight", &(100 * rivals).to_string());
+            ordinary_group("player").write("io.bfq.weight", &(100 * rivals).to_string());
         }
         let hogs = hogs.start(guest);
         measure(&hogs, 2);
