@@ -3,8 +3,7 @@
 use reserv_control::{Meter, Seconds};
 use reserv_model::Id;
 
-/// A leaf that uses less than this part of its guarantee has its weight raised, by at most this factor.
-const BOOSTED_BELOW: f64 = 0.9;
+/// A leaf that uses less than its guarantee has its weight raised, by at most this factor.
 const HIGHEST_BOOST: f64 = 8.0;
 
 /// A leaf's counters.
@@ -45,7 +44,7 @@ impl Watch {
         let part = self.used.latest() / (self.guaranteed * reading.supply);
         // One that is all but idle must not wake with more than its share.
         let is_working = part.is_finite() && part > 0.1;
-        let change = if is_working { 3.0 * (BOOSTED_BELOW / part).ln() } else { -3.0 };
+        let change = if is_working { -3.0 * part.ln() } else { -3.0 };
         self.boost = (self.boost + change * elapsed.min(0.3)).clamp(0.0, HIGHEST_BOOST.ln());
     }
 
@@ -79,4 +78,17 @@ impl Watch {
         let busy = self.settled < 0.5 || rate >= entitled / 2.0 || self.waited.over(0.4) > 0.5;
         if busy { f64::INFINITY } else { 2.0 * rate }
     }
+}
+
+#[test]
+fn a_player_that_loses_time_in_waiting_is_brought_up_to_all_of_its_guarantee() {
+    let mut watch = Watch::default();
+    watch.promise(300.0, Vec::new());
+    let mut used = 0.0;
+    for tick in 0..25 {
+        watch.record(f64::from(tick) / 5.0, Reading { used, supply: 1.0, ..Reading::default() });
+        let weight = 0.6 * 300.0 * watch.boost();
+        used += 1000.0 * weight / (weight + 700.0) / 5.0;
+    }
+    assert!((watch.rate() - 300.0).abs() < 3.0, "{}", watch.rate());
 }
