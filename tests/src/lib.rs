@@ -47,4 +47,4 @@ pub use report::{Report, Target, allow_only, chosen, run_benchmark, run_parts};
 pub use scratch::Scratch;
 pub use sys::map_file;
 pub use undo::{Undo, quoted};
-pub use wait::{eventually, promised, within};
+pub use wait::{eventually, promised, promised_unless_disturbed, within};

@@ -28,10 +28,22 @@ pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
 /// timer overslept, or the host had no CPU time to spare.
 #[track_caller]
 pub fn promised<T: Debug>(mut experiment: impl FnMut() -> T, holds: impl Fn(&T) -> bool) {
-    for attempts_left in (0..3).rev() {
+    let watched = || {
         let watchdog = Watchdog::start();
         let result = experiment();
-        let stall = crate::vm::on_host(|| watchdog.finding());
+        (result, crate::vm::on_host(|| watchdog.finding()))
+    };
+    promised_unless_disturbed(watched, holds);
+}
+
+/// The same, for an experiment that gives its own evidence against the host beside its result.
+#[track_caller]
+pub fn promised_unless_disturbed<T: Debug>(
+    mut experiment: impl FnMut() -> (T, Option<String>),
+    holds: impl Fn(&T) -> bool,
+) {
+    for attempts_left in (0..3).rev() {
+        let (result, stall) = experiment();
         if holds(&result) {
             return println!("{} measured {result:?}", std::panic::Location::caller());
         }

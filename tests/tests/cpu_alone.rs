@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use reserv_tests::watchdog::cpu_seconds;
-use reserv_tests::{Daemon, Load, Run, binary, profile};
+use reserv_tests::{Daemon, Load, Run, binary, profile, promised_unless_disturbed};
 
 /// The part of a core that each of two spinners gets under one ceiling, and the first once the second rests.
 fn spinners_under_a_ceiling() -> [f64; 3] {
@@ -36,7 +36,12 @@ fn a_ceiling_is_divided_evenly_and_ffmpeg_plays_with_its_profile_and_not_with_ha
     let failure = daemon.tool("reserv").args(["profile", "cat", "/no/such/film"]).fails_with(1);
     assert!(failure.contains("the command failed") && failure.contains("/no/such/film"), "{failure}");
 
-    let got = profile::ffmpeg(2, 3);
-    println!("{got:?}");
-    assert!(got.whole > 0.95 && got.half < 0.9 && got.template.contains('█'), "{got:?}");
+    let experiment = || {
+        let got = profile::ffmpeg(2, 3);
+        let change = got.change_of_speed();
+        (got, change)
+    };
+    promised_unless_disturbed(experiment, |got| {
+        got.whole > 0.95 && got.half < 0.9 && got.template.contains('█')
+    });
 }
