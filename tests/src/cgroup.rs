@@ -89,7 +89,14 @@ impl Cgroup {
             write(&child.join("cgroup.kill"), "1");
             let mut remove = std::process::Command::new("find");
             remove.arg(&child).args(["-depth", "-type", "d", "-delete"]);
-            crate::eventually("an old cgroup is gone", || remove.output().is_ok() && !child.exists());
+            let is_gone =
+                crate::within(crate::wait::patience(), || remove.output().is_ok() && !child.exists());
+            assert!(
+                is_gone,
+                "{} stays:\n{}",
+                child.display(),
+                crate::sh("ps -eo pid,stat,wchan:24,cgroup:40,args | grep -v ' - '")
+            );
         }
         for name in self.read("cgroup.subtree_control").split_whitespace() {
             self.write("cgroup.subtree_control", &format!("-{name}"));

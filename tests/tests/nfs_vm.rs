@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use reserv_client::nfs::rpc::{self, Caller, Program, User};
 use reserv_client::nfs::{procedure::GETATTR, status, xdr::Writer};
-use reserv_tests::contention::{empty_recording, ordinary_group};
+use reserv_tests::contention::empty_recording;
 use reserv_tests::nfs::{BACKEND_PORT, CLIENTS, MOUNT_PORT, SHIM_PORT, reservations};
 use reserv_tests::nfs::{Ganesha, GaneshaSite, LinkedClient, Mount, Session, Shim, Site};
 use reserv_tests::vm::{self, Guest, Throttle};
@@ -168,7 +168,6 @@ fn a_reserved_writer_holds_against_local_hogs() {
 fn ganesha_borrows_a_reserved_writers_queue_and_holds_against_local_hogs() {
     let scenario = |guest: &Guest| {
         let site = GaneshaSite::start(guest, &["--idle=2"]);
-        ordinary_group("ganesha").adopt(site.ganesha.pid());
         let groups = || fs::read_to_string(format!("/proc/{}/cgroup", site.ganesha.pid())).unwrap();
         let before = groups();
         let got = record_beside_hogs(guest, &site.daemon, &site.mount(1));

@@ -98,6 +98,7 @@ impl GaneshaSite {
         let folder = guest.disk();
         let daemon = Daemon::options().netns(&net).disk(folder, "8MB/s").start();
         let ganesha = Ganesha::start(&net, &[(folder, "")]);
+        crate::contention::ordinary_group("ganesha").adopt(ganesha.pid());
         Self { shim: Shim::for_clients(&daemon, folder, args), ganesha, daemon, folder: folder.into(), net }
     }
 

@@ -104,6 +104,7 @@ fn duel(guest: &Guest, stream: Actor, hogs: Actor, route: Route) -> (f64, f64, u
     let mounts: Vec<_> = actors().map(mount).collect();
     let mut readers = Vec::new();
     let mut writers = Vec::new();
+    let stop = guest.disk().join("stop");
     for (index, actor) in actors().rev() {
         let file =
             mounts[usize::from(index)].as_ref().map_or(local(index), |mount| mount.join(index.to_string()));
@@ -114,10 +115,8 @@ fn duel(guest: &Guest, stream: Actor, hogs: Actor, route: Route) -> (f64, f64, u
                     "dd if=/dev/zero of={} bs=1M count=8 oflag=append conv=notrunc,fsync status=none",
                     quoted(file)
                 );
-                writers.push((
-                    index,
-                    daemon.command("sh").args(["-c", &format!("while {append}; do :; done")]).start(),
-                ));
+                let script = format!("while [ ! -e {} ] && {append}; do :; done", quoted(&stop));
+                writers.push((index, daemon.command("sh").args(["-c", &script]).start()));
             }
             (_, 0) => {
                 readers.push((index, Load::player(command.env("LD_PRELOAD", preload()), &file, STREAM)))
@@ -146,6 +145,11 @@ fn duel(guest: &Guest, stream: Actor, hogs: Actor, route: Route) -> (f64, f64, u
     std::thread::sleep(Duration::from_secs(SECONDS.into()) * stretch);
     let after = sample();
     guest.throttle(vm::Throttle::NONE);
+    // One that is killed still commits its writes, and waits for ever if its server has gone by then.
+    guest.file("stop", 0);
+    reserv_tests::eventually("the writers have ended", || {
+        writers.iter_mut().all(|(_, writer)| !writer.is_running())
+    });
     let seconds = (after.0 - before.0).as_secs_f64();
     ((after.1 - before.1) as f64 / seconds, (after.2 - before.2) as f64 / seconds, after.3 - before.3)
 }
