@@ -25,6 +25,22 @@ fn hogs_are_held_to_the_unreserved_part_only_while_the_player_is_busy() {
 }
 
 #[test]
+fn work_under_a_reservation_with_no_minimum_is_not_counted_as_unreserved_too() {
+    let disk = LoopDisk::new(96);
+    let film = disk.file("film", 64);
+    let batch = format!("{}/batch", disk.name());
+    let daemon = Daemon::options().disk(disk.path(), "20MB/s").start();
+    daemon.tool("newreserv").args([disk.name(), "--name", "batch", "--share", "0 1000"]).succeeds();
+    let mut command = daemon.tool("reserv");
+    command.args(["run", &format!("--in={batch}")]).arg(binary("reserv-load"));
+    let player = Load::player(&mut command, &film, 4_000_000);
+    measure([&player], 3);
+    let [own, unreserved] =
+        [batch, format!("{}/q0", disk.name())].map(|path| daemon.stat(path)["rate"].as_u64().unwrap());
+    assert!(own > 16_000 && unreserved < own / 2, "{own} and {unreserved} kbit/s");
+}
+
+#[test]
 fn a_queue_lasts_from_open_to_exit_and_the_process_goes_back_when_the_daemon_stops() {
     let disk = LoopDisk::new(32);
     let film = disk.file("film", 8);

@@ -217,7 +217,7 @@ impl Backend for Enforcer {
         let mut more = serde_json::Map::new();
         let ((delivered, unreserved), degraded) = if let Some(disk) = self.disk_controls.get(&root) {
             more = disk.details(tree, id);
-            (disk.delivered(), disk.degraded_reason().or(self.unprotected_reason.clone()))
+            (disk.delivered(common), disk.degraded_reason().or(self.unprotected_reason.clone()))
         } else if let Some(control) = self.weighted.get(&root) {
             let reserved = measured(root).rate - measured(common).rate;
             ((control.delivered(), (control.delivered() - reserved).max(0.0)), control.degraded_reason())

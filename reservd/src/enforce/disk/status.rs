@@ -35,15 +35,13 @@ impl DiskControl {
         figures
     }
 
-    /// What the disk gives everyone together, and what it gives the unreserved work, in kbit/s.
-    pub fn delivered(&self) -> (f64, f64) {
+    /// What the disk gives everyone together, and what it gives the work of its default queue `common`, in kbit/s.
+    pub fn delivered(&self, common: Id) -> (f64, f64) {
         let all = self.speed.delivered(2.0);
-        let reserved = self
-            .survey
-            .leaves
-            .values()
-            .filter(|leaf| leaf.usage.guaranteed() > 0.0)
-            .map(|leaf| leaf.usage.rate(2.0));
+        let reserved = self.parts.iter().filter_map(|(leaf, parts)| {
+            let part: f64 = parts.iter().filter(|(queue, _)| *queue != common).map(|(_, part)| part).sum();
+            Some(self.survey.leaves.get(leaf)?.usage.rate(2.0) * part)
+        });
         let unreserved = (all - reserved.sum::<f64>() - self.survey.feeder_rate()).max(0.0);
         (all / BYTES_PER_KBIT, unreserved / BYTES_PER_KBIT)
     }
