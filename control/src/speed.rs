@@ -1,7 +1,7 @@
 //! Finds out whether a disk delivers less than its model says.
 //!
 //! The verdict gives the disk the benefit of every doubt: each request is taken to seek, in the slowest zone. A disk
-//! that stands still, as one does while it spins up, is not judged at all.
+//! that stands still, as one does while it spins up, is not judged at all. Nor is one that has just had time to spare.
 
 use crate::{DiskModel, Meter, Seconds, Tuning};
 
@@ -25,8 +25,9 @@ pub struct Speed {
     bytes: Meter,
     operations: Meter,
     waited: Meter,
-    /// When the disk last stood still, and when the factor last changed.
+    /// When the disk last stood still, when it last had time to spare, and when the factor last changed.
     stalled: Seconds,
+    rested: Seconds,
     changed: Seconds,
     /// When requests last stood in its queue for a good part of a lead.
     flooded: Seconds,
@@ -40,6 +41,7 @@ impl Speed {
             operations: Meter::default(),
             waited: Meter::default(),
             stalled: now,
+            rested: now,
             changed: now,
             flooded: f64::NEG_INFINITY,
         }
@@ -80,6 +82,9 @@ impl Speed {
         if self.operations.over(STALL) == 0.0 {
             self.stalled = now;
         }
+        if self.waited.over(0.4) < 1.0 {
+            self.rested = now;
+        }
         let operations = self.operations.over(WINDOW);
         let transfers = self.bytes.over(WINDOW) / disk.slowest().min(disk.write_rate);
         let seeks = operations * disk.access(1.0, tuning);
@@ -89,7 +94,7 @@ impl Speed {
         if now - self.stalled > WINDOW && depth > tuning.flood_latency * operations {
             self.flooded = now;
         }
-        let is_settled = now - self.stalled.max(self.changed) > WINDOW + 0.4;
+        let is_settled = now - self.stalled.max(self.rested).max(self.changed) > WINDOW + 0.4;
         if is_behind && is_saturated && is_settled && explained < tuning.slow_below * self.factor {
             self.factor = explained.max(tuning.lowest_speed);
             self.changed = now;
@@ -143,6 +148,25 @@ mod tests {
         let rate = |now| if (3.0..4.0).contains(&now) { 0.3e6 } else { 16e6 };
         assert!(stepped(8, rate, |_| true).factor() < 0.8);
         assert_eq!(with_shut_queue(8, rate, |_| true, 3.0..4.0).factor(), 1.0);
+    }
+
+    #[test]
+    fn a_disk_is_not_slow_for_having_had_little_to_do_before_a_burst() {
+        let disk = DiskModel::uniform(16e6, 200.0, 200.0);
+        let factor = |rate_in_burst: f64| {
+            let mut speed = Speed::new(0.0);
+            let mut counters = DeviceCounters::default();
+            for tick in 1..=40 {
+                let (rate, depth) = if tick > 20 { (rate_in_burst, 30.0) } else { (0.5e6, 0.03) };
+                counters.bytes += rate / 5.0;
+                counters.operations += rate / 5e6;
+                counters.waited += depth / 5.0;
+                speed.step(f64::from(tick) / 5.0, counters, tick > 20, &disk, &Tuning::default());
+            }
+            speed.factor()
+        };
+        assert_eq!(factor(16e6), 1.0);
+        assert!((factor(8e6) - 0.5).abs() < 0.01, "{}", factor(8e6));
     }
 
     #[test]
