@@ -96,7 +96,8 @@ impl Speed {
         }
         let is_settled = now - self.stalled.max(self.rested).max(self.changed) > WINDOW + 0.4;
         if is_behind && is_saturated && is_settled && explained < tuning.slow_below * self.factor {
-            self.factor = explained.max(tuning.lowest_speed);
+            // That figure errs on the high side, and with a few percent too many a queue builds up again.
+            self.factor = (explained / tuning.retry_step).max(tuning.lowest_speed);
             self.changed = now;
         } else if self.factor < 1.0 && !is_behind && now - self.changed > tuning.retry_after {
             let proven = self.bytes.over(WINDOW) / disk.fastest();
@@ -138,8 +139,8 @@ mod tests {
     }
 
     #[test]
-    fn a_slow_disk_is_cut_to_what_it_delivers_and_tried_again_later() {
-        assert!((stepped(4, |_| 8e6, |_| true).factor() - 0.5).abs() < 0.01);
+    fn a_slow_disk_is_cut_to_just_under_what_it_delivers_and_tried_again_later() {
+        assert!((stepped(4, |_| 8e6, |_| true).factor() - 0.48).abs() < 0.01);
         assert_eq!(stepped(600, |_| 8e6, |now| now < 4.0).factor(), 1.0);
     }
 
@@ -166,7 +167,7 @@ mod tests {
             speed.factor()
         };
         assert_eq!(factor(16e6), 1.0);
-        assert!((factor(8e6) - 0.5).abs() < 0.01, "{}", factor(8e6));
+        assert!((factor(8e6) - 0.48).abs() < 0.01, "{}", factor(8e6));
     }
 
     #[test]
