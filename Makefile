@@ -6,11 +6,20 @@ DESTDIR ?=
 PROFILE ?= release
 # Which benchmarks to run, such as BENCH='disk soak'.
 BENCH ?= $(sort $(patsubst tests/src/bin/bench-%,%,$(basename $(wildcard tests/src/bin/bench-*))))
+# The Debian architecture that `make deb` and `make image` are for, if it is not this machine's: arm64 or amd64.
+ARCH ?=
 
-BUILT := $(or $(CARGO_TARGET_DIR),target)/$(patsubst dev,debug,$(PROFILE))
+TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
+BUILT := $(TARGET_DIR)/$(patsubst dev,debug,$(PROFILE))
 export RESERV_PROGRAMS := $(abspath $(BUILT))
 
-.PHONY: build help install uninstall deb demo vm test test-cluster test-kubelet bench programs-under-test vm-packages test-packages
+CPU.arm64 := aarch64
+CPU.amd64 := x86_64
+CPU := $(filter-out $(shell uname -m),$(if $(ARCH),$(or $(CPU.$(ARCH)),$(error ARCH is arm64 or amd64, not '$(ARCH)'))))
+TRIPLE := $(CPU:%=%-unknown-linux-gnu)
+PACKED := $(TARGET_DIR)/$(TRIPLE:%=%/)$(notdir $(BUILT))
+
+.PHONY: build help install uninstall deb image probes demo vm test test-systems test-cluster test-kubelet bench packed-programs programs-under-test vm-packages test-packages
 
 build: programs-of-reserv programs-of-reserv-kube ## Build the programs and libraries
 
@@ -24,6 +33,16 @@ programs-of-%:
 	cargo build --profile $(PROFILE) $(addprefix -p ,$(CRATES.$*) reserv-packaging) \
 	    --no-default-features --features reserv-packaging/$*
 
+# The manuals are written by a program, so that is built for this machine too.
+packed-programs: $(if $(CPU),,programs-of-$(PACKAGE))
+ifneq ($(CPU),)
+	@echo crossbuild-essential-$(ARCH) | tests/scripts/install-packages -
+	packaging/cross-cargo $(TRIPLE) build --profile $(PROFILE) $(addprefix -p ,$(CRATES.$(PACKAGE)))
+	cargo build --profile $(PROFILE) $(addprefix -p ,$(CRATES.$(PACKAGE)) reserv-packaging) \
+	    --no-default-features --features reserv-packaging/$(PACKAGE) --bin $(PACKAGE)-manuals
+	cp $(BUILT)/$(PACKAGE)-manuals $(PACKED)/
+endif
+
 help: ## List these targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 18
 
@@ -34,9 +53,16 @@ install: $(if $(shell cargo --version 2>/dev/null),build) ## Install below PREFI
 uninstall: ## Stop the daemon and remove those files
 	packaging/uninstall '$(DESTDIR)' '$(PREFIX)'
 
-deb: programs-of-$(PACKAGE) ## Make the Debian package reserv, or PACKAGE=reserv-kube, in target/debian
+deb: packed-programs ## Make the Debian package reserv, or PACKAGE=reserv-kube, in target/debian; ARCH=arm64 cross-builds
 	@tests/scripts/install-packages packaging/packages.txt
-	@PACKAGE=$(PACKAGE) packaging/deb '$(BUILT)' '$(dir $(BUILT))debian'
+	@PACKAGE=$(PACKAGE) ARCH=$(ARCH) packaging/deb '$(PACKED)' '$(TARGET_DIR)/debian'
+
+image: packed-programs ## Make the container image in target/image, for `docker load`; ARCH=arm64 cross-builds
+	@ARCH=$(ARCH) packaging/image '$(PACKED)' '$(TARGET_DIR)/image'
+
+probes: ## Compile the BPF programs again, after a change to their C
+	@tests/scripts/install-packages reservd/src/sight/bpf/packages.txt
+	reservd/src/sight/bpf/build
 
 demo: vm-packages ## Play an evening on a spinning disk in a VM, without reserv and with it
 	cargo build --profile demo -p reservd -p reserv-tools -p reserv-load --bin reservd --bin reserv --bin reserv-load
@@ -47,6 +73,13 @@ vm: vm-packages programs-under-test ## Open a shell in that VM, with /reserv mou
 
 test: test-packages programs-under-test ## Run every test, or the test programs whose names match ONLY=PATTERN
 	@tests/scripts/run-tests '$(ONLY)'
+
+test-systems: test-packages programs-under-test ## Test ZFS, pools, other kernels, arm64 and the image, which takes an hour
+	@tests/scripts/install-packages tests/systems-packages.txt reservd/src/sight/bpf/packages.txt
+	$(MAKE) deb ARCH=arm64
+	packaging/cross-cargo aarch64-unknown-linux-gnu build --profile $(PROFILE) -p reserv-load
+	$(MAKE) image
+	@TEST_SECONDS=7200 tests/scripts/run-tests '^systems_$(ONLY)'
 
 test-cluster: test-packages programs-under-test ## Test reserv-kube against a real etcd, API server and scheduler
 	@tests/scripts/install-packages kube/tests/packages.txt

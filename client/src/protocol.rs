@@ -321,6 +321,15 @@ pub enum Enforcement {
     None,
 }
 
+/// How the daemon sees the readers of protected folders, from the best way down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SeenBy {
+    Probe,
+    SystemCalls,
+    Offsets,
+}
+
 /// The content of a `stat` file. Amounts are in the resource's base unit.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Stat {

@@ -85,6 +85,8 @@ pub enum Event {
         until: u64,
         size: u64,
     },
+    /// A later answer to an [`Action::Check`]: a lead is not in memory from this byte on.
+    Evicted(StreamId, u64),
     /// The read with this number is over.
     Ended(u64, Ending),
     Measured(Measurement),
@@ -95,10 +97,12 @@ pub enum Event {
 #[derive(Debug)]
 pub enum Action {
     Read(Read),
-    /// Find out how much of this is in the page cache.
+    /// Find out how much of this is in memory.
     Check {
         stream: StreamId,
         bytes: Range<u64>,
+        /// Whether it is all believed to be.
+        is_lead: bool,
     },
     /// Drop this from the page cache.
     Release {
@@ -198,7 +202,7 @@ impl Controller {
                 let Some(stream) = self.streams.all.get_mut(&id) else { return actions };
                 if stream.advance(now, progress, self.stated.fastest(), tuning) && stream.terms.may_be_fed {
                     // A jump may land in the cache.
-                    actions.push(Action::Check { stream: id, bytes: stream.next(tuning.first_lead) });
+                    actions.push(Action::Check { stream: id, bytes: stream.next(tuning.first_lead), is_lead: false });
                 }
                 // What to read is decided once all readers have been seen.
                 return actions;
@@ -212,6 +216,10 @@ impl Controller {
                     false => stream.extend_resident(until),
                 }
                 return actions;
+            }
+            Event::Evicted(id, offset) => {
+                let stream = self.streams.all.get_mut(&id).filter(|one| offset < one.ready);
+                stream.into_iter().for_each(|stream| stream.lose_lead_from(offset));
             }
             Event::Ended(number, ending) => {
                 self.scheduler.finish(now, number, ending, &mut self.streams, tuning)
@@ -256,7 +264,7 @@ impl Controller {
             stream.next_check = now + tuning.pause;
             // A recording grows, and the kernel evicts the oldest part of a lead first.
             actions
-                .push(Action::Check { stream: id, bytes: stream.next(stream.lead().min(tuning.first_lead)) });
+                .push(Action::Check { stream: id, bytes: stream.next(stream.lead().min(tuning.first_lead)), is_lead: true });
         }
     }
 
@@ -373,6 +381,12 @@ impl Controller {
     /// Whether a member's counters matter at every measurement.
     pub fn is_watching(&self, group: &str) -> bool {
         self.members.get(group).is_none_or(|usage| usage.guaranteed() > 0.0 || usage.rate(1.0) > 0.0)
+    }
+
+    /// Whether some stream that is playing has little more than its first lead.
+    pub fn has_low_lead(&self, now: Seconds) -> bool {
+        let is_low = |one: &Stream| one.lead() < self.streams.most(one).min(2.0 * self.tuning.first_lead) / 1.5;
+        self.streams.all.values().any(|one| one.is_playing(now, &self.tuning) && is_low(one))
     }
 
     pub fn memory_use(&self, now: Seconds) -> MemoryUse {

@@ -1,9 +1,10 @@
-//! Finds the device under a btrfs file, whose own device number is made up.
+//! Finds the devices under a btrfs file, whose own device number is made up.
 
+use crate::Device;
 use crate::folder::entries;
 use anyhow::{Context, Result, bail};
 use nix::sys::statfs::{BTRFS_SUPER_MAGIC, fstatfs};
-use reserv_mounts::Mounts;
+use reserv_mounts::{Mount, Mounts};
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
@@ -43,6 +44,21 @@ fn mounted_volume(file: &File, pid: i32) -> Result<PathBuf> {
     let mounts = Mounts::of(&pid.to_string())?;
     let mount =
         mounts.all().iter().find(|mount| Some(mount.id) == id).context("its mount cannot be found")?;
+    volume_at(mount)
+}
+
+/// The disks of the btrfs filesystem with this number in the mount table.
+pub fn disks(filesystem: &str) -> Option<Vec<Device>> {
+    let mounts = Mounts::read().ok()?;
+    let volume = volume_at(mounts.all().iter().find(|mount| mount.filesystem == filesystem)?).ok()?;
+    let members = entries(&volume.join("devices"));
+    let mut disks: Vec<Device> = members.iter().filter_map(|member| Device::beneath(member).ok()).collect();
+    disks.sort_by(|a, b| a.name.cmp(&b.name));
+    disks.dedup();
+    (!disks.is_empty()).then_some(disks)
+}
+
+fn volume_at(mount: &Mount) -> Result<PathBuf> {
     if mount.kind != "btrfs" {
         bail!("its filesystem, {}, has no block device", mount.kind);
     }

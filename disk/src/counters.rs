@@ -13,6 +13,17 @@ pub struct Counters {
     pub in_flight: u64,
 }
 
+impl Counters {
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            operations: self.operations + other.operations,
+            bytes: self.bytes + other.bytes,
+            waited_millis: self.waited_millis + other.waited_millis,
+            in_flight: self.in_flight + other.in_flight,
+        }
+    }
+}
+
 impl Device {
     pub fn counters(&self) -> Result<Counters> {
         if self.stands_in_for().is_some() {

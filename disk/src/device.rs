@@ -40,7 +40,7 @@ impl Device {
         }
     }
 
-    fn beneath(entry: &Path) -> Result<Self> {
+    pub(crate) fn beneath(entry: &Path) -> Result<Self> {
         let entry = entry.canonicalize().with_context(|| format!("cannot find {}", entry.display()))?;
         if entry.join("partition").exists() {
             return Self::beneath(&entry.join(".."));
@@ -60,12 +60,12 @@ impl Device {
         }
     }
 
-    /// A substitute device for the filesystem with this number. It has no entry in sysfs, and no counters.
+    /// A substitute device for the filesystem or pool with this number. It has no entry in sysfs, and no counters.
     pub(crate) fn stand_in(name: String, filesystem: &str) -> Self {
         Self { name, number: format!("{STAND_IN}{filesystem}") }
     }
 
-    /// For a substitute device, the number of its filesystem.
+    /// For a substitute device, the number of its filesystem or pool.
     pub fn stands_in_for(&self) -> Option<&str> {
         self.number.strip_prefix(STAND_IN)
     }

@@ -9,12 +9,16 @@ mod folder;
 pub mod layout;
 pub mod measure;
 mod model;
+pub mod pool;
 pub mod presence;
+mod span;
 mod stacking;
 pub mod volume;
+pub mod zfs;
 pub mod zones;
 
 pub use array::Array;
 pub use counters::Counters;
 pub use device::Device;
 pub use model::{Costs, Model};
+pub use span::Span;

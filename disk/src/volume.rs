@@ -1,13 +1,15 @@
-//! What lies under a folder: its own filesystem, those that are mounted below it, and the branches of mergerfs pools.
+//! What lies under a folder: its own filesystem, those that are mounted below it, and the branches of pools.
 
-use crate::Device;
 use crate::presence::{Mount, Mounts};
+use crate::{Device, pool, zfs};
 use anyhow::{Context, Result};
 use std::path::{Path, PathBuf};
 
 /// Filesystems that store files, and whose number in the mount table is not that of a device.
 const WITHOUT_DEVICE: &str = "btrfs zfs bcachefs nfs nfs4 cifs smb3 ceph 9p virtiofs \
-    fuse.mergerfs fuse.shfs fuse.rclone fuse.sshfs fuse.glusterfs fuse.zfs";
+    fuse.mergerfs fuse.shfs fuse.unionfs fuse.rclone fuse.sshfs fuse.glusterfs fuse.zfs";
+/// FUSE filesystems that have no branches, although their daemons may keep copies of files.
+const NO_POOLS: [&str; 4] = ["fuse.rclone", "fuse.sshfs", "fuse.glusterfs", "fuse.zfs"];
 
 fn stores_files(kind: &str, filesystem: &str) -> bool {
     if filesystem.starts_with("0:") {
@@ -32,6 +34,10 @@ pub struct Part {
     pub kind: String,
     /// The filesystem of the pool that it is a branch of.
     pub pool: Option<String>,
+    /// Whether its files are on branches, which are parts of their own.
+    pub is_pool: bool,
+    /// The number of its filesystem, or that of the ZFS pool which all its datasets share.
+    pub volume: String,
     pub server: Option<std::net::SocketAddr>,
     /// What an NFS mount has of its server, such as `/srv/films`.
     export: PathBuf,
@@ -47,6 +53,11 @@ impl Part {
             filesystem: mount.filesystem.clone(),
             kind: mount.kind.clone(),
             pool: None,
+            is_pool: false,
+            volume: match mount.source.to_string_lossy().split(['/', '@']).next() {
+                Some(pool) if mount.kind == "zfs" => format!("{}{pool}", zfs::POOL),
+                _ => mount.filesystem.clone(),
+            },
             server: mount.server(),
             export: mount
                 .source
@@ -58,19 +69,22 @@ impl Part {
         }
     }
 
-    /// Its files are on its branches, which are parts of their own.
-    pub fn is_pool(&self) -> bool {
-        self.kind == "fuse.mergerfs"
+    /// Whether it is a FUSE filesystem that may turn out to have branches, or more of them.
+    pub fn may_hide_branches(&self) -> bool {
+        let is_fuse = self.kind == "fuse" || self.kind.starts_with("fuse.");
+        is_fuse && self.kind != "fuse.mergerfs" && !NO_POOLS.contains(&self.kind.as_str())
     }
 
-    /// The threads with which a pool serves requests. Its setting counts from the number of cores unless it is positive.
-    pub fn pool_threads(&self) -> Option<usize> {
-        let setting = xattr::get(self.mount_point.join(".mergerfs"), "user.mergerfs.threads").ok()??;
-        let cores = std::thread::available_parallelism().ok()?.get();
-        Some(match String::from_utf8(setting).ok()?.parse::<isize>().ok()? {
-            threads @ 1.. => threads.unsigned_abs(),
-            divisor => (cores / divisor.unsigned_abs().max(1)).max(1),
-        })
+    fn branches(&self, mounts: &Mounts) -> Result<Vec<PathBuf>> {
+        let is_local = |path: &Path| {
+            let mount = mounts.top(mounts.point_of(path));
+            mount.is_some_and(|mount| !mount.kind.starts_with("fuse") && stores_files(&mount.kind, &mount.filesystem))
+        };
+        match self.kind.as_str() {
+            "fuse.mergerfs" => pool::branches_of_mergerfs(&self.mount_point),
+            _ if self.may_hide_branches() => Ok(pool::branches_in_use(&self.mount_point, is_local)),
+            _ => Ok(Vec::new()),
+        }
     }
 
     /// Translates a path within the filesystem to a path on this machine. `None` if it is outside the folder.
@@ -92,19 +106,15 @@ impl Part {
         let has_device = match self.kind.as_str() {
             "btrfs" => Device::of_path(&self.anchor).is_ok(),
             "fuseblk" => false,
+            _ if self.may_hide_branches() => false,
             kind => !self.filesystem.starts_with("0:") || !stores_files(kind, &self.filesystem),
         };
         let name = self.mount_point.file_name().unwrap_or("root".as_ref()).to_string_lossy();
+        let name = self.volume.strip_prefix(zfs::POOL).unwrap_or(&name);
         let name = format!("{}-{name}", self.kind.trim_start_matches("fuse."));
         let name = name.chars().take(40).map(|c| if c.is_ascii_alphanumeric() { c } else { '-' }).collect();
-        (!has_device).then(|| Device::stand_in(name, &self.filesystem))
+        (!has_device).then(|| Device::stand_in(name, &self.volume))
     }
-}
-
-/// The branches in the value of `user.mergerfs.branches`, such as `/a=RW:/b=NC,4G`.
-fn branches(text: &str) -> impl Iterator<Item = &Path> {
-    let paths = text.split(':').map(|branch| branch.rsplit_once('=').map_or(branch, |(path, _)| path));
-    paths.map(Path::new).filter(|path| path.is_absolute())
 }
 
 /// It may wait for an automount, or for a pool's process.
@@ -113,13 +123,14 @@ pub fn parts(folder: &Path) -> Result<Vec<Part>> {
     let folder = folder.canonicalize().with_context(|| format!("cannot find {}", folder.display()))?;
     let mounts = Mounts::read()?;
     let mut parts = direct_parts(&folder, &folder, &mounts);
-    for pool in parts.clone().into_iter().filter(Part::is_pool) {
-        let listed = xattr::get(pool.mount_point.join(".mergerfs"), "user.mergerfs.branches").ok().flatten();
-        let listed = listed
-            .with_context(|| format!("the pool {} does not list its branches", pool.mount_point.display()))?;
-        let below = pool.inside.strip_prefix("/")?;
-        for branch in branches(&String::from_utf8_lossy(&listed)) {
-            let branch = branch.canonicalize().unwrap_or_else(|_| branch.into());
+    for (index, pool) in parts.clone().into_iter().enumerate() {
+        for branch in pool.branches(&mounts)? {
+            parts[index].is_pool = true;
+            // mergerfs lists its branches' roots. Other pools' are found from the mount point, which may be a folder of it.
+            let below = match pool.may_hide_branches() {
+                true => pool.folder.strip_prefix(&pool.mount_point)?,
+                false => pool.inside.strip_prefix("/")?,
+            };
             let of_branch = direct_parts(&branch.join(below), &branch, &mounts);
             parts.extend(
                 of_branch.into_iter().map(|part| Part { pool: Some(pool.filesystem.clone()), ..part }),
@@ -157,5 +168,4 @@ fn a_folder_has_a_part_for_each_filesystem_and_finds_its_files_by_their_paths_in
     assert_eq!(find("0:40", "/@media/films/a/b.mkv"), Some("/srv/films/a/b.mkv".into()));
     assert_eq!(find("8:33", "/c.mkv"), Some("/srv/films/old ones/c.mkv".into()));
     assert_eq!([find("0:40", "/@media/films2/b.mkv"), find("8:1", "/@media/films/b.mkv")], [None, None]);
-    assert_eq!(branches("/a=b=RW:/c=NC,4G").collect::<Vec<_>>(), [Path::new("/a=b"), Path::new("/c")]);
 }

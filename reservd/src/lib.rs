@@ -28,6 +28,7 @@ mod backend;
 mod discipline;
 pub mod feed;
 pub mod systemd;
+pub mod usher;
 
 // What all of them stand on.
 mod cgroup;

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 fn main() -> ExitCode {
     reservd::systemd::stand_in::run_if_asked();
     reservd::feed::serve_if_asked();
+    reservd::usher::serve_if_asked();
     let args = reservd::config::Args::parse();
     let log =
         tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);

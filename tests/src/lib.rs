@@ -8,6 +8,7 @@ mod built;
 pub mod ceilings;
 mod cgroup;
 pub mod clips;
+pub mod contained;
 pub mod container;
 pub mod contention;
 mod daemon;

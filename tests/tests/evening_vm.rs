@@ -1,19 +1,14 @@
 //! The headline case: `reserv protect` on a spinning disk, for a whole evening.
 
-use reserv_tests::evening::{Evening, Work, cases, sleepy};
+use reserv_tests::evening::{Evening, cases, sleepy};
 use reserv_tests::library::{Filesystem, Storage};
 use reserv_tests::vm::Profile;
-use reserv_tests::{both_arms, needs_reserv};
+use reserv_tests::needs_reserv;
 
 #[test]
 fn for_ten_minutes_of_seeks_and_pauses_with_no_tag_no_viewer_is_frozen_and_the_other_work_keeps_its_speed() {
     let storage = Storage { filesystem: Filesystem::Xfs, ..Storage::on(Profile::Classic) };
-    let evening = Evening { is_tagged: false, ..Evening::on(storage, 600) }
-        .viewers(cases::restless([20.0, 8.0, 4.0], 600))
-        .against([Work::DirectCopies(4), Work::RandomReaders(8)]);
-    let [without, with] = both_arms(|control| evening.run(control));
-    assert!(without.frozen() > 60.0 && with.frozen() == 0.0);
-    assert!(with.kept(&without) > 0.9, "{}", with.kept(&without));
+    Evening { is_tagged: false, ..cases::ten_minutes(storage) }.has_no_stall();
 }
 
 #[test]

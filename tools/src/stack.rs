@@ -3,45 +3,42 @@
 use anyhow::{Result, anyhow};
 use reserv_disk::presence::{self, Presence};
 use reserv_disk::volume::{self, Part};
-use reserv_disk::{Array, Device};
+use reserv_disk::{Array, Device, Span};
 use std::fmt;
 use std::path::Path;
-
-/// More than the copies that a pool is likely to serve at once.
-const ENOUGH_THREADS: usize = 16;
 
 /// A part of a folder, and the device on which its streams are admitted.
 pub struct Holding {
     pub part: Part,
     pub device: Device,
-    /// The threads of the folder's pool, if it has one. Only the first part has them.
-    pool_threads: Option<usize>,
+    /// The disks of a filesystem that has several.
+    pub span: Option<Span>,
 }
 
 pub fn under(folder: &Path) -> Result<Vec<Holding>> {
     let parts = volume::parts(folder)?;
-    let mut pool_threads = parts.iter().filter(|part| part.is_pool()).filter_map(Part::pool_threads).min();
     let holding = |part: Part| {
         let find = || match presence::locate(&part.anchor, None)? {
             Presence::Present { device, .. } => Ok(device),
             Presence::Absent(why) => Err(anyhow!(why)),
         };
         let device = part.stand_in().map_or_else(find, Ok)?;
-        Ok(Holding { part, device, pool_threads: pool_threads.take() })
+        Ok(Holding { part, span: device.span(), device })
     };
-    parts.into_iter().filter(|part| !part.is_pool()).map(holding).collect()
+    parts.into_iter().filter(|part| !part.is_pool).map(holding).collect()
 }
 
 impl fmt::Display for Holding {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { part, device, pool_threads } = self;
-        if let Some(threads @ ..ENOUGH_THREADS) = pool_threads {
-            write!(
-                f,
-                "The pool has threads={threads}, and that many copies hold up all its viewers: mount it with threads=32. "
-            )?;
-        }
+        let Self { part, device, span } = self;
         write!(f, "{} is {}", part.folder.display(), part.kind)?;
+        if let Some(span) = span {
+            let disks: Vec<&str> = span.disks.iter().map(|disk| disk.name.as_str()).collect();
+            write!(f, " over {}", disks.join(", "))?;
+            if device.zfs_pool().is_none() {
+                return write!(f, ".");
+            }
+        }
         if device.stands_in_for().is_some() {
             return write!(f, ": it can be read ahead, but other work on it cannot be held back.");
         }

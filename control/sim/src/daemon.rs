@@ -101,7 +101,7 @@ impl Daemon {
                     kernel.read(now, FEEDER, film, kernel.chunks(film, &read.bytes));
                     self.reads.push(read);
                 }
-                Action::Check { stream, bytes } => {
+                Action::Check { stream, bytes, .. } => {
                     let until = kernel.resident_until(stream.0 as usize, &bytes);
                     self.step(
                         now,

@@ -79,7 +79,7 @@ impl Brokers {
         let disks = lock(&self.enforcer).disks();
         // A filesystem that fills a whole disk needs no search of sysfs.
         let number = format!("{}:{}", libc::major(passed.id.0), libc::minor(passed.id.0));
-        if let Some(&disk) = disks.get(&number).filter(|_| passed.is_regular) {
+        if let Some(&disk) = disks.get(&self.protected.volume(number)).filter(|_| passed.is_regular) {
             return Ok(disk);
         }
         let device = Device::of_file(&passed.file, peer.process.pid);

@@ -164,11 +164,9 @@ pub struct DiskSettings {
     pub rate: Option<Rate>,
     /// Random 4 KiB operations a second, in place of what is measured.
     pub iops: Option<NonZeroU32>,
-    /// The protected folder that it was found under, if it was not named, and the number of its filesystem there.
+    /// The protected folder that it was found under, if it was not named.
     #[serde(skip)]
     pub protected: Option<PathBuf>,
-    #[serde(skip)]
-    pub filesystem: Option<String>,
     #[serde(skip)]
     pub stand_in: Option<reserv_disk::Device>,
 }
@@ -243,7 +241,7 @@ impl FromStr for DiskSettings {
             Some((path, rate)) => (path, Some(rate.parse()?)),
             None => (text, None),
         };
-        Ok(Self { path: path.into(), rate, iops: None, protected: None, filesystem: None, stand_in: None })
+        Ok(Self { path: path.into(), rate, iops: None, protected: None, stand_in: None })
     }
 }
 

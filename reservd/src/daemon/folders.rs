@@ -23,10 +23,9 @@ pub fn survey(folders: Vec<Folder>) -> Receiver<Survey> {
             rate: folder.rate,
             iops: None,
             protected: Some(folder.path.clone()),
-            filesystem: part.map(|part| part.filesystem.clone()),
             stand_in: part.and_then(Part::stand_in),
         };
-        let stored = parts.iter().filter(|part| !part.is_pool());
+        let stored = parts.iter().filter(|part| !part.is_pool);
         let mut disks: Vec<_> = stored.map(Some).map(disk).collect();
         // The search for its disk then says what is wrong.
         disks.extend(parts.is_empty().then(|| disk(None)));
@@ -37,7 +36,7 @@ pub fn survey(folders: Vec<Folder>) -> Receiver<Survey> {
             device: part.stand_in().or_else(|| Device::of_path(&part.anchor).ok()),
             is_watch_only: folder.watch_only,
         };
-        let places = parts.iter().filter(|part| !part.is_pool()).map(place).collect();
+        let places = parts.iter().filter(|part| !part.is_pool).map(place).collect();
         (folder, parts, disks, places)
     };
     std::thread::spawn(move || sender.send(folders.into_iter().map(one).collect()));
@@ -89,7 +88,7 @@ impl Folders {
 
     pub fn watch(&mut self, survey: Survey) {
         let tagged = survey.iter().filter(|(folder, ..)| folder.tag).flat_map(|(_, parts, ..)| parts);
-        self.tagger.set_parts(tagged.filter(|part| !part.is_pool()).cloned().collect());
+        self.tagger.set_parts(tagged.filter(|part| !part.is_pool).cloned().collect());
         let places = survey.iter().flat_map(|(.., places)| places.clone()).collect();
         let parts = survey.into_iter().flat_map(|(_, parts, ..)| parts).collect();
         self.protected.set_plan(Plan { parts, places, readers: self.settings.readers.clone() });

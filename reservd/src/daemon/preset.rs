@@ -5,6 +5,7 @@ use crate::engine::{Engine, New};
 use anyhow::{Context, Result, anyhow, ensure};
 use reserv_client::protocol::Holder;
 use reserv_disk::presence::{self, Presence};
+use reserv_disk::volume;
 use reserv_model::{Caller, Id, Kind, Share, ceiling};
 use std::path::Path;
 
@@ -56,9 +57,10 @@ pub fn apply(
 }
 
 fn path_of(preset: &ReservationSettings) -> Result<String> {
-    let disk = preset.disk.as_deref().map(|path| match presence::locate(path, None)? {
-        Presence::Present { device, .. } => Ok(device),
-        Presence::Absent(why) => Err(anyhow!(why)),
+    let disk = preset.disk.as_deref().map(|path| match presence::locate(path, None) {
+        Ok(Presence::Present { device, .. }) => Ok(device),
+        Ok(Presence::Absent(why)) => Err(anyhow!(why)),
+        Err(error) => volume::parts(path).ok().and_then(|parts| parts.first()?.stand_in()).ok_or(error),
     });
     let path = disk.transpose()?.map_or(preset.path.clone(), |disk| format!("{}/{}", disk.name, preset.path));
     Ok(path.trim_end_matches('/').into())

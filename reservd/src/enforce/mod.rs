@@ -19,7 +19,7 @@ use anyhow::Result;
 pub use disk::Pricing;
 use disk::{DiskControl, DiskReport, DiskSite};
 use favour::Favour;
-use reserv_client::protocol::Enforcement;
+use reserv_client::protocol::{Enforcement, SeenBy};
 use reserv_control::StreamId;
 use reserv_model::{ErrorKind, Id, Rate, Resource, ResourceKind, Tree};
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -68,6 +68,8 @@ pub struct Enforcer {
     measured: HashMap<Id, Figures>,
     /// Why some readers of protected folders cannot be followed or served, if that is so.
     pub unprotected_reason: Option<String>,
+    /// How the readers of protected folders are seen.
+    pub seen_by: Option<SeenBy>,
     /// The queues of fed streams whose viewers wait for nothing. They have no shortfall.
     pub content: HashSet<Id>,
 }
@@ -104,6 +106,7 @@ impl Enforcer {
             favour,
             measured: HashMap::new(),
             unprotected_reason: None,
+            seen_by: None,
             content: HashSet::new(),
         };
         Ok((enforcer, site))
@@ -241,6 +244,7 @@ impl Backend for Enforcer {
         let mut more = serde_json::Map::new();
         let ((delivered, unreserved), degraded) = if let Some(disk) = self.disk_controls.get(&root) {
             more = disk.details(tree, id);
+            more.extend(self.seen_by.filter(|_| id == root).map(|way| ("seen_by".into(), serde_json::json!(way))));
             (disk.delivered(), disk.degraded_reason().or(self.unprotected_reason.clone()))
         } else if let Some(control) = self.weighted.get(&root) {
             let reserved = measured(root).rate - measured(common).rate;

@@ -8,7 +8,6 @@ use anyhow::{Context, Result};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::socket::{AddressFamily, MsgFlags, SockFlag, SockType, recv, socketpair};
 use reserv_client::packet;
-use reserv_control::Ending;
 use serde::{Deserialize, Serialize};
 use std::fs::File;
 use std::io;
@@ -29,20 +28,21 @@ pub(super) const LONGEST_MESSAGE: usize = 2048;
 pub struct FeederSettings {
     /// The most that the kernel reads ahead at one request.
     pub largest_request: u64,
-    /// False for ZFS, which reads ahead into a cache of its own.
-    pub has_page_cache: bool,
+    pub is_zfs: bool,
     /// The `cgroup.procs` files that the process joins.
     pub groups: Vec<PathBuf>,
     pub lease: Lease,
 }
 
-/// All but the last come with a descriptor.
+/// All but the last two come with a descriptor.
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     /// It is answered when the bytes are in memory.
     Read {
         number: u64,
         bytes: Range<u64>,
+        /// The stream for which they are to be kept mapped.
+        kept_for: Option<u64>,
     },
     /// The same for the files of an image sequence. The descriptor is their folder.
     ReadFrames {
@@ -50,15 +50,21 @@ pub enum Request {
         bytes: Range<u64>,
         frames: Frames,
     },
-    Release(Range<u64>),
+    /// Drops a stream's bytes from the page cache.
+    Release(u64, Range<u64>),
+    /// On ZFS: it is answered if a stream's bytes are not in memory any more.
+    Check(u64, Range<u64>),
+    /// Of what is kept mapped for a stream, only what lies beyond this byte is still needed. It is due every second.
+    Keep(u64, u64),
     /// Keeps the limits in force for another [`SILENCE`].
     Renew,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Answer {
+pub enum Answer {
     Arrived(u64),
     Failed { number: u64, at: u64 },
+    Lost { stream: u64, at: u64 },
     Renewed,
 }
 
@@ -114,22 +120,15 @@ impl Feeder {
         }
     }
 
-    /// The number of a read that has ended, and how it did.
-    pub fn answer(&mut self) -> io::Result<Option<(u64, Ending)>> {
+    pub fn answer(&mut self) -> io::Result<Option<Answer>> {
         let mut message = [0; LONGEST_MESSAGE];
-        loop {
-            let length = match recv(self.socket.as_raw_fd(), &mut message, MsgFlags::MSG_DONTWAIT) {
-                Ok(0) => return Err(io::Error::other("the feeder's process has ended")),
-                Err(nix::Error::EAGAIN | nix::Error::EINTR) => return Ok(None),
-                received => received?,
-            };
-            self.unanswered = 0;
-            match serde_json::from_slice(&message[..length])? {
-                Answer::Arrived(number) => return Ok(Some((number, Ending::Arrived))),
-                Answer::Failed { number, at } => return Ok(Some((number, Ending::FailedAt(at)))),
-                Answer::Renewed => {}
-            }
-        }
+        let length = match recv(self.socket.as_raw_fd(), &mut message, MsgFlags::MSG_DONTWAIT) {
+            Ok(0) => return Err(io::Error::other("the feeder's process has ended")),
+            Err(nix::Error::EAGAIN | nix::Error::EINTR) => return Ok(None),
+            received => received?,
+        };
+        self.unanswered = 0;
+        Ok(Some(serde_json::from_slice(&message[..length])?))
     }
 }
 

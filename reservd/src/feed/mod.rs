@@ -6,12 +6,14 @@ mod cursor;
 mod feeder;
 mod follower;
 mod frames;
+mod keeping;
 mod mapping;
 mod reading;
 mod source;
+mod zfs;
 
 pub use cursor::{Cursor, Reading, Tap};
-pub use feeder::{Feeder, FeederSettings, NAME as FEEDER, Request};
+pub use feeder::{Answer, Feeder, FeederSettings, NAME as FEEDER, Request};
 pub use follower::Follower;
 pub use frames::Frames;
 pub use reading::serve_if_asked;

@@ -1,6 +1,8 @@
 //! The feeder's process. [`super::feeder`] describes its requests.
 
 use super::feeder::{Answer, FeederSettings, LONGEST_MESSAGE, NAME, Request, SILENCE};
+use super::keeping::Leads;
+use super::zfs;
 use crate::host::sys;
 use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
 use nix::fcntl::posix_fadvise;
@@ -36,10 +38,9 @@ fn answer(answer: &Answer) -> io::Result<()> {
 /// This thread never waits for the disk, so that it can always end the lease.
 fn serve(settings: &FeederSettings) -> io::Result<()> {
     let (to_disk, work) = mpsc::channel();
-    let FeederSettings { largest_request, has_page_cache, .. } = *settings;
-    std::thread::spawn(move || {
-        work.into_iter().for_each(|(request, file)| begin(request, file, largest_request, has_page_cache))
-    });
+    let FeederSettings { largest_request, is_zfs, .. } = *settings;
+    let mut reader = Reader { largest_request, is_zfs, leads: Leads::default() };
+    std::thread::spawn(move || work.into_iter().for_each(|(request, file)| reader.begin(request, file)));
     let stdin = io::stdin();
     let mut has_lapsed = false;
     loop {
@@ -52,64 +53,89 @@ fn serve(settings: &FeederSettings) -> io::Result<()> {
         has_lapsed = false;
         let mut message = [0; LONGEST_MESSAGE];
         let (length, mut descriptors) = packet::receive(stdin.as_fd(), &mut message)?;
-        match (serde_json::from_slice(&message[..length])?, descriptors.pop()) {
-            (request, Some(file)) => to_disk.send((request, File::from(file))).map_err(io::Error::other)?,
-            (_, None) => answer(&Answer::Renewed)?,
+        let request = serde_json::from_slice(&message[..length])?;
+        if matches!(request, Request::Renew) {
+            answer(&Answer::Renewed)?;
+        }
+        to_disk.send((request, descriptors.pop().map(File::from))).map_err(io::Error::other)?;
+    }
+}
+
+struct Reader {
+    largest_request: u64,
+    is_zfs: bool,
+    leads: Leads,
+}
+
+impl Reader {
+    /// One thread starts all reads, so that they reach the disk in order. Each is waited for by a thread of its own,
+    /// since some of its pages may be on their way for a reader that is held back.
+    fn begin(&mut self, request: Request, file: Option<File>) {
+        let wait = if self.is_zfs { zfs::fetch } else { first_bad_byte };
+        match (request, file) {
+            (Request::Read { number, bytes, kept_for }, Some(file)) => {
+                self.advise(&file, bytes.clone());
+                let kept_for = kept_for.filter(|_| !self.is_zfs);
+                let mapped = kept_for.and_then(|stream| self.leads.extend(stream, &file, bytes.clone()));
+                answer_later(number, bytes.start, move || {
+                    let bad = wait(&file, bytes);
+                    mapped.filter(|_| bad.is_none()).iter().for_each(|mapped| drop(mapped.populate()));
+                    bad
+                });
+            }
+            (Request::ReadFrames { number, bytes, frames }, Some(folder)) => {
+                let mut pieces = Vec::new();
+                let mut missing = None;
+                for frame in frames.within(&bytes) {
+                    let Some((file, size)) = frames.open(&folder, frame) else {
+                        missing = Some(frames.offset(frame));
+                        break;
+                    };
+                    self.advise(&file, 0..size);
+                    pieces.push((file, size, frames.offset(frame)));
+                }
+                answer_later(number, bytes.start, move || {
+                    let is_bad = |(file, size, _): &&(File, u64, u64)| wait(file, 0..*size).is_some();
+                    pieces.iter().find(is_bad).map(|piece| piece.2).or(missing)
+                });
+            }
+            (Request::Release(stream, bytes), Some(file)) => {
+                self.leads.release(stream, &bytes);
+                let _ = posix_fadvise(&file, bytes.start as _, (bytes.end - bytes.start) as _, POSIX_FADV_DONTNEED);
+            }
+            (Request::Check(stream, bytes), Some(file)) => {
+                let _ = in_a_thread(move || zfs::first_lost(&file, bytes).map(|at| Answer::Lost { stream, at }));
+            }
+            (Request::Keep(stream, from), _) => self.leads.keep(stream, from),
+            _ => self.leads.forget_ended(),
+        }
+    }
+
+    fn advise(&self, file: &File, bytes: Range<u64>) {
+        if !self.is_zfs {
+            sys::read_ahead(file, bytes, self.largest_request);
         }
     }
 }
 
-/// One thread starts all reads, so that they reach the disk in order. Each is waited for by a thread of its own, since
-/// some of its pages may be on their way for a reader that is held back.
-fn begin(request: Request, file: File, largest_request: u64, has_page_cache: bool) {
-    match request {
-        Request::Read { number, bytes } => {
-            sys::read_ahead(&file, bytes.clone(), largest_request);
-            answer_later(number, bytes.start, move || first_bad_byte(&file, bytes, has_page_cache));
-        }
-        Request::ReadFrames { number, bytes, frames } => {
-            let mut pieces = Vec::new();
-            let mut missing = None;
-            for frame in frames.within(&bytes) {
-                let Some((file, size)) = frames.open(&file, frame) else {
-                    missing = Some(frames.offset(frame));
-                    break;
-                };
-                sys::read_ahead(&file, 0..size, largest_request);
-                pieces.push((file, size, frames.offset(frame)));
-            }
-            answer_later(number, bytes.start, move || {
-                let is_bad = |(file, size, _): &&(File, u64, u64)| {
-                    first_bad_byte(file, 0..*size, has_page_cache).is_some()
-                };
-                pieces.iter().find(is_bad).map(|piece| piece.2).or(missing)
-            });
-        }
-        Request::Release(bytes) => {
-            let _ =
-                posix_fadvise(&file, bytes.start as _, (bytes.end - bytes.start) as _, POSIX_FADV_DONTNEED);
-        }
-        Request::Renew => {}
-    }
+fn in_a_thread(work: impl FnOnce() -> Option<Answer> + Send + 'static) -> io::Result<()> {
+    std::thread::Builder::new().stack_size(128 << 10).spawn(move || work().map(|found| answer(&found))).map(drop)
 }
 
 /// `wait` returns the first byte that cannot be read, of those that were asked for from `start` on.
 fn answer_later(number: u64, start: u64, wait: impl FnOnce() -> Option<u64> + Send + 'static) {
-    let wait = move || answer(&wait().map_or(Answer::Arrived(number), |at| Answer::Failed { number, at }));
-    if std::thread::Builder::new().stack_size(128 << 10).spawn(wait).is_err() {
+    if in_a_thread(move || Some(wait().map_or(Answer::Arrived(number), |at| Answer::Failed { number, at }))).is_err() {
         let _ = answer(&Answer::Failed { number, at: start });
     }
 }
 
 /// Waits until the bytes are in memory. The kernel reports no error of its reading ahead, and the pieces may arrive in
 /// any order, so each page that is still missing is read.
-fn first_bad_byte(file: &File, bytes: Range<u64>, has_page_cache: bool) -> Option<u64> {
+fn first_bad_byte(file: &File, bytes: Range<u64>) -> Option<u64> {
     let is_readable = |offset| file.read_at(&mut [0], offset).is_ok();
     let mut suspect = Some(bytes.end - 1).filter(|&last| !is_readable(last));
     let mut reached = None;
-    while has_page_cache
-        && let Ok(missing) = sys::resident_until(file, reached.unwrap_or(bytes.start)..bytes.end)
-    {
+    while let Ok(missing) = sys::resident_until(file, reached.unwrap_or(bytes.start)..bytes.end) {
         // A page that is read and does not stay is not cached at all, as on some FUSE filesystems.
         if missing >= bytes.end || reached.replace(missing) == Some(missing) {
             break;

@@ -55,6 +55,8 @@ pub struct Source {
     pub frames: Option<Frames>,
     /// As in [`reserv_control::Terms`].
     pub is_on_trial: bool,
+    /// Whether its reader is a pool, which may drop the file from the page cache.
+    pub is_pooled: bool,
 }
 
 impl Source {

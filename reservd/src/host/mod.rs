@@ -1,7 +1,5 @@
 //! Plain access to the operating system: processes, netlink, files of records, and system calls.
 
-#[allow(unsafe_code)]
-pub mod bpf;
 pub mod netlink;
 pub mod nfsd;
 pub mod nice;

@@ -5,7 +5,8 @@ use super::store::Store;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-const COUNT: &str = "/proc/fs/nfsd/threads";
+/// A container's own /proc has nothing mounted there.
+const COUNT: &str = "/proc/1/root/proc/fs/nfsd/threads";
 const KEY: &str = "nfsd-threads";
 
 /// The number of threads that the administrator chose, and the one that the daemon made of it.

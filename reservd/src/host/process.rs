@@ -117,6 +117,13 @@ pub fn read_whole(path: &str) -> Option<Vec<u8>> {
     Some(bytes)
 }
 
+/// One line of what the kernel says about a descriptor. The process is named as in /proc.
+pub fn descriptor_detail(process: impl std::fmt::Display, fd: i32, name: &str) -> Option<String> {
+    let details = read_whole(&format!("/proc/{process}/fdinfo/{fd}"))?;
+    let value = |line: &str| Some(line.strip_prefix(name)?.strip_prefix(":\t")?.to_owned());
+    String::from_utf8_lossy(&details).lines().find_map(value)
+}
+
 fn stat(tid: i32) -> Option<Stat> {
     Stat::from_read(&read_whole(&format!("/proc/{tid}/stat"))?[..]).ok()
 }
@@ -193,6 +200,10 @@ impl Process {
         Holder { pid: self.pid, uid, program: self.program(), file }
     }
 
+    pub fn threads(self) -> Vec<i32> {
+        numbered(&format!("/proc/{}/task", self.pid))
+    }
+
     pub fn children(self) -> Vec<Self> {
         let threads = procfs::process::Process::new(self.pid).and_then(|process| process.tasks());
         let lists = threads.into_iter().flatten().flatten().filter_map(|thread| thread.children().ok());
@@ -234,17 +245,10 @@ impl Process {
         numbered(&format!("/proc/{}/fd", self.pid)).into_iter().filter_map(named).filter(|it| it.1.has_root())
     }
 
-    /// One line of what the kernel says about a descriptor.
-    fn detail(self, fd: i32, name: &str) -> Option<String> {
-        let details = read_whole(&format!("/proc/{}/fdinfo/{fd}", self.pid))?;
-        let value = |line: &str| Some(line.strip_prefix(name)?.strip_prefix(":\t")?.to_owned());
-        String::from_utf8_lossy(&details).lines().find_map(value)
-    }
-
     /// The files that it has opened only to write them, without logs: those that it appends to or was given as output.
     pub fn outputs(self) -> Vec<FileId> {
         let is_output = |(fd, path): &(i32, PathBuf)| {
-            let flags = || i32::from_str_radix(&self.detail(*fd, "flags")?, 8).ok();
+            let flags = || i32::from_str_radix(&descriptor_detail(self.pid, *fd, "flags")?, 8).ok();
             *fd > libc::STDERR_FILENO
                 && path.parent() != Some(Path::new("/dev"))
                 && flags().is_some_and(|flags| flags & (libc::O_ACCMODE | libc::O_APPEND) == libc::O_WRONLY)
@@ -257,7 +261,7 @@ impl Process {
         let namespace = |process: &str| fs::read_link(format!("/proc/{process}/ns/net")).ok();
         let mut tuns = self.named_files().filter(|(_, path)| path.ends_with("net/tun"));
         namespace(&self.pid.to_string()) == namespace("thread-self")
-            && tuns.any(|(fd, _)| self.detail(fd, "iff").is_some_and(|name| name == interface))
+            && tuns.any(|(fd, _)| descriptor_detail(self.pid, fd, "iff").is_some_and(|name| name == interface))
     }
 
     /// By thread. There are none where the kernel does not count them.
@@ -268,7 +272,7 @@ impl Process {
             let [running, waiting] = [counted.sum_exec_runtime, counted.run_delay].map(|it| it as f64 / 1e9);
             Some((thread, ThreadTimes { running, waiting }))
         };
-        numbered(&format!("/proc/{}/task", self.pid)).into_iter().filter_map(times).collect()
+        self.threads().into_iter().filter_map(times).collect()
     }
 
     /// Its mappings of files and of shared memory.

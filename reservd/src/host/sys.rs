@@ -208,6 +208,15 @@ pub fn stay_responsive() {
     }
 }
 
+/// Has the allocator give the kernel back what is not in use.
+pub fn return_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes an integer only.
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
+
 /// Gives up the daemon's priority, groups and user for good.
 pub fn demote(uid: u32) -> nix::Result<()> {
     use nix::unistd::{Gid, Uid, setgid, setgroups, setuid};
@@ -228,30 +237,60 @@ pub fn read_ahead(file: &std::fs::File, bytes: Range<u64>, piece: u64) {
     }
 }
 
-/// The end of the part of `bytes` that is in the page cache from their start on.
-pub fn resident_until(file: &std::fs::File, bytes: std::ops::Range<u64>) -> Result<u64> {
-    let page = procfs::page_size();
-    let start = bytes.start / page * page;
-    let length = bytes.end.saturating_sub(start) as usize;
-    let mut pages = vec![0u8; length.div_ceil(page as usize)];
-    // SAFETY: the mapping is new and is never touched, and `pages` has a byte for each of its pages.
-    unsafe {
-        let flags = libc::MAP_SHARED;
-        let address = libc::mmap(
-            std::ptr::null_mut(),
-            length,
-            libc::PROT_NONE,
-            flags,
-            file.as_raw_fd(),
-            start as libc::off_t,
-        );
-        if address == libc::MAP_FAILED {
-            return Err(Error::last_os_error());
+/// A mapping of a part of a file. It is never touched, so a file that shrinks can do no harm.
+pub struct Mapped {
+    address: usize,
+    /// From the start of a page.
+    bytes: Range<u64>,
+}
+
+impl Mapped {
+    pub fn new(file: &std::fs::File, bytes: Range<u64>) -> Result<Self> {
+        let page = procfs::page_size();
+        let bytes = bytes.start / page * page..bytes.end;
+        let length = bytes.end.saturating_sub(bytes.start) as usize;
+        // SAFETY: the kernel chooses the address, and the other calls are given that very mapping.
+        unsafe {
+            let (fd, offset) = (file.as_raw_fd(), bytes.start as libc::off_t);
+            let address = libc::mmap(std::ptr::null_mut(), length, libc::PROT_READ, libc::MAP_SHARED, fd, offset);
+            if address == libc::MAP_FAILED {
+                return Err(Error::last_os_error());
+            }
+            // The daemon locks all its own memory. These pages must stay evictable, and bring in no others.
+            libc::munlock(address, length);
+            libc::madvise(address, length, libc::MADV_RANDOM);
+            Ok(Self { address: address.expose_provenance(), bytes })
         }
-        let asked = check(libc::mincore(address, length, pages.as_mut_ptr()).into());
-        libc::munmap(address, length);
-        asked?;
     }
+
+    fn place(&self) -> (*mut libc::c_void, usize) {
+        (std::ptr::with_exposed_provenance_mut(self.address), (self.bytes.end - self.bytes.start) as usize)
+    }
+
+    /// Maps all its pages, and reads those that are not in the page cache. Linux can since 5.14.
+    pub fn populate(&self) -> Result<()> {
+        let (address, length) = self.place();
+        // SAFETY: it changes no content.
+        check(unsafe { libc::madvise(address, length, libc::MADV_POPULATE_READ) }.into()).map(drop)
+    }
+}
+
+impl Drop for Mapped {
+    fn drop(&mut self) {
+        let (address, length) = self.place();
+        // SAFETY: nothing refers to it.
+        unsafe { libc::munmap(address, length) };
+    }
+}
+
+/// The end of the part of `bytes` that is in the page cache from their start on.
+pub fn resident_until(file: &std::fs::File, bytes: Range<u64>) -> Result<u64> {
+    let mapped = Mapped::new(file, bytes)?;
+    let (address, length) = mapped.place();
+    let page = procfs::page_size();
+    let mut pages = vec![0u8; length.div_ceil(page as usize)];
+    // SAFETY: `pages` has a byte for each page of the mapping.
+    check(unsafe { libc::mincore(address, length, pages.as_mut_ptr()) }.into())?;
     let resident = pages.iter().take_while(|&&state| state & 1 == 1).count() as u64;
-    Ok((start + resident * page).min(bytes.end))
+    Ok((mapped.bytes.start + resident * page).min(mapped.bytes.end))
 }

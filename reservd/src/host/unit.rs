@@ -22,15 +22,16 @@ fn container_id(name: &str) -> Option<&str> {
         .then_some(id)
 }
 
-/// The name that Docker or Podman keeps for a container, with its storage in the usual place.
+/// The name that Docker or Podman keeps for a container, with its storage in the usual place. The daemon may be in a
+/// container itself, so that is the first process's place.
 fn container_name(id: &str, process: Process) -> Option<String> {
     let json = |path: String| serde_json::from_slice::<serde_json::Value>(&fs::read(path).ok()?).ok();
-    if let Some(settings) = json(format!("/var/lib/docker/containers/{id}/config.v2.json")) {
+    if let Some(settings) = json(format!("/proc/1/root/var/lib/docker/containers/{id}/config.v2.json")) {
         return Some(settings["Name"].as_str()?.trim_start_matches('/').into());
     }
     // Rootless storage is not read, because its user could put a FIFO or a link there.
     process.users().first().filter(|&&uid| uid == 0)?;
-    let all = json("/var/lib/containers/storage/overlay-containers/containers.json".into())?;
+    let all = json("/proc/1/root/var/lib/containers/storage/overlay-containers/containers.json".into())?;
     Some(all.as_array()?.iter().find(|one| one["id"] == id)?["names"][0].as_str()?.into())
 }
 
@@ -78,6 +79,13 @@ impl Unit {
             return Some(Self::Container(
                 container_name(id, process).unwrap_or_else(|| id[..SHORT_ID].into()),
             ));
+        }
+        // Proxmox has `lxc/VMID/ns`.
+        if let [top, number, ..] = &names[..]
+            && top == "lxc"
+            && shared < 2
+        {
+            return Some(Self::Container(number.clone()));
         }
         let by_prefix = |name: &String| {
             let rest = CONTAINER_PREFIXES.iter().find_map(|prefix| name.strip_prefix(prefix))?;

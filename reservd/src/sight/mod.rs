@@ -2,14 +2,14 @@
 //!
 //! Everything is learnt after the fact, so no program ever waits for the daemon.
 
-mod assembler;
-mod btf;
+mod calls;
 mod opens;
 mod probe;
-mod programs;
+mod track;
 
 use crate::feed::Access;
 use anyhow::Result;
+use reserv_client::protocol::SeenBy;
 use reserv_disk::volume::Part;
 use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
@@ -74,15 +74,18 @@ pub trait Sight: Send {
     fn events(&mut self, followed: &[OpenId]) -> Vec<Event>;
 }
 
-/// The best way that this kernel allows, and why some readers cannot be followed, if that is so.
-pub fn start(may_use_bpf: bool) -> Result<(Box<dyn Sight>, Option<String>)> {
-    let why = match may_use_bpf.then(probe::Probe::start) {
-        Some(Ok(probe)) => return Ok((Box::new(probe), None)),
-        Some(Err(error)) => format!("{error:#}"),
-        None => "the configuration turns it off".into(),
+/// The best way that this kernel allows, and why there is no better one.
+pub fn start(may_use_bpf: bool) -> Result<(Box<dyn Sight>, SeenBy, String)> {
+    // A verifier's log has many lines.
+    let brief = |error: anyhow::Error| format!("{error:#}").lines().next().unwrap_or_default().to_owned();
+    let (calls, why) = match may_use_bpf.then(probe::Probe::start) {
+        Some(Ok(probe)) => return Ok((Box::new(probe), SeenBy::Probe, String::new())),
+        Some(Err(error)) => match calls::Calls::start() {
+            Ok(calls) => (Some(calls), brief(error)),
+            Err(error) => (None, brief(error)),
+        },
+        None => (None, "the configuration turns it off".into()),
     };
-    let reason = format!(
-        "without BPF ({why}), a protected program that reads with pread or sendfile cannot be read ahead for, and NFS clients are not seen"
-    );
-    Ok((Box::new(opens::Opens::start()?), Some(reason)))
+    let way = if calls.is_some() { SeenBy::SystemCalls } else { SeenBy::Offsets };
+    Ok((Box::new(opens::Opens::start(calls)?), way, why))
 }

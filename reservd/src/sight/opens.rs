@@ -1,9 +1,10 @@
-//! Sight without BPF: fanotify reports each open, and /proc has the offset of a descriptor that `read` moves.
+//! Sight without BTF: fanotify reports each open, and /proc has the offset of a descriptor that `read` moves. The
+//! offsets that other calls name come from [`Calls`], where the kernel has BPF at all.
 
+use super::calls::{Calls, Followed};
 use super::{Event, Look, OpenId, Opened, SMALLEST_FILE, Sight};
-use crate::cgroup::file::keyed;
 use crate::feed::Access;
-use crate::host::process::{FileId, Process, read_whole};
+use crate::host::process::{FileId, Process, descriptor_detail};
 use anyhow::{Context, Result};
 use nix::fcntl::AT_FDCWD;
 use nix::sys::fanotify::{EventFFlags, Fanotify, FanotifyEvent, InitFlags, MarkFlags, MaskFlags};
@@ -28,10 +29,15 @@ struct Descriptor {
     fd: Option<i32>,
     file: FileId,
     look: Look,
+    calls: Option<Followed>,
+    /// Its offset, and what its calls showed, at the last look.
+    offset: u64,
+    called: Option<Look>,
 }
 
 pub struct Opens {
     reports: Fanotify,
+    calls: Option<Calls>,
     open: HashMap<OpenId, Descriptor>,
     last_id: u64,
     swept: Instant,
@@ -39,14 +45,12 @@ pub struct Opens {
 
 /// One figure of a descriptor, in the given base.
 fn detail(process: &str, fd: i32, key: &str, base: u32) -> Option<u64> {
-    let text =
-        String::from_utf8(read_whole(&format!("/proc/{process}/fdinfo/{fd}"))?).ok()?.replace('\t', " ");
-    u64::from_str_radix(keyed(&text, key)?, base).ok()
+    u64::from_str_radix(&descriptor_detail(process, fd, key)?, base).ok()
 }
 
 /// The filesystem of a reported file, and its path there.
 fn locate(file: BorrowedFd, pid: i32) -> Option<(String, PathBuf)> {
-    let mount = detail("self", file.as_raw_fd(), "mnt_id:", 10)? as i32;
+    let mount = detail("self", file.as_raw_fd(), "mnt_id", 10)? as i32;
     let path = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()?;
     ["self".into(), pid.to_string()].iter().find_map(|process: &String| {
         let mounts = Mounts::of(process).ok()?;
@@ -59,24 +63,31 @@ impl Descriptor {
     /// `None` once it is closed.
     fn look(&mut self) -> Option<Look> {
         let Some(fd) = self.fd.filter(|&fd| self.process.file(fd) == Some(self.file)) else {
-            self.fd = None;
+            (self.fd, self.calls) = (None, None);
             return self.process.maps(self.file).then_some(self.look);
         };
-        if let Some(offset @ 1..) = detail(&self.process.pid.to_string(), fd, "pos:", 10) {
+        let called = self.calls.as_mut().and_then(Followed::look);
+        let before = std::mem::replace(&mut self.called, called).unwrap_or_default();
+        let offset = detail(&self.process.pid.to_string(), fd, "pos", 10).unwrap_or(self.offset);
+        if let Some(called) = called.filter(|called| called.position != before.position) {
+            let transferred = self.look.transferred + called.transferred.saturating_sub(before.transferred);
+            self.look = Look { transferred, ..called };
+        } else if offset != self.offset {
             let step = offset.checked_sub(self.look.position.unwrap_or(0));
             self.look.transferred += step.filter(|&step| step <= LONGEST_STEP).unwrap_or(0);
             self.look.position = Some(offset.min(1 << 60));
         }
+        self.offset = offset;
         Some(self.look)
     }
 }
 
 impl Opens {
-    pub fn start() -> Result<Self> {
+    pub fn start(calls: Option<Calls>) -> Result<Self> {
         let opening = EventFFlags::O_RDONLY | EventFFlags::O_CLOEXEC | EventFFlags::O_NONBLOCK;
         let reports = Fanotify::init(InitFlags::FAN_CLOEXEC | InitFlags::FAN_NONBLOCK, opening);
         let reports = reports.context("cannot watch for opens with fanotify")?;
-        Ok(Self { reports, open: HashMap::new(), last_id: 0, swept: Instant::now() })
+        Ok(Self { reports, calls, open: HashMap::new(), last_id: 0, swept: Instant::now() })
     }
 
     fn opened(&mut self, report: &FanotifyEvent) -> Option<Opened> {
@@ -92,11 +103,15 @@ impl Opens {
             return None;
         }
         let (filesystem, path) = locate(reported, process.pid)?;
-        let flags = fd.and_then(|fd| detail(&process.pid.to_string(), fd, "flags:", 8)).unwrap_or(0);
+        let flags = fd.and_then(|fd| detail(&process.pid.to_string(), fd, "flags", 8)).unwrap_or(0);
         let look = Look { pid: process.pid, thread: process.pid, ..Look::default() };
         self.last_id += 1;
         let id = OpenId(self.last_id);
-        self.open.insert(id, Descriptor { process, fd, file, look });
+        // The number may have been that of a file whose close has not been noticed.
+        let earlier = self.open.values_mut().filter(|one| fd.is_some() && (one.process, one.fd) == (process, fd));
+        earlier.for_each(|one| one.calls = None);
+        let calls = self.calls.as_ref().zip(fd).map(|(calls, fd)| calls.follow(process, fd));
+        self.open.insert(id, Descriptor { process, fd, file, look, calls, offset: 0, called: None });
         let access = Access::of(flags as i32);
         Some(Opened { id, filesystem, inode: file.1, path: Some(path), access, look, client: None })
     }

@@ -20,6 +20,8 @@ const BLOCK: usize = 128 << 10;
 const START: f64 = 1.0;
 /// The length of each step of [`Script::profile`].
 const SEGMENT: f64 = 3.0;
+/// See [`Script::reopens`].
+const RANGE: u64 = 2 << 20;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -148,6 +150,10 @@ pub fn play(script: &Script, options: &Options, meter: Meter) -> Result<()> {
                 continue;
             }
             sleep_until(has_room_at);
+            if script.reopens && player.offset.is_multiple_of(RANGE) && player.asked_at.is_none() {
+                drop(source);
+                source = open(path, options.from)?.0;
+            }
             match player.read(&mut source, &mut block) {
                 Ok(true) if options.decode > 0.0 => compute_for(options.decode * BLOCK as f64 / script.rate),
                 Ok(true) => {}

@@ -24,4 +24,6 @@ pub struct Script {
     pub buffer: f64,
     /// Each with its second, counted from the player's start.
     pub cues: Vec<(f64, Cue)>,
+    /// Whether it opens the file again for every 2 MiB, as a web server does for each range.
+    pub reopens: bool,
 }

@@ -15,6 +15,12 @@ pub fn restless(megabits: [f64; 3], seconds: u32) -> [Viewer; 3] {
     ]
 }
 
+/// The headline case: ten minutes of three such viewers against copies and random readers, on a classic disk.
+pub fn ten_minutes(storage: Storage) -> Evening {
+    let work = [Work::DirectCopies(4), Work::RandomReaders(8)];
+    Evening::on(storage, 600).viewers(restless([20.0, 8.0, 4.0], 600)).against(work)
+}
+
 /// Three such viewers against copies, random readers, an import and a scan.
 pub fn crowded(storage: Storage, seconds: u32) -> Evening {
     let work = [Work::Copies(4), Work::RandomReaders(8), Work::Import, Work::Scan];

@@ -22,6 +22,8 @@ pub struct Viewer {
     /// If so, it plays files of this length one after another, and not one long film.
     pub episode: Option<u32>,
     pub cues: Vec<(f64, Cue)>,
+    /// As in [`reserv_load::Script`].
+    pub reopens: bool,
 }
 
 impl Viewer {
@@ -35,6 +37,7 @@ impl Viewer {
             is_steady: false,
             episode: None,
             cues: Vec::new(),
+            reopens: false,
         }
     }
 
@@ -134,6 +137,8 @@ pub(super) fn command(group: &Cgroup) -> Command {
 pub enum Mishap {
     /// The disk answers nothing for so long.
     DiskStops(u32),
+    /// The ZFS pool is scrubbed from then on, over and over.
+    Scrub,
     /// The daemon is killed, and started again after so long.
     DaemonAway(u32),
     /// The first viewer's film cannot be read at this second of it. The drive tries for a second each time.

@@ -18,10 +18,11 @@ use reserv_load::Script;
 use reserv_load::mapping::cached_from;
 use reserv_model::Rate;
 
-use crate::library::{DISK, Filesystem, Library, Storage};
+use crate::contained::Contained;
+use crate::library::{DISK, FOLDER, Filesystem, Library, Storage, zfs};
 use crate::load::{Load, Watched};
 use crate::vm::{Drive, Guest, Linux, Machine};
-use crate::{Cgroup, Control, Daemon, tag};
+use crate::{Cgroup, Control, Daemon, Run, sh, tag};
 pub use cast::{Mishap, Viewer, Work, profile};
 pub use outcome::{Done, Moment, Outcome};
 
@@ -43,6 +44,10 @@ pub struct Evening {
     pub is_tagged: bool,
     /// More lines of the daemon's configuration.
     pub config: &'static str,
+    /// If so, the daemon runs in a container of this image.
+    pub image: Option<PathBuf>,
+    /// A shell command that changes the library once it is made.
+    pub setup: &'static str,
 }
 
 /// What a service has moved on the disk, and what its programs have done.
@@ -74,6 +79,8 @@ impl Evening {
             mishaps: Vec::new(),
             is_tagged: true,
             config: "",
+            image: None,
+            setup: "",
         }
     }
 
@@ -98,11 +105,26 @@ impl Evening {
         self.machine().run(|guest| self.play(guest, control))
     }
 
+    /// Plays both arms. Only with the daemon is no viewer frozen, and the other work keeps its speed.
+    #[track_caller]
+    pub fn has_no_stall(&self) {
+        let [without, with] = crate::both_arms(|control| self.run(control));
+        println!("  reserv:    the other work keeps {:.0}%", 100.0 * with.kept(&without));
+        assert!(with.frozen() == 0.0 && with.refusals == 0, "a viewer is frozen or refused");
+        assert!(without.frozen() > 0.0, "no viewer is frozen with no daemon either, so this shows nothing");
+        assert!(with.kept(&without) > 0.9, "the other work is worse off");
+    }
+
+    /// Its files have to be really written, so they are as small as will do.
+    fn is_on_zfs(&self) -> bool {
+        self.storage.filesystem == Filesystem::Zfs
+    }
+
     /// The names and sizes of one viewer's files. A film outlasts the evening wherever the viewer seeks to.
     fn films(&self, index: usize) -> Vec<(String, u64)> {
         let viewer = &self.viewers[index];
         let seeks = viewer.cues.iter().any(|(_, cue)| matches!(cue, Cue::Seek(_)));
-        let whole = (1.5 * f64::from(self.seconds) + 180.0) as u32 * if seeks { 5 } else { 1 };
+        let whole = (1.5 * f64::from(self.seconds) + 180.0) as u32 * if seeks && !self.is_on_zfs() { 5 } else { 1 };
         let length = viewer.episode.unwrap_or(whole);
         let bytes = ((f64::from(length) * viewer.rate) as u64).next_multiple_of(1 << 20);
         (0..whole.div_ceil(length)).map(|episode| (format!("show{index}-e{episode:02}"), bytes)).collect()
@@ -112,11 +134,13 @@ impl Evening {
     fn library<'a>(&self, guest: &'a Guest) -> Library<'a> {
         let mut files: Vec<_> = (0..self.viewers.len()).flat_map(|index| self.films(index)).collect();
         let large: Vec<String> = self.work.iter().flat_map(|work| work.files()).collect();
+        let large_bytes = if self.is_on_zfs() { LARGE_FILE / 16 } else { LARGE_FILE };
         for (index, name) in large.iter().enumerate() {
-            files.insert((index + 1) * files.len() / (large.len() + 1), (name.clone(), LARGE_FILE));
+            files.insert((index + 1) * files.len() / (large.len() + 1), (name.clone(), large_bytes));
         }
         let library = Library::make(guest, self.storage, &files);
         self.work.iter().for_each(|work| work.prepare(&library));
+        sh(self.setup);
         library
     }
 
@@ -135,7 +159,7 @@ impl Evening {
                 }
             }
             let profile = if viewer.is_steady { vec![1.0] } else { cast::profile(index as u64) };
-            Script { files, rate: viewer.rate, profile, buffer: viewer.buffer, cues: viewer.cues.clone() }
+            Script { reopens: viewer.reopens, files, rate: viewer.rate, profile, buffer: viewer.buffer, cues: viewer.cues.clone() }
         };
         library.guest.unthrottled(|| {
             let scripts = self.viewers.iter().enumerate().map(script).collect();
@@ -147,7 +171,11 @@ impl Evening {
     fn play(&self, guest: &Guest, control: Control) -> Outcome {
         let library = self.library(guest);
         let server = cast::service("server");
-        let mut daemon = library.calibrated(Daemon::options().config(self.config).under(control));
+        let image = self.image.as_ref().filter(|_| control == Control::Reserv);
+        let contained = image.map(|image| Contained::start(image, "/srv".as_ref()));
+        contained.iter().for_each(|contained| contained.protect(FOLDER));
+        let on_host = if image.is_some() { Control::None } else { control };
+        let mut daemon = library.calibrated(Daemon::options().config(self.config).under(on_host));
         library.protect(&daemon);
         let scripts = self.scripts(&library, &daemon);
         let work: Vec<Vec<Load>> = self.work.iter().map(|work| work.start(&library)).collect();
@@ -163,6 +191,7 @@ impl Evening {
         let mut viewers: Vec<(usize, Load)> = Vec::new();
         let mut limited = vec![0; self.seconds as usize];
         let mut timeline = Vec::new();
+        let mut scrub = None;
         let before = count();
         let start = Instant::now();
         for tenth in 0..10 * self.seconds {
@@ -179,6 +208,10 @@ impl Evening {
                 match (mishap, tenth.checked_sub(10 * second)) {
                     (Mishap::DiskStops(seconds), Some(0)) => {
                         Drive(DISK).stop_for(Duration::from_secs(seconds.into()))
+                    }
+                    (Mishap::Scrub, Some(0)) => {
+                        let again = format!("while zpool scrub -w {}; do :; done", zfs::POOL);
+                        scrub = Some(std::process::Command::new("sh").args(["-c", &again]).start());
                     }
                     (Mishap::DaemonAway(_), Some(0)) => daemon.kill(),
                     (Mishap::DaemonAway(seconds), Some(since))
@@ -215,9 +248,9 @@ impl Evening {
         let done = self.work.iter().zip(before).zip(count()).map(done).collect();
         viewers.sort_by_key(|(index, _)| *index);
         let watched: Vec<_> = viewers.iter().map(|(_, viewer)| viewer.watched()).collect();
-        let refusals = daemon.log().matches("refused").count();
+        let refusals = contained.as_ref().map_or_else(|| daemon.log(), Contained::log).matches("refused").count();
         guest.unthrottled(|| {
-            drop((viewers, work, daemon));
+            drop((viewers, work, scrub, daemon, contained));
             let ahead = |(script, watched): (&Script, &Watched)| {
                 let (file, offset) = watched.place;
                 cached_from(&File::open(&script.files[file]).unwrap(), offset).unwrap() as f64
@@ -227,7 +260,7 @@ impl Evening {
                 let rate = match self.storage.filesystem {
                     Filesystem::Ext4 | Filesystem::Xfs => library.sequential_rate(&script.files),
                     // Their files' places are not known, so the viewers are allowed the least.
-                    Filesystem::Btrfs | Filesystem::Exfat => self.storage.profile.disk().rate_at(0),
+                    _ => self.storage.volume.width() as f64 * self.storage.profile.disk().rate_at(0),
                 };
                 (watched.bytes as f64 + ahead) / rate / seconds
             };

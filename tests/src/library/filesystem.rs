@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use nix::fcntl::posix_fallocate;
 use serde::{Deserialize, Serialize};
 
+use super::zfs;
 use crate::{Run, load, quoted, sh};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,6 +15,7 @@ pub enum Filesystem {
     Xfs,
     Btrfs,
     Exfat,
+    Zfs,
 }
 
 impl Filesystem {
@@ -31,6 +33,7 @@ impl Filesystem {
             Self::Xfs => ["mkfs.xfs -qfK", "xfs", "rw"],
             // The disk does not keep a film's content, so that must have no checksums.
             Self::Btrfs => ["mkfs.btrfs -qfK", "btrfs", "nodatasum"],
+            Self::Zfs => unreachable!("a pool is made in another way"),
             Self::Exfat => ["modprobe -a nls_utf8; mkfs.exfat", "exfat", "umask=0"],
         }
     }
@@ -39,33 +42,47 @@ impl Filesystem {
 /// One filesystem of a volume.
 pub(super) struct Branch {
     pub kind: Filesystem,
+    /// Or several, with the words that tell the filesystem how to use them.
     pub device: String,
     pub folder: PathBuf,
 }
 
 impl Branch {
     pub fn format(&self) {
-        sh(format!("{} {} >/dev/null", self.kind.recipe()[0], self.device));
+        match self.kind {
+            Filesystem::Zfs => zfs::create(&self.device),
+            kind => drop(sh(format!("{} {} >/dev/null", kind.recipe()[0], self.device))),
+        }
         self.mount();
     }
 
     pub fn mount(&self) {
+        if self.kind == Filesystem::Zfs {
+            return zfs::mount();
+        }
         let [_, kind, options] = self.kind.recipe();
         sh(format!(
             "mkdir -p {1}; mount -t {kind} -o noatime,{options} {} {1}",
-            self.device,
+            self.disks()[0],
             quoted(&self.folder)
         ));
     }
 
+    pub fn disks(&self) -> Vec<&str> {
+        self.device.split(' ').filter(|word| word.starts_with('/')).collect()
+    }
+
     /// Makes the files, with so many bytes each, and leaves `spacing` after each. None of them is cached afterwards.
     pub fn fill(&self, files: &[(PathBuf, u64)], spacing: u64) {
+        if self.kind == Filesystem::Zfs {
+            return zfs::fill(files);
+        }
         let allocate =
             |path: &Path, bytes| posix_fallocate(File::create(path).unwrap(), 0, bytes as i64).unwrap();
         for (path, bytes) in files {
             match self.kind {
                 Filesystem::Ext4 | Filesystem::Xfs => allocate(path, *bytes),
-                Filesystem::Btrfs | Filesystem::Exfat => {
+                _ => {
                     load::command()
                         .arg("blank")
                         .arg(path)
@@ -106,7 +123,7 @@ impl Branch {
                     /nextents/ {{ for (n = 0; n < $NF; n++) print "write u3.bmx[" n "].extentflag 0" }}
                 ' >/tmp/rewrite; xfs_db -x {device} </tmp/rewrite"#
             )),
-            Filesystem::Btrfs | Filesystem::Exfat => String::new(),
+            _ => String::new(),
         };
     }
 }

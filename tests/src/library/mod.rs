@@ -2,6 +2,7 @@
 
 mod filesystem;
 mod volume;
+pub mod zfs;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -29,7 +30,9 @@ pub struct Storage {
     /// With dm-crypt. Its cipher only copies: the queues and threads are real, and the emulated CPU is spared.
     pub is_encrypted: bool,
     pub has_bfq: bool,
-    /// Linux has 128, and since 6.17 gives hard disks 8192, with requests of half that.
+    /// Whether a pool is mounted with `dropcacheonclose`.
+    pub drops_cache: bool,
+    /// Linux has 128, and since 6.17 gives hard disks 8192, with requests of half that. 0 leaves the kernel's.
     pub read_ahead_kb: u32,
 }
 
@@ -43,6 +46,7 @@ impl Storage {
             filesystem,
             is_encrypted: false,
             has_bfq: false,
+            drops_cache: false,
             read_ahead_kb: 128,
         }
     }
@@ -51,7 +55,8 @@ impl Storage {
         // Pools share a boot, whatever they are mounted with.
         let volume = if let Volume::Pool(_) = self.volume { Volume::Pool(0) } else { self.volume };
         let limit = std::time::Duration::from_secs(7200);
-        Machine { linux, spindle: Some(self.profile), volume, mebibytes: 4096, limit, ..Machine::default() }
+        let has_zfs = self.filesystem == Filesystem::Zfs;
+        Machine { linux, has_zfs, spindle: Some(self.profile), volume, mebibytes: 4096, limit, ..Machine::default() }
     }
 }
 
@@ -96,6 +101,9 @@ impl<'a> Library<'a> {
         for drive in volume.disks().iter().map(|&name| Drive(name)) {
             drive.set("queue/scheduler", "none");
             drive.set("queue/scheduler", if has_bfq { "bfq" } else { "mq-deadline" });
+            if read_ahead_kb == 0 {
+                continue;
+            }
             if profile != Profile::Usb {
                 drive.set("queue/max_sectors_kb", (read_ahead_kb / 2).max(1280));
             }
@@ -105,7 +113,7 @@ impl<'a> Library<'a> {
             Drive("dm-0").set("queue/read_ahead_kb", read_ahead_kb);
         }
         self.branches.iter().for_each(Branch::mount);
-        volume.join();
+        volume.join(self.storage.drops_cache);
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -150,9 +158,13 @@ impl<'a> Library<'a> {
             return daemon;
         }
         if !Path::new(CALIBRATION).exists() {
-            for Branch { folder, .. } in &self.branches {
-                let mut calibrate = std::process::Command::new(binary("reserv"));
-                calibrate.args(["calibrate", "--state-dir", CALIBRATION]).arg(folder).succeeds();
+            for branch in &self.branches {
+                let disks = branch.disks();
+                let paths = if disks.len() > 1 { disks } else { vec![branch.folder.to_str().unwrap()] };
+                for path in paths {
+                    let mut calibrate = std::process::Command::new(binary("reserv"));
+                    calibrate.args(["calibrate", "--state-dir", CALIBRATION, path]).succeeds();
+                }
             }
         }
         sh(format!("cp -r {CALIBRATION} {}", quoted(daemon.state_dir())));

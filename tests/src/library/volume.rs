@@ -1,6 +1,6 @@
 //! How the library's spinning disks are put together.
 
-use super::{Branch, FOLDER, Storage};
+use super::{Branch, FOLDER, Filesystem, Storage, zfs};
 use crate::vm::{Drive, Profile, Volume};
 use crate::{Cgroup, quoted, sh};
 
@@ -23,13 +23,16 @@ impl Volume {
     pub(super) fn branches(self, storage: Storage) -> Vec<Branch> {
         let on = |device: &str, folder: &str| Branch {
             kind: storage.filesystem,
-            device: format!("/dev/{device}"),
+            device: device.into(),
             folder: folder.into(),
         };
-        match self {
-            Self::Disk => vec![on(if storage.is_encrypted { "dm-0" } else { "sda" }, FOLDER)],
-            Self::Mirror | Self::Raid5 => vec![on("md0", FOLDER)],
-            Self::Pool(_) => vec![on("sda", "/srv/one"), on("sdb", "/srv/two")],
+        match (self, storage.filesystem) {
+            (Self::Disk, _) => vec![on(if storage.is_encrypted { "/dev/dm-0" } else { "/dev/sda" }, FOLDER)],
+            (Self::Mirror, Filesystem::Zfs) => vec![on("mirror /dev/sda /dev/sdb", FOLDER)],
+            (Self::Raid5, Filesystem::Zfs) => vec![on("raidz1 /dev/sda /dev/sdb /dev/sdc", FOLDER)],
+            (Self::Mirror, Filesystem::Btrfs) => vec![on("-draid1 -mraid1 /dev/sda /dev/sdb", FOLDER)],
+            (Self::Mirror | Self::Raid5, _) => vec![on("/dev/md0", FOLDER)],
+            (Self::Pool(_), _) => vec![on("/dev/sda", "/srv/one"), on("/dev/sdb", "/srv/two")],
         }
     }
 
@@ -43,8 +46,13 @@ impl Volume {
     pub(super) fn assemble(self, storage: Storage) -> Vec<Branch> {
         self.unmount();
         sh("[ ! -e /dev/dm-0 ] || dmsetup remove_all; [ ! -e /dev/md0 ] || mdadm -q --stop /dev/md0");
+        match storage.filesystem {
+            Filesystem::Zfs => [zfs::install, zfs::destroy].iter().for_each(|step| step()),
+            Filesystem::Btrfs => drop(sh("modprobe btrfs")),
+            _ => {}
+        }
         self.disks().iter().for_each(|&name| Drive(name).erase());
-        if matches!(self, Self::Mirror | Self::Raid5) {
+        if self.branches(storage)[0].device == "/dev/md0" {
             let level = if self == Self::Mirror { 1 } else { 5 };
             let count = self.disks().len();
             sh(format!(
@@ -61,12 +69,12 @@ impl Volume {
     }
 
     /// Has the whole volume appear at [`FOLDER`]. A pool's process ends with the scenario.
-    pub(super) fn join(self) {
+    pub(super) fn join(self, drops_cache: bool) {
         if let Self::Pool(threads) = self {
             let service = Cgroup::root().child("mergerfs.service").dir("io").join("cgroup.procs");
             sh(format!(
                 "mkdir -p {FOLDER}; echo $$ >{}
-                 mergerfs -o allow_other,cache.files=off,threads={threads} /srv/one:/srv/two {FOLDER}",
+                 mergerfs -o allow_other,cache.files=off,threads={threads},dropcacheonclose={drops_cache} /srv/one:/srv/two {FOLDER}",
                 quoted(service)
             ));
         }

@@ -1,37 +1,42 @@
 #!/bin/sh
-# fetch-kernel FOLDER METAPACKAGE...
+# fetch-kernel FOLDER PACKAGE[:HEADERS]...
 # Unpacks the first of those kernels that apt knows, without installing it. The folder then holds
-# `kernel`, `version`, lib/modules, its headers in usr/src, and in `early` the modules needed to mount the root, in order.
+# `kernel`, its `release`, lib/modules, its headers in usr/src, and in `early` the modules needed to mount the root, in order.
 set -eu
 export LC_ALL=C PATH="$PATH:/usr/sbin:/sbin"
 final=$1
 shift
 work=$final.partial
-rm -rf "$work"
+rm -rf "$work" "$final"
 mkdir -p "$work/early"
 cd "$work"
 
 # Debian has one package behind its metapackage. Ubuntu has three: image, modules and extra modules.
 parts() {
-    for part in $(apt-cache depends "$1" | awk '/Depends: linux-(image|binary|modules|headers|kbuild)-/ && !seen[$2]++ {print $2}'); do
+    for part in $(apt-cache depends "$1" | awk '/Depends: linux-(image|base|binary|modules|headers|kbuild)-/ && !seen[$2]++ {print $2}'); do
         echo "$part"
         parts "$part"
     done
 }
 packages=
 for metapackage; do
-    [ -n "$packages" ] || packages=$({ parts "$metapackage"; parts "linux-headers-${metapackage#linux-image-}"; } 2>/dev/null)
+    case $metapackage in
+    *:*) packages=$(echo "${metapackage%:*}"; parts "${metapackage#*:}") ;;
+    *) [ -n "$packages" ] || packages=$({ parts "$metapackage"; parts "linux-headers-${metapackage#linux-image-}"; } 2>/dev/null) ;;
+    esac
 done
 [ -n "$packages" ] || { echo "apt knows no kernel package: run 'apt-get update'" >&2; exit 1; }
 # shellcheck disable=SC2046
 apt-get download -q $(echo "$packages" | sort -u) || { echo "cannot fetch a kernel: run 'apt-get update'" >&2; exit 1; }
 for package in ./*.deb; do dpkg-deb -x "$package" .; rm "$package"; done
 
-if [ -d lib/modules ]; then mkdir -p usr/lib; rm -rf usr/lib/modules; mv lib/modules usr/lib/; rm -rf lib; fi
+if [ -d lib ]; then mkdir -p usr/lib; cp -al lib/. usr/lib/; rm -rf lib; fi
 ln -s usr/lib lib
-version=$(ls lib/modules)
-echo "$version" >version
-sed -i "s| /usr/src/| $final/usr/src/|" "usr/src/linux-headers-$version/Makefile"
+version=$(basename "$(dirname lib/modules/*/kernel)")
+echo "$version" >release
+headers=$(dirname usr/src/*/Module.symvers)
+sed -i "s| /usr/src/| $final/usr/src/|" "$headers/Makefile"
+echo "#define UTS_RELEASE \"$version\"" >"$headers/include/generated/utsrelease.h"
 rm -rf "lib/modules/$version/kernel/sound"
 for unused in gpu media net/wireless net/ethernet infiniband usb staging iio; do
     rm -rf "lib/modules/$version/kernel/drivers/$unused"

@@ -1,5 +1,5 @@
 #!/busybox sh
-# The VM's first process. Its root is the host's, read-only, under a writable layer on a disk of its own.
+# The VM's first process. Its root is the host's, or the folder ROOT of that, read-only under a writable layer on a disk of its own.
 set -e
 /busybox mkdir -p /bin /dev /proc /host /layer /new
 /busybox --install -s /bin
@@ -11,16 +11,21 @@ for module in /early/*.ko; do insmod "$module" 2>/dev/null || true; done
 insmod /drives.ko "disks=$DISKS"
 
 mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 host /host
-mount -t devtmpfs dev /host/dev
-chroot /host /sbin/mkfs.ext4 -q -m0 -N 65536 -Elazy_journal_init=1 /dev/vda
-chroot /host /sbin/mkfs.ext4 -q -m0 -N 65536 -O^has_journal /dev/vdc
-umount /host/dev
+mount -t devtmpfs dev "/host$ROOT/dev"
+chroot "/host$ROOT" /sbin/mkfs.ext4 -q -m0 -N 65536 -Elazy_journal_init=1 /dev/vda
+chroot "/host$ROOT" /sbin/mkfs.ext4 -q -m0 -N 65536 -O^has_journal /dev/vdc
+umount "/host$ROOT/dev"
 mount -t ext4 -o noatime,noinit_itable,no_prefetch_block_bitmaps /dev/vdc /layer
 mkdir /layer/upper /layer/work
-mount -t overlay -o lowerdir=/host,upperdir=/layer/upper,workdir=/layer/work,redirect_dir=on root /new
+mount -t overlay -o "lowerdir=/host$ROOT",upperdir=/layer/upper,workdir=/layer/work,redirect_dir=on root /new
 
 mkdir -p /new/.reserv-vm /new/lib/modules /new/srv/media /new/dev /new/run
 cp /agent.sh /settings /new/.reserv-vm/
+if [ -n "$ROOT" ]; then
+    mkdir -p /new/host "/new$PROGRAMS"
+    mount -o bind /host /new/host
+    KERNEL=/host$KERNEL
+fi
 mount -t tmpfs modules /new/lib/modules
 ln -s "$KERNEL/lib/modules/$VERSION" /new/lib/modules/
 mount -t ext4 -o noatime,noinit_itable,no_prefetch_block_bitmaps /dev/vda /new/srv/media
@@ -43,7 +48,7 @@ if [ "$INIT" = systemd ]; then
     for folder in etc/systemd/system lib/systemd/system lib/systemd/system-generators; do
         mount -t tmpfs -o mode=755 units "/new/$folder"
     done
-    cd /host/usr/lib/systemd/system
+    cd "/host$ROOT/usr/lib/systemd/system"
     cp basic.target sysinit.target multi-user.target sockets.target shutdown.target dbus.service dbus.socket \
         systemd-journald.service systemd-journald.socket systemd-logind.service user.slice /agent.service \
         /new/lib/systemd/system/

@@ -85,6 +85,8 @@ pub struct Machine {
     /// A spinning disk beside the others, or as many as the volume takes.
     pub spindle: Option<Profile>,
     pub volume: Volume,
+    /// Whether OpenZFS is built for its kernel.
+    pub has_zfs: bool,
     /// The speed of its one core, as a power of two. A slower core makes a busy second quicker to emulate.
     pub nanoseconds_per_instruction: u32,
     pub mebibytes: u32,
@@ -104,6 +106,7 @@ impl Default for Machine {
             linux: Linux::Stock,
             spindle: None,
             volume: Volume::Disk,
+            has_zfs: false,
             nanoseconds_per_instruction: 1,
             mebibytes: 1024,
             cgroup_v1: false,
@@ -135,7 +138,7 @@ impl Machine {
         if inside() {
             return String::new();
         }
-        let version = kernel::Kernel::get(self.linux).version;
+        let version = kernel::Kernel::get(self.linux, false).version;
         format!("Linux {version}, {} million instructions a second", 1000 / self.nanoseconds_per_instruction)
     }
 
@@ -171,6 +174,13 @@ impl Machine {
             }
             Err(failure) => panic!("{failure}"),
         }
+    }
+
+    /// Runs a one-line shell command in a new VM. It prints its result as `\036result JSON`.
+    #[track_caller]
+    pub fn shell<T: DeserializeOwned>(&self, job: &str) -> T {
+        let result = Vm::boot(self).run(&format!("printf '{MARK}start now\\n'; {job}"), self.limit);
+        serde_json::from_value(result.unwrap_or_else(|failure| panic!("{failure}"))).unwrap()
     }
 
     /// Runs a shell command on the VM's console, joined to this terminal, and then powers off.

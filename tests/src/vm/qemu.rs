@@ -5,33 +5,35 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
-use super::Machine;
 use super::kernel::Kernel;
+use super::{Linux, Machine};
 use crate::{built, quoted, sh};
 
-pub const QEMU: &str = "qemu-system-x86_64";
 /// Where the guest finds [`Machine::host_port`].
 pub const HOST_ADDRESS: &str = "10.0.2.100";
 
-/// Apart from the console, these only spare an emulated CPU needless work. With `norandmaps` a program starts five
+/// These only spare an emulated CPU needless work. With `norandmaps` a program starts five
 /// times sooner, because QEMU finds the code that it translated for the last one.
-const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off nokaslr norandmaps audit=0 \
+const KERNEL_ARGUMENTS: &str = "quiet loglevel=3 panic=-1 mitigations=off nokaslr norandmaps audit=0 \
     init_on_alloc=0 cryptomgr.notests no_timer_check tsc=reliable apparmor=0 raid=noautodetect";
 
 /// QEMU with everything but its console, working in `dir`. If `console_job` is not empty, the guest runs
 /// that on its console and powers off.
 pub fn command(machine: &Machine, dir: &Path, console_job: &str) -> Command {
-    let kernel = Kernel::get(machine.linux);
+    let kernel = Kernel::get(machine.linux, machine.has_zfs);
     make_initramfs(machine, &kernel, dir, console_job);
-    let mut qemu = Command::new(QEMU);
+    let (program, processor): (_, &[&str]) = match machine.linux {
+        Linux::Arm64 => ("qemu-system-aarch64", &["-machine", "virt", "-cpu", "cortex-a76"]),
+        _ => ("qemu-system-x86_64", &["-cpu", "qemu64,+rdrand"]),
+    };
+    let mut qemu = Command::new(program);
+    qemu.args(processor);
     qemu.current_dir(dir).args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"]);
     // A guest that talks to a person or to a server on the host has to wait for them in real time.
     let sleep = if machine.host_port.is_some() || !console_job.is_empty() { "on" } else { "off" };
     qemu.args([
         "-accel",
         "tcg",
-        "-cpu",
-        "qemu64,+rdrand",
         "-rtc",
         "clock=vm",
         "-m",
@@ -48,7 +50,7 @@ pub fn command(machine: &Machine, dir: &Path, console_job: &str) -> Command {
         "-initrd",
         "initramfs",
         "-append",
-        KERNEL_ARGUMENTS,
+        &format!("{} {KERNEL_ARGUMENTS}", machine.linux.arguments()),
     ]);
     qemu.args(["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"]);
     if let Some(port) = machine.host_port {
@@ -68,7 +70,8 @@ fn disks(machine: &Machine) -> String {
 
 fn make_initramfs(machine: &Machine, kernel: &Kernel, dir: &Path, console_job: &str) {
     let settings = format!(
-        "KERNEL={}\nVERSION={}\nDISKS={}\nPROGRAMS={}\nINIT={}\nCGROUP_V1={}\nCONSOLE={}\n",
+        "ROOT={}\nKERNEL={}\nVERSION={}\nDISKS={}\nPROGRAMS={}\nINIT={}\nCGROUP_V1={}\nCONSOLE={}\n",
+        quoted(kernel.root().unwrap_or_default()),
         quoted(&kernel.dir),
         kernel.version,
         disks(machine),
@@ -90,8 +93,9 @@ fn make_initramfs(machine: &Machine, kernel: &Kernel, dir: &Path, console_job: &
     fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755)).unwrap();
     sh(format!(
         "if ! [ -x /bin/busybox ] || ldd /bin/busybox; then echo 'install busybox-static'; exit 1; fi
-         cd {}; cp -r /bin/busybox {} .; cp {} drives.ko; find . | ./busybox cpio -o -H newc >../initramfs",
+         cd {}; cp -r {} {} .; cp {} drives.ko; find . | /bin/busybox cpio -o -H newc >../initramfs",
         quoted(&root),
+        quoted(kernel.root().unwrap_or("/".into()).join("bin/busybox")),
         quoted(kernel.dir.join("early")),
         quoted(&kernel.drives),
     ));

@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Volume {
     Disk,
-    /// md RAID1 of two disks.
+    /// RAID1 of two disks: md's, or the filesystem's own if it has one.
     Mirror,
-    /// md RAID5 of three.
+    /// RAID5 of three: md's, or RAIDZ1.
     Raid5,
     /// mergerfs over two, with this value of `threads`. Its default is 0, for one on each core.
     Pool(u8),

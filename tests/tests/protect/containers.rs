@@ -60,6 +60,18 @@ fn a_viewer_in_a_container_keeps_its_rate_and_stays_there() {
 }
 
 #[test]
+fn a_container_of_proxmox_is_known_by_its_number() {
+    Machine::default().run(|guest| {
+        contention::film(guest);
+        let daemon = protect_under(Control::Reserv, guest.disk(), "");
+        let server = Container::start_in("/lxc/101/ns", 'a', guest.disk());
+        let _viewer = play(&mut server.command(binary("reserv-load"), &[]), "pread", "/media/film".as_ref(), PLAYER);
+        daemon.settles_at(Guest::DISK, &[PLAYER / 125]);
+        assert_eq!(queue(&daemon, Guest::DISK)["container"], "101");
+    });
+}
+
+#[test]
 fn a_broker_in_a_container_has_its_cgroup_weighed_in_place_and_put_back() {
     let share = |control| {
         Machine::with_slow_core().run(|guest| {

@@ -49,6 +49,26 @@ fn each_way_of_reading_gets_one_queue_and_is_read_ahead_for() {
 }
 
 #[test]
+fn with_no_btf_iocost_or_memory_controller_each_way_of_reading_is_still_read_ahead_for() {
+    Machine::with(Linux::Bare).run(|guest| {
+        assert_eq!(sh("cd /sys; ls kernel/btf/vmlinux fs/cgroup/io.cost.qos fs/cgroup/memory.stat 2>/dev/null; true"), "");
+        let film = film(guest, "film", 64, RATE);
+        let daemon = protect(guest.disk(), "");
+        for via in ["read", "pread", "sendfile", "splice", "mapping", "ranges"] {
+            sh(format!("dd if={} iflag=nocache count=0 status=none", quoted(&film)));
+            let (server, viewer) = play(&mut unbrokered(&daemon), via, &film, RATE);
+            measure([viewer], 12);
+            let resident: u64 = sh(format!("fincore -nb -o RES {}", quoted(&film))).trim().parse().unwrap();
+            assert!(resident > viewer.progress().bytes + 6 * RATE, "{via}");
+            drop(server);
+            daemon.settles_at(DISK, &[]);
+        }
+        let report = daemon.tool("reserv").arg("doctor").arg(guest.disk()).output().unwrap().stdout;
+        assert!(String::from_utf8(report).unwrap().contains("seen by fanotify and their system calls"));
+    });
+}
+
+#[test]
 fn a_reader_through_io_uring_is_read_ahead_for() {
     for linux in Linux::BOTH {
         Machine::with(linux).run(|guest| {

@@ -24,7 +24,7 @@ fn film(guest: &Guest, name: &str, mebibytes: u64, rate: u64) -> PathBuf {
 }
 
 fn steady(files: Vec<PathBuf>, rate: u64) -> Script {
-    Script { files, rate: rate as f64, profile: vec![1.0], buffer: 2.0, cues: Vec::new() }
+    Script { reopens: false, files, rate: rate as f64, profile: vec![1.0], buffer: 2.0, cues: Vec::new() }
 }
 
 fn watch(files: Vec<PathBuf>, rate: u64) -> Load {

@@ -1,4 +1,4 @@
-//! Pools, arrays, and filesystems on which nobody can be held back.
+//! Pools, arrays, and other filesystems that are not simply on one disk.
 
 use std::fs;
 use std::path::Path;
@@ -48,30 +48,53 @@ fn a_film_in_a_pool_is_admitted_on_its_branch_for_the_client_and_a_copy_is_not()
             let (got, running) = contend(&daemon, "/mnt/pool/film", "/srv/media/dump", PLAYER);
             assert_eq!(queue(&daemon, Guest::DISK)["holders"][0]["program"], "reserv-load");
             assert!(daemon.minimums("vdb").is_empty() && daemon.path("vdb").exists());
-            assert!(!daemon.stat(Guest::DISK)["reason"].to_string().contains("mergerfs"));
-
-            // Its one thread is enough until a copy goes through it too.
-            assert!(
-                daemon
-                    .tool("reserv")
-                    .args(["doctor", "/mnt/pool"])
-                    .succeeds()
-                    .contains("The pool has threads=1,")
-            );
-            let copy = Load::start(load::command().args([
-                "read",
-                "--buffered",
-                "--block=1048576",
-                "/mnt/pool/dump",
-            ]));
-            eventually("stat blames the pool", || {
-                daemon.stat(Guest::DISK)["reason"].to_string().contains("threads=32")
-            });
-            guest.unthrottled(|| drop((running, copy)));
+            guest.unthrottled(|| drop(running));
             got
         })
     };
     needs_reserv(experiment, |got| got.is_on_time() && got.hogs > 2e6);
+}
+
+/// Three copies go through the pool too, and tie up its one thread. `via` is how the viewer reads.
+fn through_a_pool(mount: &str, via: &str) {
+    let experiment = |control| {
+        vm::run(|guest| {
+            let _unmount = Undo::new("umount -l /mnt");
+            tag(&guest.file("film", 64), PLAYER / 125);
+            let dumps = [0, 1, 2].map(|number| guest.file(&format!("dump{number}"), 64));
+            let service = Cgroup::root().child("pool").dir("io").join("cgroup.procs");
+            sh(format!("echo $$ >{}; {mount} /srv/media /mnt", service.display()));
+            let daemon = protect_under(control, "/mnt".as_ref(), "");
+            let copy = |dump: &std::path::PathBuf| {
+                let mut command = load::command();
+                command.in_cgroup(&Cgroup::root().child("backup")).args(["read", "--buffered", "--block=1048576"]);
+                Load::start(command.arg(Path::new("/mnt").join(dump.file_name().unwrap())))
+            };
+            let hogs = dumps.each_ref().map(copy);
+            let (server, viewer) = play(&mut daemon.command(binary("reserv-load")), via, "/mnt/film".as_ref(), PLAYER);
+            measure([viewer], 8);
+            let got = measure([viewer].iter().chain(hogs.iter().map(AsRef::as_ref)), 10);
+            assert!(!daemon.is_present() || daemon.minimums(Guest::DISK) == [PLAYER / 125]);
+            guest.unthrottled(|| drop((server, hogs)));
+            Outcome { player: got[0].rate, late: got[0].late, hogs: total(&got[1..]) }
+        })
+    };
+    needs_reserv(experiment, |got| got.is_on_time() && got.hogs > 2e6);
+}
+
+#[test]
+fn a_viewer_is_let_through_a_pool_whose_threads_are_tied_up_by_copies() {
+    through_a_pool("mergerfs -o allow_other,cache.files=off", "pread");
+}
+
+#[test]
+fn a_lead_survives_a_pool_that_drops_the_film_from_the_cache_at_each_range() {
+    through_a_pool("mergerfs -o allow_other,cache.files=off,dropcacheonclose=true,threads=8", "ranges");
+}
+
+#[test]
+fn a_pool_that_lists_no_branches_is_followed_to_its_disk() {
+    through_a_pool("unionfs -o allow_other,direct_io", "pread");
 }
 
 #[test]
@@ -160,29 +183,38 @@ fn on_every_kind_of_array_and_volume_a_viewer_is_fed_and_a_copy_is_capped_on_the
     });
 }
 
+/// Nothing slows the disks, so only a cap can hold a reader of `dump` to what a direct player leaves of 8 MB/s.
+fn is_capped_for_a_player(daemon: &Daemon, film: &str, dump: &str) {
+    fill(film.as_ref(), 10);
+    tag(film.as_ref(), RATE / 125);
+    let backup = Cgroup::root().child("backup");
+    let copy = Load::reader(load::command().in_cgroup(&backup), dump.as_ref());
+    assert!(measure([&copy], 1)[0].rate > 30e6);
+    let _player = Load::player(&mut daemon.command(binary("reserv-load")), film.as_ref(), RATE);
+    eventually("the copy is capped", || !backup.read("io.max").is_empty());
+    measure([&copy], 1);
+    let got = measure([&copy], 2)[0].rate;
+    assert!(got < 12e6, "{got}");
+}
+
 #[test]
-fn a_second_volume_on_the_same_disks_takes_room_and_is_named() {
-    vm::run(|guest| {
+fn work_on_a_second_volume_of_the_same_disks_is_held_back() {
+    Machine::with(Linux::V6_12).run(|guest| {
         guest.throttle(Throttle::NONE);
-        let _take_apart = Undo::new("umount /mnt; dmsetup remove_all; losetup -D");
+        let _take_apart = Undo::new("umount /mnt /srv/other; dmsetup remove_all; losetup -D");
         sh("modprobe -a loop dm-mod
             for n in 0 1; do truncate -s 32M /srv/media/$n; losetup /dev/loop$n /srv/media/$n; done
             for at in 0 32768; do
                 printf '0 32768 linear /dev/loop0 %s\\n32768 32768 linear /dev/loop1 %s' $at $at | dmsetup create --noudevsync v$at
-            done; mkfs.ext4 -qF -Enodiscard -O^has_journal /dev/dm-0; mount /dev/dm-0 /mnt");
-        let daemon = protect("/mnt".as_ref(), "");
-        let room = || daemon.stat("dm-0")["available"].as_u64().unwrap();
-        let whole = room();
-        let reading =
-            "while dd if=/dev/dm-1 of=/dev/null bs=256k count=2 iflag=direct status=none; do sleep 0.2; done";
-        let _neighbour = daemon.command("sh").args(["-c", reading]).start();
-        eventually("it has less room", || room() < whole * 8 / 10);
-        assert!(daemon.stat("dm-0")["reason"].to_string().contains("also at work for dm-1"));
+            done; mkfs.ext4 -qF -Enodiscard -O^has_journal /dev/dm-0; mount /dev/dm-0 /mnt
+            mkfs.ext4 -qF -Enodiscard -O^has_journal /dev/dm-1; mkdir -p /srv/other; mount /dev/dm-1 /srv/other");
+        fill("/srv/other/dump".as_ref(), 4);
+        is_capped_for_a_player(&protect("/mnt".as_ref(), ""), "/mnt/film", "/srv/other/dump");
     });
 }
 
 #[test]
-fn ntfs_and_btrfs_over_two_devices_are_read_ahead_and_say_that_nobody_is_held_back() {
+fn ntfs_and_btrfs_over_two_devices_are_read_ahead_and_only_on_ntfs_is_nobody_held_back() {
     vm::run(|guest| {
         guest.throttle(Throttle::NONE);
         let _unmount = Undo::new(format!("umount /mnt/ntfs /mnt/btrfs; wipefs -a {SPARE}; losetup -D"));
@@ -198,13 +230,11 @@ fn ntfs_and_btrfs_over_two_devices_are_read_ahead_and_say_that_nobody_is_held_ba
             let playing = play(&mut daemon.command(binary("reserv-load")), "pread", film.as_ref(), RATE);
             is_fed(&daemon, film);
             let stat = queue(&daemon, disk);
-            assert!(
-                stat["enforcement"] == "partial"
-                    && stat["reason"].to_string().contains("cannot be held back"),
-                "{stat}"
-            );
+            assert_eq!(stat["reason"].to_string().contains("cannot be held back"), film.contains("ntfs"), "{stat}");
             drop(playing);
             daemon.settles_at(disk, &[]);
         }
+        fill("/mnt/btrfs/dump".as_ref(), 4);
+        is_capped_for_a_player(&daemon, "/mnt/btrfs/direct", "/mnt/btrfs/dump");
     });
 }

@@ -2,6 +2,8 @@
 
 use super::host::{Controller, Host};
 use reserv_client::protocol::Enforcement::{self, Full, Partial};
+use reserv_client::protocol::SeenBy;
+use std::path::PathBuf;
 
 #[derive(Debug, serde::Serialize)]
 pub struct Finding {
@@ -28,11 +30,15 @@ pub fn all(host: &Host) -> Vec<Finding> {
     let mut verdicts = vec![("cpu".to_owned(), cpu(host)), ("mem".into(), memory(host))];
     for (name, paths) in &host.disks {
         let (enforcement, reason, fix) = disk(host);
-        let paths: Vec<_> = paths.iter().take(4).map(|path| path.to_string_lossy()).collect();
         verdicts
-            .push((format!("disk {name}"), (enforcement, format!("{}: {reason}", paths.join(", ")), fix)));
+            .push((format!("disk {name}"), (enforcement, format!("{}: {reason}", listed(paths)), fix)));
     }
-    if host.disks.is_empty() && host.unmanageable.is_empty() {
+    for (name, paths) in &host.fed_only {
+        let reason = format!("{}: reserv protect reads ahead, but cannot hold other work back", listed(paths));
+        let fix = "give long leads room, with lead-memory in the configuration".into();
+        verdicts.push((format!("disk {name}"), (Partial, reason, Some(fix))));
+    }
+    if host.disks.is_empty() && host.fed_only.is_empty() && host.unmanageable.is_empty() {
         verdicts.push(("disks".into(), disk(host)));
     }
     let elsewhere = "keep the files that need a rate on a disk or an array; elsewhere, reserv protect can only read ahead";
@@ -45,8 +51,23 @@ pub fn all(host: &Host) -> Vec<Finding> {
         ("broker", broker(host)),
     ];
     verdicts.extend(others.map(|(subject, verdict)| (subject.into(), verdict)));
+    verdicts.extend(host.seen_by.map(|(way, is_certain)| ("readers".into(), readers(way, is_certain))));
     let finding = |(subject, (enforcement, reason, fix))| Finding { subject, enforcement, reason, fix };
     verdicts.into_iter().map(finding).collect()
+}
+
+fn listed(paths: &[PathBuf]) -> String {
+    paths.iter().take(4).map(|path| path.to_string_lossy()).collect::<Vec<_>>().join(", ")
+}
+
+fn readers(way: SeenBy, is_certain: bool) -> Verdict {
+    let seen = if is_certain { "seen" } else { "expected to be seen" };
+    let (how, lacks) = match way {
+        SeenBy::Probe => return works(&format!("{seen} by the BPF probe")),
+        SeenBy::SystemCalls => ("fanotify and their system calls; NFS clients are not", "CONFIG_DEBUG_INFO_BTF"),
+        SeenBy::Offsets => ("fanotify and /proc; pread, sendfile and NFS clients are not followed", "CONFIG_BPF_SYSCALL"),
+    };
+    (Partial, format!("{seen} by {how}"), Some(other_kernel(lacks)))
 }
 
 fn cpu(host: &Host) -> Verdict {

@@ -2,7 +2,10 @@
 
 use crate::stack::{self, Holding};
 use anyhow::Result;
+use procfs::KernelVersion;
 use procfs::process::{Process, all_processes};
+use reserv_client::Client;
+use reserv_client::protocol::{SeenBy, Stat};
 use reserv_disk::Device;
 use reserv_mounts::{Mount, Mounts};
 use std::collections::{BTreeMap, BTreeSet};
@@ -57,6 +60,10 @@ pub struct Host {
     pub modules: BTreeSet<&'static str>,
     pub fuse: bool,
     pub broker: Option<PathBuf>,
+    /// How the readers of protected folders are seen, and whether a running daemon has said so.
+    pub seen_by: Option<(SeenBy, bool)>,
+    /// The paths on each filesystem that can only be read ahead on, by its name as a resource.
+    pub fed_only: BTreeMap<String, Vec<PathBuf>>,
     /// The file that holds the kernel's command line, if the boot loader is a known one.
     pub boot_settings: Option<&'static str>,
 }
@@ -83,6 +90,7 @@ impl Host {
             modules: modules(),
             fuse: Path::new("/dev/fuse").exists(),
             broker: crate::run::broker(),
+            seen_by: Some(seen_by()),
             boot_settings: ["/boot/firmware/cmdline.txt", "/etc/default/grub"]
                 .into_iter()
                 .find(|file| Path::new(file).exists()),
@@ -94,17 +102,20 @@ impl Host {
         };
         let mounted: BTreeSet<_> = mounts.iter().filter(stored).map(|mount| &mount.point).collect();
         for path in if paths.is_empty() { mounted } else { paths.iter().collect() } {
-            let holdings = if paths.is_empty() || path.starts_with("/dev") {
+            let mut holdings = if paths.is_empty() && Device::of_path(path).is_ok() || path.starts_with("/dev") {
                 Vec::new()
             } else {
                 stack::under(path).unwrap_or_default()
             };
-            host.stack.extend(holdings.iter().map(ToString::to_string));
-            let is_several =
-                holdings.len() > 1 && holdings.iter().all(|one| one.device.stands_in_for().is_none());
-            if is_several && path.is_dir() {
-                for Holding { part, device, .. } in holdings {
-                    host.disks.entry(device.name).or_default().push(part.anchor);
+            // With no paths, each mount is looked at in its turn.
+            holdings.retain(|one| !paths.is_empty() || one.part.folder == *path);
+            host.stack.extend(holdings.iter().filter(|_| !paths.is_empty()).map(ToString::to_string));
+            let is_plain = matches!(&holdings[..], [one] if one.device.stands_in_for().is_none());
+            if !holdings.is_empty() && !is_plain && path.is_dir() {
+                for Holding { part, device, span } in holdings {
+                    let is_held = device.stands_in_for().is_none() || span.is_some() && device.zfs_pool().is_none();
+                    let kind = if is_held { &mut host.disks } else { &mut host.fed_only };
+                    kind.entry(device.name).or_default().push(part.anchor);
                 }
                 continue;
             }
@@ -116,6 +127,25 @@ impl Host {
         }
         Ok(host)
     }
+}
+
+fn seen_by() -> (SeenBy, bool) {
+    let listed = Client::connect().and_then(|mut daemon| daemon.list()).map(|(stats, _)| stats);
+    let said = |stat: &Stat| serde_json::from_value(stat.more.get("seen_by")?.clone()).ok();
+    if let Some(way) = listed.unwrap_or_default().iter().find_map(said) {
+        return (way, true);
+    }
+    // Linux has had `fentry` on arm64 since 6.4.
+    let has_fentry = cfg!(target_arch = "x86_64")
+        || KernelVersion::current().is_ok_and(|kernel| kernel >= KernelVersion::new(6, 4, 0));
+    let way = if !Path::new("/proc/sys/kernel/unprivileged_bpf_disabled").exists() {
+        SeenBy::Offsets
+    } else if has_fentry && Path::new("/sys/kernel/btf/vmlinux").exists() {
+        SeenBy::Probe
+    } else {
+        SeenBy::SystemCalls
+    };
+    (way, false)
 }
 
 fn controller(mounts: &[Mount], v1_name: &str, v2_name: &str) -> Controller {

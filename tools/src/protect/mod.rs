@@ -8,7 +8,8 @@ use crate::{Usage, calibrate};
 use anyhow::{Context, Result, bail, ensure};
 use reserv_client::Client;
 use reserv_client::protocol::{Enforcement, Request, Stat};
-use reserv_disk::Model;
+use reserv_disk::volume::{self, Part};
+use reserv_disk::{Device, Model, pool};
 use reserv_model::Rate;
 use reserv_text::inert;
 use std::io::Write;
@@ -65,6 +66,9 @@ pub fn run(args: Args) -> Result<()> {
     }
     let mut configuration = Configuration::read(&args.config)?;
     let mut disks = Vec::new();
+    let parts = args.folders.iter().filter(|_| !args.undo).flat_map(|folder| volume::parts(folder).unwrap_or_default());
+    // These stay open until the daemon has found the branches too.
+    let _samples: Vec<_> = parts.filter(Part::may_hide_branches).map(|part| pool::open_samples(&part.folder)).collect();
     for folder in &args.folders {
         if args.undo {
             let folder = folder.canonicalize().or_else(|_| std::path::absolute(folder))?;
@@ -130,28 +134,13 @@ fn add(folder: &Path, configuration: &mut Configuration, args: &Args) -> Result<
     );
     for holding in &holdings {
         say(holding.to_string())?;
-        let Holding { part, device, .. } = holding;
-        let is_known = args.rate.or(known.flatten()).is_some() || device.stands_in_for().is_some();
-        if is_known || Model::load(&args.state_dir, device)?.is_some() {
+        let Holding { part, device, span } = holding;
+        if args.rate.or(known.flatten()).is_some() {
             continue;
+        } else if device.stands_in_for().is_none() {
+            measure(device, &part.anchor, false, args)?;
         }
-        say(format!(
-            "{} {}, in about half a minute.",
-            if args.dry_run { "Would measure" } else { "Measuring" },
-            device.name
-        ))?;
-        if !args.dry_run {
-            match calibrate::measure(&part.anchor, &args.state_dir, false) {
-                Err(error) if error.is::<calibrate::Busy>() => say(format!(
-                    "{} is too busy to be measured, so it starts with a cautious rate.",
-                    device.name
-                ))?,
-                measured => drop(
-                    measured
-                        .with_context(|| format!("cannot measure {} (--rate does without)", device.name))?,
-                ),
-            }
-        }
+        span.iter().flat_map(|span| &span.disks).try_for_each(|disk| measure(disk, &disk.node(), true, args))?;
     }
     if was_watched {
         let verb = if args.dry_run { "Would protect" } else { "Protecting" };
@@ -164,6 +153,23 @@ fn add(folder: &Path, configuration: &mut Configuration, args: &Args) -> Result<
         table.lines().try_for_each(|line| say(format!("    {line}")))?;
     }
     Ok(holdings.into_iter().map(|holding| holding.device.name).collect())
+}
+
+/// Measures a disk through `path`, unless that has been done.
+fn measure(device: &Device, path: &Path, read_only: bool, args: &Args) -> Result<()> {
+    let name = &device.name;
+    if Model::load(&args.state_dir, device)?.is_some() {
+        return Ok(());
+    } else if args.dry_run {
+        return Ok(say(format!("Would measure {name}, in about half a minute."))?);
+    }
+    say(format!("Measuring {name}, in about half a minute."))?;
+    match calibrate::measure(path, &args.state_dir, read_only) {
+        Err(error) if error.is::<calibrate::Busy>() => {
+            Ok(say(format!("{name} is too busy to be measured, so it starts with a cautious rate."))?)
+        }
+        measured => measured.map(drop).with_context(|| format!("cannot measure {name} (--rate does without)")),
+    }
 }
 
 fn managed(daemon: &mut Client, name: &str) -> Result<Stat> {

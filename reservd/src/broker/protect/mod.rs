@@ -120,6 +120,17 @@ impl Protected {
         lock(&self.settings).clone()
     }
 
+    /// Has the daemon look again at what lies under the folders.
+    fn survey_again(&self) {
+        lock(&self.settings).1 += 1;
+    }
+
+    /// As [`Part::volume`] has it, for a filesystem with this number.
+    pub(super) fn volume(&self, filesystem: String) -> String {
+        let plan = self.plan();
+        plan.parts.iter().find(|part| part.filesystem == filesystem).map_or(filesystem, |part| part.volume.clone())
+    }
+
     pub(super) fn routes(&self) -> HashMap<BindingId, Route> {
         lock(&self.routes).clone()
     }
@@ -148,7 +159,7 @@ impl Protected {
     pub(super) fn on_branch(&self, file: &Passed) -> Option<Passed> {
         use xattr::FileExt;
         let number = format!("{}:{}", libc::major(file.id.0), libc::minor(file.id.0));
-        self.plan().parts.iter().find(|part| part.is_pool() && part.filesystem == number)?;
+        self.plan().parts.iter().find(|part| part.is_pool && part.filesystem == number)?;
         let path =
             PathBuf::from(String::from_utf8(file.file.get_xattr("user.mergerfs.fullpath").ok()??).ok()?);
         Passed::new(-1, Some(std::fs::File::open(path).ok()?.into())).ok()
@@ -209,7 +220,7 @@ impl Brokers {
                 "it is in no protected folder, so only a program under the broker reserves for it; see reserv protect",
             )
         })?;
-        if let Some(&disk) = lock(&self.enforcer).disks().get(&part.filesystem) {
+        if let Some(&disk) = lock(&self.enforcer).disks().get(&part.volume) {
             return Ok(disk);
         }
         let process = Process { pid: std::process::id() as i32, start: 0 };

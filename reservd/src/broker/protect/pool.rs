@@ -1,42 +1,144 @@
-//! Notices a mergerfs whose threads all wait for disks. A viewer's read then waits too, although it is in memory.
+//! Who reads through a pool. Each request goes to the pool's own process, which then reads a file on a branch.
 
-use crate::host::process::{self, Process};
+use super::client::Client;
+use super::role::Treatment;
+use super::viewing::Viewing;
+use crate::host::process::Process;
+use crate::sight::{Look, OpenId};
+use crate::usher::{self, Usher};
 use reserv_control::Seconds;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::ffi::{OsStr, OsString};
+use tracing::debug;
 
-const LOOK: Seconds = 0.25;
-/// It is reported after so many looks in a row, and for this long afterwards.
-const CROWDED_LOOKS: u32 = 3;
-const REPORTED_FOR: Seconds = 5.0;
-/// The threads of mergerfs that serve no requests.
-const OTHER_THREADS: usize = 2;
+const MOST_CLIENTS: usize = 4096;
+/// A viewer whose request has not been taken up for this long is let through ahead of other clients.
+const PATIENCE: Seconds = 0.04;
+/// A client counts as at work for this long after a read.
+const ACTIVE_FOR: Seconds = 2.0;
+/// The time between searches for the branch of a file. It doubles while they find none.
+const SEARCH: (Seconds, Seconds) = (1.0, 60.0);
+
+/// An open file of a pool.
+#[derive(Clone)]
+pub struct PoolClient {
+    pub name: OsString,
+    pub filesystem: String,
+    pub process: Process,
+    pub treatment: Treatment,
+    pub client: Option<Client>,
+    pub look: Look,
+}
+
+struct Known {
+    open: PoolClient,
+    /// Whether the pool's process has been seen to read its file, and whether that may be on an unknown branch.
+    is_served: bool,
+    may_be_hidden: bool,
+    opened: Seconds,
+    moved: Seconds,
+    /// Since when it has asked for more than the pool has begun to read.
+    queued: Option<Seconds>,
+}
 
 #[derive(Default)]
-pub struct PoolWatch {
-    next_look: Seconds,
-    crowded_looks: u32,
-    reported_until: Seconds,
+pub struct Pools {
+    clients: HashMap<OpenId, Known>,
+    /// Whether each process that has read on a branch is a pool's.
+    daemons: HashMap<Process, bool>,
+    usher: Usher,
+    next_search: Seconds,
+    search_interval: Seconds,
 }
 
-fn is_crowded(pool: &Process) -> bool {
-    let threads = process::numbered(&format!("/proc/{}/task", pool.pid));
-    let waiting = threads.iter().filter(|&&thread| process::state(thread) == Some('D')).count();
-    waiting > 0 && waiting + OTHER_THREADS >= threads.len()
-}
+impl Pools {
+    pub fn opened(&mut self, now: Seconds, id: OpenId, open: PoolClient, may_be_hidden: bool) {
+        if self.clients.len() < MOST_CLIENTS {
+            self.clients.insert(id, Known { open, is_served: false, may_be_hidden, opened: now, moved: now, queued: None });
+        }
+    }
 
-impl PoolWatch {
-    /// Says what is wrong with any of the `pools` that serve a viewer.
-    pub fn trouble(&mut self, now: Seconds, pools: impl Iterator<Item = Process>) -> Option<&'static str> {
-        if now >= self.next_look {
-            self.next_look = now + LOOK;
-            let is_crowded = pools.collect::<HashSet<_>>().iter().any(is_crowded);
-            self.crowded_looks = if is_crowded { self.crowded_looks + 1 } else { 0 };
-            if self.crowded_looks >= CROWDED_LOOKS {
-                self.reported_until = now + REPORTED_FOR;
+    pub fn moved(&mut self, now: Seconds, id: OpenId, look: Look) {
+        if let Some(known) = self.clients.get_mut(&id) {
+            known.moved = if known.open.look.position == look.position { known.moved } else { now };
+            known.open.look = look;
+        }
+    }
+
+    pub fn closed(&mut self, id: OpenId) {
+        self.clients.remove(&id);
+    }
+
+    pub fn opens(&self) -> impl Iterator<Item = OpenId> {
+        self.clients.keys().copied()
+    }
+
+    /// The client for whom `reader` has opened a file of this name on a branch, if it is a pool's process.
+    pub fn served_by(&mut self, reader: Process, name: &OsStr) -> Option<PoolClient> {
+        let clients = self.clients.values_mut().filter(|known| known.open.name == name);
+        let known = clients.min_by(|a, b| (a.is_served.cmp(&b.is_served)).then(a.opened.total_cmp(&b.opened)))?;
+        if !self.daemons.contains_key(&reader) {
+            self.daemons.retain(|process, _| process.is_alive());
+        }
+        let is_daemon = self.daemons.entry(reader).or_insert_with(|| reserv_disk::pool::serves_fuse(reader.pid));
+        known.is_served |= *is_daemon;
+        self.search_interval = 0.0;
+        is_daemon.then(|| known.open.clone())
+    }
+
+    /// Whether a file is being read from a branch that is not known.
+    pub fn has_unplaced(&self, now: Seconds) -> bool {
+        self.clients.values().any(|known| known.may_be_hidden && !known.is_served && now - known.moved < ACTIVE_FOR)
+    }
+
+    /// Whether to look for branches again.
+    pub fn wants_search(&mut self, now: Seconds) -> bool {
+        let is_due = now >= self.next_search && self.has_unplaced(now);
+        if is_due {
+            self.search_interval = (2.0 * self.search_interval).clamp(SEARCH.0, SEARCH.1);
+            self.next_search = now + self.search_interval;
+        }
+        is_due
+    }
+
+    /// A pool has few threads, and takes requests in turn. So a viewer can wait behind copies although its film is in
+    /// memory, and no limit on a disk can help that. The other clients are then kept waiting until it has been served.
+    pub fn attend(&mut self, now: Seconds, viewings: &[Viewing]) {
+        let pooled = viewings.iter().filter(|one| one.reader != one.viewer && one.claim(now).is_some());
+        let pooled: Vec<&Viewing> = pooled.collect();
+        let mut viewers: Vec<(&Known, bool)> = Vec::new();
+        let mut rivals: Vec<&Known> = Vec::new();
+        for known in self.clients.values_mut() {
+            let PoolClient { process, name, look, .. } = &known.open;
+            let is_its = |one: &&&Viewing| one.viewer == *process && one.title.path.file_name() == Some(name);
+            let Some(reached) = pooled.iter().filter(is_its).map(|one| one.track.reached()).max() else {
+                rivals.extend((now - known.moved < ACTIVE_FOR).then_some(&*known));
+                continue;
+            };
+            let is_queued = look.position != reached && usher::waits_for_a_pool(look.thread);
+            known.queued = is_queued.then(|| known.queued.unwrap_or(now));
+            viewers.push((known, known.queued.is_some_and(|since| now - since >= PATIENCE)));
+        }
+        let waiting = || viewers.iter().filter(|(_, is_waiting)| *is_waiting).map(|(known, _)| &known.open);
+        if waiting().next().is_none() || !self.usher.is_ready() {
+            return;
+        }
+        rivals.retain(|rival| waiting().any(|open| open.filesystem == rival.open.filesystem));
+        let mut threads = HashSet::new();
+        let mut listed = HashSet::new();
+        for Known { open, .. } in rivals {
+            // Any other thread of a server may be at work for a viewer.
+            if viewers.iter().any(|(known, _)| known.open.process == open.process) {
+                threads.insert(open.look.thread);
+            } else if listed.insert(open.process) {
+                threads.extend(open.process.threads());
             }
         }
-        let reason = "all the threads of a mergerfs pool wait for disks, and its viewers wait behind them; \
-                      mount it with threads=32";
-        (now < self.reported_until).then_some(reason)
+        let viewers: Vec<i32> = viewers.iter().map(|(known, _)| known.open.look.thread).collect();
+        threads.retain(|thread| !viewers.contains(thread) && usher::waits_for_a_pool(*thread));
+        if !threads.is_empty() {
+            debug!("{} threads wait while a pool serves its viewers", threads.len());
+            self.usher.let_through(viewers, threads.into_iter().collect());
+        }
     }
 }

@@ -192,7 +192,8 @@ impl Brokers {
             return Err(ErrorKind::Exists.because("its broker has reserved for it"));
         }
         let cursor = Some(viewing.track.cursor.clone());
-        let unpriced = Source { cursor, is_on_trial: claim.is_on_trial, ..finding.source.clone() };
+        let is_pooled = viewing.reader != viewing.viewer;
+        let unpriced = Source { cursor, is_pooled, is_on_trial: claim.is_on_trial, ..finding.source.clone() };
         let source = self.with_gap(pricing.at_rate(unpriced, self.affordable(viewing, finding, claim)), file);
         let server = part_of(viewing, plan).and_then(|part| part.server);
         let way = if source.access == Access::Writing { ResourceKind::LinkOut } else { ResourceKind::LinkIn };

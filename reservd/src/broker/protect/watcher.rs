@@ -1,20 +1,20 @@
 //! The thread that turns what is seen in the protected folders into bindings.
 
 use super::client::Client;
-use super::pool::PoolWatch;
-use super::role::Treatment;
+use super::pool::{PoolClient, Pools};
 use super::search::Search;
 use super::viewing::{Title, Viewing};
 use super::{Plan, role};
 use crate::broker::Brokers;
-use crate::host::lock;
 use crate::host::process::Process;
+use crate::host::{lock, nfsd};
 use crate::sight::{self, Event, OpenId, Opened, Sight};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use reserv_client::protocol::SeenBy;
 use reserv_control::{Seconds, ranges};
+use reserv_disk::volume::Part;
 use reserv_text::inert;
 use std::collections::HashMap;
-use std::ffi::OsString;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Instant;
@@ -32,26 +32,17 @@ const MAX_LISTED: usize = 24;
 /// A process has left a file behind when it has been reading only others for this long.
 const LEFT_BEHIND: Seconds = 0.3;
 
-/// A process that reads a file of a pool. The pool's own process then opens a file of that name on a branch.
-struct PoolClient {
-    name: OsString,
-    process: Process,
-    treatment: Treatment,
-    client: Option<Client>,
-    is_served: bool,
-}
-
 pub struct Watcher {
     brokers: Arc<Brokers>,
     plan: Arc<Plan>,
     /// It exists only while a folder is protected, so that other reads cost nothing otherwise.
     sight: Option<Box<dyn Sight>>,
     viewings: Vec<Viewing>,
-    pool_clients: HashMap<OpenId, PoolClient>,
-    pools: PoolWatch,
+    pools: Pools,
     search: Search,
-    /// Why some readers cannot be followed, and what `stat` was last told.
-    blind_spot: Option<String>,
+    /// How readers are seen, if they are, and why there is no better way.
+    way: Option<(Option<SeenBy>, String)>,
+    /// What `stat` was last told of readers that cannot be followed.
     reported: Option<String>,
     /// How many opens could not be followed, and when the last was seen.
     unplaced: (u64, Seconds),
@@ -65,10 +56,9 @@ impl Watcher {
             plan: Arc::default(),
             sight: None,
             viewings: Vec::new(),
-            pool_clients: HashMap::new(),
-            pools: PoolWatch::default(),
+            pools: Pools::default(),
             search: Search::default(),
-            blind_spot: None,
+            way: None,
             reported: None,
             unplaced: (0, f64::NEG_INFINITY),
             epoch: Instant::now(),
@@ -84,7 +74,9 @@ impl Watcher {
             self.take_plan();
             let now = self.now();
             let due = self.viewings.iter().filter(|viewing| now >= viewing.next_look);
-            let followed: Vec<OpenId> = due.filter_map(Viewing::open).collect();
+            let has_pool = self.has_pool();
+            let of_pools = self.pools.opens().filter(|_| has_pool);
+            let followed: Vec<OpenId> = of_pools.chain(due.filter_map(Viewing::open)).collect();
             let events = self.sight.as_mut().map(|sight| sight.events(&followed)).unwrap_or_default();
             let mut places: HashMap<OpenId, Vec<usize>> = HashMap::new();
             for (index, viewing) in self.viewings.iter().enumerate() {
@@ -97,6 +89,12 @@ impl Watcher {
                 self.begin(opened);
             }
             self.attend(now);
+            if has_pool {
+                self.pools.attend(now, &self.viewings);
+            }
+            if self.pools.wants_search(now) {
+                self.brokers.protected.survey_again();
+            }
             self.brokers.protected.note_served(&self.viewings, now);
             self.brokers.protected.note_subjects(&self.viewings, &self.plan, now);
             self.report();
@@ -104,12 +102,17 @@ impl Watcher {
         }
     }
 
+    /// Whether the clients of pools have to be followed.
+    fn has_pool(&self) -> bool {
+        self.viewings.iter().any(|one| one.reader != one.viewer) || self.pools.has_unplaced(self.now())
+    }
+
     /// A burst of opens is taken in batches.
     fn wait(&self) {
         let wake = &self.brokers.protected.wake;
         let now = self.now();
         let looks = self.viewings.iter().map(|viewing| (viewing.next_look - now).max(LOOK.0));
-        let patience = looks.chain((!self.search.is_idle()).then_some(LOOK.0)).reduce(f64::min);
+        let patience = looks.chain((!self.search.is_idle() || self.pools.has_unplaced(now)).then_some(LOOK.0)).reduce(f64::min);
         let is_idle = patience.is_none_or(|seconds| seconds > LOOK.0);
         let opens = self.sight.as_ref().filter(|_| is_idle).map(|sight| sight.descriptor());
         let sources = [Some(wake.as_fd()), opens].into_iter().flatten();
@@ -127,7 +130,9 @@ impl Watcher {
         }
         self.plan = plan;
         let is_outside = |viewing: &mut Viewing| {
-            !self.plan.parts.iter().any(|part| viewing.title.path.starts_with(&part.folder))
+            let Title { path, filesystem, .. } = &viewing.title;
+            !self.plan.parts.iter().any(|part| path.starts_with(&part.folder))
+                || self.plan.parts.iter().any(|part| part.is_pool && part.filesystem == *filesystem)
         };
         for mut viewing in self.viewings.extract_if(.., is_outside) {
             self.brokers.stop_sending(&mut viewing.sending);
@@ -138,21 +143,26 @@ impl Watcher {
         }
         if let Err(error) = self.watch() {
             self.sight = None;
-            self.blind_spot = Some(format!("the readers of protected folders cannot be seen: {error:#}"));
+            self.way = Some((None, format!("{error:#}")));
         }
-        let has_probe = self.sight.is_some() && self.blind_spot.is_none();
+        let seen_by = self.way.as_ref().and_then(|way| way.0);
+        lock(&self.brokers.enforcer).seen_by = seen_by;
+        let has_probe = seen_by == Some(SeenBy::Probe);
         self.brokers.protected.has_probe.store(has_probe, std::sync::atomic::Ordering::Relaxed);
     }
 
     fn watch(&mut self) -> anyhow::Result<()> {
         if self.plan.parts.is_empty() {
             self.sight = None;
-            self.pool_clients.clear();
-            self.blind_spot = None;
+            self.pools = Pools::default();
+            self.way = None;
         } else if self.sight.is_none() {
-            let (sight, blind_spot) = sight::start(self.brokers.protected.may_use_bpf)?;
+            let (sight, seen_by, why) = sight::start(self.brokers.protected.may_use_bpf)?;
             self.sight = Some(sight);
-            self.blind_spot = blind_spot;
+            if seen_by == SeenBy::SystemCalls {
+                info!("readers are seen by their system calls: {}", inert(&why));
+            }
+            self.way = Some((Some(seen_by), why));
         }
         if let Some(sight) = &mut self.sight {
             let protected = &self.brokers.protected;
@@ -168,6 +178,19 @@ impl Watcher {
         Ok(())
     }
 
+    fn blind_spot(&self) -> Option<String> {
+        let (seen_by, why) = self.way.as_ref()?;
+        match seen_by {
+            Some(SeenBy::Probe) => None,
+            Some(SeenBy::SystemCalls) => (nfsd::count() > 0)
+                .then(|| format!("the clients of the kernel's NFS server are not seen: {why}")),
+            Some(SeenBy::Offsets) => Some(format!(
+                "without BPF ({why}), a protected program that reads with pread or sendfile cannot be read ahead for, and NFS clients are not seen"
+            )),
+            None => Some(format!("the readers of protected folders cannot be seen: {why}")),
+        }
+    }
+
     fn report(&mut self) {
         let now = self.now();
         let background = self.viewings.iter().filter_map(|one| {
@@ -175,8 +198,6 @@ impl Watcher {
             Some((one.viewer, one.label(), reason))
         });
         *lock(&self.brokers.protected.background) = background.take(MAX_LISTED).collect();
-        let pooled = self.viewings.iter().filter(|one| one.binding.is_some() && one.reader != one.viewer);
-        let of_pools = self.pools.trouble(now, pooled.map(|one| one.reader));
         let (count, last) = self.unplaced;
         // The count is rounded, so that the log has few lines of it.
         let unplaced = (now - last < UNPLACED_FOR).then(|| {
@@ -185,10 +206,9 @@ impl Watcher {
                 10u64.pow(count.ilog10())
             )
         });
-        let of_pools = of_pools.filter(|_| !self.viewings.is_empty());
-        let reason = self.blind_spot.as_deref().or(of_pools).or(unplaced.as_deref());
-        if reason != self.reported.as_deref() {
-            self.reported = reason.map(String::from).inspect(|why| warn!("{why}"));
+        let reason = self.blind_spot().or(unplaced);
+        if reason != self.reported {
+            self.reported = reason.inspect(|why| warn!("{}", inert(why)));
             lock(&self.brokers.enforcer).unprotected_reason = self.reported.clone();
         }
     }
@@ -211,6 +231,7 @@ impl Watcher {
                 places.insert(id, self.begin(opened).into_iter().collect());
             }
             Event::Moved(id, look) => {
+                self.pools.moved(now, id, look);
                 for index in find(id) {
                     let viewing = &mut self.viewings[index];
                     viewing.advance(now, look);
@@ -226,7 +247,7 @@ impl Watcher {
             }
             Event::Closed(id) => {
                 find(id).into_iter().for_each(|index| self.viewings[index].close(now));
-                self.pool_clients.remove(&id);
+                self.pools.closed(id);
                 self.search.cancel(id);
             }
         }
@@ -237,30 +258,22 @@ impl Watcher {
         let now = self.now();
         let Opened { id, filesystem, inode, path, access, look, client } = opened;
         let locate =
-            |part| Some((part, reserv_disk::volume::Part::locate(part, &filesystem, path.as_ref()?)?));
+            |part| Some((part, Part::locate(part, &filesystem, path.as_ref()?)?));
         let (part, path) = self.plan.parts.iter().find_map(locate)?;
         let reader = Process::of(look.pid).filter(|&reader| !role::is_the_daemon(reader))?;
         let name = path.file_name()?;
         let mut viewer = reader;
         let mut client = client.map(Client::Nfs).or_else(|| Client::of_samba(reader));
         let mut treatment = role::of(reader, look.thread, client.map(Client::address), &self.plan.readers);
-        if part.is_pool() {
-            if self.pool_clients.len() < MAX_VIEWINGS {
-                self.pool_clients.insert(
-                    id,
-                    PoolClient { name: name.into(), process: reader, treatment, client, is_served: false },
-                );
-            }
-            return None;
+        if part.is_pool || part.may_hide_branches() {
+            let (name, filesystem, treatment) = (name.into(), filesystem.clone(), treatment.clone());
+            let open = PoolClient { name, filesystem, process: reader, treatment, client, look };
+            self.pools.opened(now, id, open, part.may_hide_branches());
         }
-        let clients = self.pool_clients.values_mut().filter(|client| client.name == name);
-        if let Some(served) =
-            clients.min_by_key(|client| client.is_served).filter(|_| reader.program() == "mergerfs")
-        {
-            served.is_served = true;
-            viewer = served.process;
-            treatment = served.treatment.clone();
-            client = served.client;
+        if part.is_pool {
+            return None;
+        } else if let Some(served) = part.pool.as_ref().and_then(|_| self.pools.served_by(reader, name)) {
+            (viewer, treatment, client) = (served.process, served.treatment, served.client);
         }
         let client = client.map(|client| (client, self.brokers.protected.client_idle.as_secs_f64()));
         let title = Title { below: path.strip_prefix(&part.folder).ok()?.into(), filesystem, inode, path };

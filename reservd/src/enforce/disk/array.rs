@@ -1,18 +1,15 @@
-//! An md array that is degraded or at work on itself has less room, and its check makes way for streams. So has one
-//! whose disks also carry another array or volume that is in use.
+//! An md array or a ZFS pool that is degraded or at work on itself has less room, and its check makes way for streams.
 
 use super::Disk;
+use super::scrub::ScrubWatch;
 use crate::cgroup::file;
 use crate::cgroup::undo::Undo;
 use anyhow::Result;
-use reserv_control::{ArrayState, Meter, Seconds, TimeShare, Tuning};
+use reserv_control::{ArrayState, Seconds, Tuning};
 use reserv_disk::{Array, Device};
 
 /// KiB a second for each disk: what md itself keeps for a check when it makes way.
 const SLOWED_CHECK: u64 = 1000;
-
-/// The feeder's reads go first, so another volume on the same disks is not counted for more of their time than this.
-const MOST_TAKEN: TimeShare = 0.5;
 
 pub struct ArrayWatch {
     state: Array,
@@ -20,29 +17,22 @@ pub struct ArrayWatch {
     is_slowed: bool,
     /// As in the disk's model.
     lanes: usize,
-    neighbours: Vec<Device>,
-    /// The disk time that those take.
-    taken: Meter,
+    scrub: Option<ScrubWatch>,
 }
 
 impl ArrayWatch {
     pub fn new(undo: Undo, disk: &Disk) -> Self {
-        let (lanes, neighbours) = (disk.model.lanes, disk.device.neighbours());
-        Self {
-            state: Array { readable_disks: lanes, ..Array::default() },
-            undo,
-            is_slowed: false,
-            lanes,
-            neighbours,
-            taken: Meter::default(),
-        }
+        let lanes = disk.model.lanes;
+        let scrub = disk.device.zfs_pool().map(|pool| ScrubWatch::new(pool, undo.clone()));
+        Self { state: Array { readable_disks: lanes, ..Array::default() }, undo, is_slowed: false, lanes, scrub }
     }
 
-    pub fn follow(&mut self, now: Seconds, Disk { device, model }: &Disk, has_streams: bool) -> Result<()> {
-        let counters = self.neighbours.iter().filter_map(|neighbour| neighbour.counters().ok());
-        let (bytes, operations) =
-            counters.fold((0, 0), |sum, one| (sum.0 + one.bytes, sum.1 + one.operations));
-        self.taken.record(now, bytes as f64 / model.read_rate + operations as f64 / model.sequential_iops);
+    pub fn follow(&mut self, now: Seconds, device: &Device, has_streams: bool, has_low_lead: bool) -> Result<()> {
+        if let Some(scrub) = &mut self.scrub {
+            self.state.is_checking = scrub.is_scrubbing();
+            self.state.is_rebuilding = scrub.is_resilvering();
+            return scrub.follow(now, has_streams, has_low_lead);
+        }
         self.state = device.array().unwrap_or_default();
         let is_slowed = has_streams && self.state.is_checking;
         if is_slowed {
@@ -69,7 +59,6 @@ impl ArrayWatch {
             (is_degraded && self.lanes == 1, tuning.degraded_cost),
             (is_checking, tuning.check_cost),
             (is_rebuilding, tuning.rebuild_cost),
-            (true, self.taken.over(3.0).min(MOST_TAKEN)),
         ];
         ArrayState {
             // While a mirror is synchronised, md reads all that lies ahead from the first disk.
@@ -79,13 +68,6 @@ impl ArrayWatch {
     }
 
     pub fn degraded_reason(&self) -> Option<String> {
-        if self.taken.over(3.0) > MOST_TAKEN / 5.0 {
-            let names: Vec<&str> = self.neighbours.iter().map(|one| one.name.as_str()).collect();
-            return Some(format!(
-                "its disks are also at work for {}, which is not held back",
-                names.join(" or ")
-            ));
-        }
         let reason = "the array is restoring its redundancy, which is not held back";
         self.state.is_rebuilding.then(|| reason.into())
     }

@@ -1,10 +1,11 @@
 //! Puts the controller's limits in force.
 
-use super::Pricing;
+use super::{Disk, Pricing};
 use super::iocost::IoCost;
 use super::recorders::Recorders;
 use super::survey::{Instruments, Survey};
-use super::throttle::Throttle;
+use super::throttle::Caps;
+use super::throttles::{InUse, Throttles};
 use crate::backend::Workload;
 use crate::cgroup::hierarchy::descent;
 use crate::cgroup::undo::Undo;
@@ -20,7 +21,7 @@ use std::collections::HashMap;
 pub(super) struct Controls {
     /// That of the hierarchy with the io controller.
     pub index: usize,
-    throttle: Throttle,
+    throttle: Throttles,
     iocost: Option<IoCost>,
     /// Only cgroup v2 charges writeback to anyone.
     recorders: Option<Recorders>,
@@ -41,18 +42,18 @@ fn require_controller(groups: &Groups) -> Result<usize> {
 }
 
 impl Controls {
-    /// The caps are recorded in `of_caps`, and the settings of iocost in `of_writes`.
-    pub fn start(groups: &Groups, pricing: &Pricing, of_caps: Undo, of_writes: Undo) -> Result<Self> {
-        let device = &pricing.disk.device;
+    /// The settings of iocost are recorded in `of_writes`.
+    pub fn start(groups: &Groups, in_use: &InUse, pricing: &Pricing, of_writes: Undo) -> Result<Self> {
+        let Disk { device, ways, .. } = &pricing.disk;
         ensure!(
-            device.stands_in_for().is_none(),
-            "this filesystem's reads do not reach one disk in their reader's name"
+            !ways.is_empty() && device.zfs_pool().is_none(),
+            "this filesystem's reads do not reach a disk in their reader's name"
         );
         let index = require_controller(groups)?;
         let hierarchy = &groups.hierarchies[index];
         Ok(Self {
             index,
-            throttle: Throttle::start(hierarchy.clone(), &device.number, &groups.home.base, of_caps)?,
+            throttle: Throttles::start(in_use, groups, index, pricing.root, ways)?,
             iocost: IoCost::start(hierarchy, &pricing.disk, &pricing.tuning, of_writes)?,
             recorders: hierarchy.is_unified().then(Recorders::start).transpose()?,
             weights: WeightWriter::new(groups, index, WeightFile::IoWeight(device.number.clone())),
@@ -132,11 +133,11 @@ impl Controls {
         let may_be_capped =
             |path: &str| groups.home.governs(path) || path == groups.home.parent && !self.is_unified();
         let restraint = settings.caps.iter().filter(|(_, way, _)| *way == Direction::Read || !has_iocost);
-        let mut caps: HashMap<&str, [Option<Cap>; 2]> = HashMap::new();
+        let mut caps = Caps::new();
         for (path, direction, wanted) in
             restraint.chain(&settings.ceilings).filter(|(path, ..)| may_be_capped(path))
         {
-            let cap = caps.entry(path).or_default()[*direction as usize].get_or_insert(*wanted);
+            let cap = caps.entry(path.clone()).or_default()[*direction as usize].get_or_insert(*wanted);
             if wanted.bytes < cap.bytes {
                 *cap = Cap { operations: cap.operations, ..*wanted };
             }
@@ -144,7 +145,7 @@ impl Controls {
         if self.throttle.counts_only_capped_groups() {
             let never_reached = Cap { bytes: f64::MAX, operations: f64::MAX, is_binding: false, lasts: 0.0 };
             for path in survey.groups_beside_members().filter(|path| may_be_capped(path)) {
-                caps.entry(path).or_default().iter_mut().for_each(|cap| _ = cap.get_or_insert(never_reached));
+                caps.entry(path.clone()).or_default().iter_mut().for_each(|cap| _ = cap.get_or_insert(never_reached));
             }
         }
         self.throttle.set(&caps)

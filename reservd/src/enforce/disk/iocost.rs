@@ -52,7 +52,7 @@ struct Writer {
 impl IoCost {
     /// `None` if this kernel or this disk has no iocost, or this is not the root cgroup.
     pub fn start(hierarchy: &Hierarchy, disk: &Disk, tuning: &Tuning, undo: Undo) -> Result<Option<Self>> {
-        let Disk { device, model } = disk;
+        let Disk { device, model, .. } = disk;
         let disk = &device.number;
         // A rate that was only guessed would hold writers below what the disk can do.
         let has_deep_queue =

@@ -4,6 +4,7 @@ use crate::cgroup::Groups;
 use crate::host::lock;
 use procfs::{Current, Meminfo};
 use reserv_control::{Memory, MemoryUse};
+use reserv_disk::zfs;
 use reserv_model::Id;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -23,10 +24,12 @@ pub(super) struct LeadMemory {
 
 #[derive(Default)]
 struct Ledger {
-    uses: BTreeMap<Id, MemoryUse>,
+    /// Each with whether it is in the ARC.
+    uses: BTreeMap<Id, (MemoryUse, bool)>,
     sampled: Option<Instant>,
     /// What the machine could give without swapping. The leads are part of that.
     available: f64,
+    arc: zfs::Arc,
     /// The pages that the kernel has evicted, and when that last grew.
     evicted: Option<i64>,
     contended: Option<Instant>,
@@ -44,10 +47,10 @@ impl LeadMemory {
     }
 
     /// Notes what one disk's leads take, and returns what they may.
-    pub fn share(&self, disk: Id, own: MemoryUse) -> Memory {
+    pub fn share(&self, disk: Id, own: MemoryUse, is_in_arc: bool) -> Memory {
         let is_due = {
             let mut ledger = lock(&self.ledger);
-            ledger.uses.insert(disk, own);
+            ledger.uses.insert(disk, (own, is_in_arc));
             let is_due = ledger.sampled.is_none_or(|then| then.elapsed() >= SAMPLE);
             ledger.sampled = if is_due { Some(Instant::now()) } else { ledger.sampled };
             is_due
@@ -56,10 +59,14 @@ impl LeadMemory {
             self.sample();
         }
         let ledger = lock(&self.ledger);
-        let others: Vec<MemoryUse> =
-            ledger.uses.iter().filter(|(id, _)| **id != disk).map(|(_, one)| *one).collect();
+        let others = || ledger.uses.iter().filter(|(id, _)| **id != disk).map(|(_, one)| *one);
+        let mut bytes = own.share(&others().map(|one| one.0).collect::<Vec<_>>(), self.limit, ledger.available);
+        if is_in_arc && ledger.arc.most > 0.0 {
+            let in_arc: Vec<MemoryUse> = others().filter(|one| one.1).map(|one| one.0).collect();
+            bytes = bytes.min(own.share(&in_arc, self.limit, ledger.arc.most));
+        }
         Memory {
-            bytes: own.share(&others, self.limit, ledger.available),
+            bytes,
             is_contended: ledger.contended.is_some_and(|then| then.elapsed() < CONTENDED_FOR),
         }
     }
@@ -74,13 +81,15 @@ impl LeadMemory {
     fn sample(&self) {
         let available = Meminfo::current().ok().and_then(|memory| memory.mem_available);
         let evicted = evicted_pages();
+        let arc = zfs::Arc::read();
         let mut ledger = lock(&self.ledger);
-        ledger.available = available.map_or(f64::INFINITY, |bytes| bytes as f64);
+        ledger.available = available.map_or(f64::INFINITY, |bytes| bytes as f64 + (arc.size - arc.least).max(0.0));
+        ledger.arc = arc;
         if std::mem::replace(&mut ledger.evicted, evicted).is_some_and(|before| Some(before) != evicted) {
             ledger.contended = Some(Instant::now());
         }
         // Only what the streams need is protected. What others have left behind is evicted like any page.
-        let wanted = ledger.uses.values().map(|one| one.wanted).sum::<f64>().min(self.limit);
+        let wanted = ledger.uses.values().map(|one| one.0.wanted).sum::<f64>().min(self.limit);
         if (wanted - ledger.protected).abs() > 0.05 * wanted {
             ledger.protected = wanted;
             drop(ledger);

@@ -9,9 +9,11 @@ mod model;
 mod queue;
 mod readers;
 mod recorders;
+mod scrub;
 mod status;
 mod survey;
 mod throttle;
+mod throttles;
 mod worker;
 
 pub use model::{Disk, Pricing};
@@ -80,17 +82,18 @@ pub struct DiskControl {
 pub struct DiskSite {
     groups: Arc<Groups>,
     memory: Arc<LeadMemory>,
+    throttles: throttles::InUse,
 }
 
-/// The [`Undo`] scopes of a disk: first those of its limits, and then that of its queue.
-fn scopes(number: &str) -> [String; 5] {
-    ["", "-writes", "-array", "-dirty", "-queue"].map(|suffix| format!("{number}{suffix}"))
+/// The [`Undo`] scopes of a disk: first those of its limits, and then that of its queue. Its caps have their device's.
+fn scopes(number: &str) -> [String; 4] {
+    ["-writes", "-array", "-dirty", "-queue"].map(|suffix| format!("{number}{suffix}"))
 }
 
 impl DiskSite {
     /// The leads of all disks together may take `memory` bytes.
     pub(super) fn new(groups: Arc<Groups>, memory: f64) -> Self {
-        Self { memory: Arc::new(LeadMemory::new(groups.clone(), memory)), groups }
+        Self { memory: Arc::new(LeadMemory::new(groups.clone(), memory)), groups, throttles: Default::default() }
     }
 
     /// Starts a disk's thread and its feeder. That spawns a process, so it is done outside every lock.

@@ -6,7 +6,7 @@ use crate::host::store::Store;
 use anyhow::{Context, Result};
 use reserv_control::{DiskModel, Layout, Seconds, Tuning};
 use reserv_disk::measure::{PAGE, Pattern};
-use reserv_disk::{Costs, Device, Model, layout, zones};
+use reserv_disk::{Costs, Counters, Device, Model, Span, layout, zones};
 use reserv_model::{Id, Rate};
 use reserv_planner::input::profile;
 use serde::{Deserialize, Serialize};
@@ -26,6 +26,8 @@ const ASSUMED_SEQUENTIAL_IOPS: f64 = 5000.0;
 pub struct Disk {
     pub device: Device,
     pub model: DiskModel,
+    /// The devices through which work reaches its spindles: itself and other volumes on them, or a filesystem's disks.
+    pub ways: Vec<Device>,
 }
 
 /// What a probe found. It is kept for a restart, when streams are playing and the disk cannot be probed.
@@ -41,11 +43,14 @@ impl Disk {
     pub fn prepare(device: Device, settings: &DiskSettings, state_dir: &Path, live: &Store) -> Result<Self> {
         let stated = settings.rate.map(|rate| rate.bytes_per_second() as f64);
         if device.stands_in_for().is_some() {
-            return Ok(Self { device, model: unmeasurable(stated) });
+            let span = device.span();
+            let model = span.as_ref().map_or(Ok(unmeasurable(stated)), |span| spread(span, stated, state_dir))?;
+            return Ok(Self { device, model, ways: span.map(|span| span.disks).unwrap_or_default() });
         }
+        let ways = [vec![device.clone()], device.neighbours()].concat();
         let measured = Model::load(state_dir, &device)?;
         if measured.is_none() && stated.is_none() && settings.protected.is_some() {
-            return Ok(Self { model: cautious(&device), device });
+            return Ok(Self { model: cautious(&device), device, ways });
         }
         let (Model { read, write }, profile) = match measured {
             Some(model) => (model, zones::load(state_dir, &device)?),
@@ -87,12 +92,37 @@ impl Disk {
             model = model.mirrored(device.mirrors().min(MAX_LANES));
             model.read_rate = stated.unwrap_or(model.read_rate);
         }
-        Ok(Self { device, model })
+        Ok(Self { device, model, ways })
+    }
+
+    /// What all of them have done. `None` if it has no device to ask.
+    pub fn counters(&self) -> Result<Option<Counters>> {
+        // A neighbour may have been taken apart, and a pool's disk may have failed.
+        let own = self.device.counters()?;
+        let others = self.ways.iter().filter(|way| **way != self.device).filter_map(|way| way.counters().ok());
+        Ok((!self.ways.is_empty()).then(|| others.fold(own, Counters::plus)))
     }
 
     pub fn capacity(&self) -> Rate {
         Rate::from_bytes_per_second(self.model.read_rate)
     }
+}
+
+/// A filesystem over several disks goes by the slowest of them.
+fn spread(span: &Span, stated: Option<f64>, state_dir: &Path) -> Result<DiskModel> {
+    let mut model = DiskModel::uniform(f64::INFINITY, f64::INFINITY, f64::INFINITY);
+    for disk in &span.disks {
+        let measured = Model::load(state_dir, disk)?.map(|Model { read, .. }| {
+            DiskModel::uniform(read.bytes_per_second, read.sequential_iops, read.random_iops)
+        });
+        let own = measured.unwrap_or_else(|| cautious(disk));
+        let rate = stated.unwrap_or(model.read_rate.min(span.width * own.read_rate));
+        let random_iops = model.random_iops.min(span.groups as f64 * own.random_iops);
+        let sequential_iops = model.sequential_iops.min(span.groups as f64 * own.sequential_iops);
+        let is_guess = stated.is_none() && (model.is_guess || own.is_guess);
+        model = DiskModel { is_guess, ..DiskModel::uniform(rate, sequential_iops, random_iops) };
+    }
+    Ok(model)
 }
 
 /// What has no device to measure is taken for a hard disk with slow seeks, and so is read far ahead.
@@ -200,6 +230,7 @@ impl Pricing {
             kept: None,
             frames: None,
             is_on_trial: false,
+            is_pooled: false,
         };
         self.at_rate(unpriced, rate)
     }

@@ -2,7 +2,7 @@
 
 use super::controls::Controls;
 use crate::backend::Workload;
-use crate::feed::{Access, Feeder, FeederSettings, Follower, Frames, Request, Wanted};
+use crate::feed::{Access, Answer, Feeder, FeederSettings, Follower, Frames, Request, Wanted};
 use crate::host::sys;
 use anyhow::Result;
 use reserv_control::{Ending, Event, Progress, Read, Seconds, StreamId, Terms};
@@ -19,6 +19,8 @@ const LOOK: (Seconds, Seconds) = (0.1, 0.2);
 const FIRST_LOOKS: (Seconds, Seconds) = (0.025, 0.3);
 /// How long until a new feeder is tried.
 const RETRY: Seconds = 1.0;
+/// How often it is told what to keep mapped.
+const KEEP: Seconds = 1.0;
 
 struct Reader {
     follower: Follower,
@@ -26,6 +28,7 @@ struct Reader {
     since: Seconds,
     /// Whether the administrator limits its reads. Reading for it elsewhere would be a way round that.
     is_limited: bool,
+    position: u64,
 }
 
 pub(super) struct Readers {
@@ -37,6 +40,8 @@ pub(super) struct Readers {
     have_changed: bool,
     /// When all were last looked at, and when any was.
     looked: (Seconds, Seconds),
+    /// When the feeder was last told what to keep mapped.
+    kept: Seconds,
 }
 
 impl Readers {
@@ -48,6 +53,7 @@ impl Readers {
             readers: BTreeMap::new(),
             have_changed: false,
             looked: (0.0, 0.0),
+            kept: 0.0,
         })
     }
 
@@ -84,6 +90,7 @@ impl Readers {
                         queue: stream.queue,
                         since: now,
                         is_limited,
+                        position: 0,
                     }
                 });
                 self.have_changed |= std::mem::replace(&mut reader.is_limited, is_limited) != is_limited;
@@ -142,8 +149,17 @@ impl Readers {
             self.readers.iter_mut().filter(|(_, one)| is_for_all || now - one.since < FIRST_LOOKS.1)
         {
             let access = reader.follower.access;
-            moves.extend(reader.follower.look(now).map(|progress| (id, progress)));
+            if let Some(progress) = reader.follower.look(now) {
+                reader.position = progress.position;
+                moves.push((id, progress));
+            }
             self.have_changed |= reader.follower.access != access;
+        }
+        if let Some(feeder) = self.feeder.as_ref().ok().filter(|_| now - self.kept >= KEEP) {
+            self.kept = now;
+            for (id, reader) in self.readers.iter().filter(|(_, one)| one.follower.wanted.source.is_pooled) {
+                let _ = feeder.ask(&Request::Keep(id.0, reader.position), None);
+            }
         }
         Some(moves)
     }
@@ -163,7 +179,10 @@ impl Readers {
         let Read { number, stream, bytes } = read;
         let request = match self.frames(stream) {
             Some(frames) => Request::ReadFrames { number, bytes, frames: frames.clone() },
-            None => Request::Read { number, bytes },
+            None => {
+                let is_pooled = self.readers.get(&stream).is_some_and(|one| one.follower.wanted.source.is_pooled);
+                Request::Read { number, bytes, kept_for: is_pooled.then_some(stream.0) }
+            }
         };
         if self.ask(stream, &request).is_none() {
             return Some(Event::Ended(number, Ending::Lost));
@@ -173,38 +192,50 @@ impl Readers {
     }
 
     pub fn release(&self, stream: StreamId, bytes: Range<u64>) {
-        self.ask(stream, &Request::Release(bytes));
+        self.ask(stream, &Request::Release(stream.0, bytes));
     }
 
-    pub fn check(&self, stream: StreamId, bytes: Range<u64>) -> Option<Event> {
+    pub fn check(&self, stream: StreamId, bytes: Range<u64>, is_lead: bool) -> Option<Event> {
         // Opening a sequence's files could make this thread wait for the disk.
         let file = self.readers.get(&stream).filter(|_| self.frames(stream).is_none())?.follower.borrow()?;
         let size = file.metadata().ok()?.len();
-        let resident =
-            sys::resident_until(&file, bytes.clone()).ok().filter(|_| self.settings.has_page_cache);
+        if self.settings.is_zfs && is_lead {
+            self.ask(stream, &Request::Check(stream.0, bytes.clone()));
+        }
+        let resident = (!self.settings.is_zfs).then(|| sys::resident_until(&file, bytes.clone()).ok()).flatten();
         // What cannot be seen is taken to be as it was left.
         let (bytes, until) = resident.map_or((0..0, 0), |until| (bytes, until));
         Some(Event::Checked { stream, bytes, until, size })
     }
 
-    /// The reads that have ended. This also renews the lease, and replaces a feeder that has ended or stopped.
-    pub fn answers(&mut self, now: Seconds) -> Vec<(u64, Ending)> {
+    /// What the feeder has found. This also renews the lease, and replaces a feeder that has ended or stopped.
+    pub fn answers(&mut self, now: Seconds) -> Vec<Event> {
         if self.feeder.as_ref().is_err_and(|(_, since)| now - since > RETRY) {
             self.feeder = Feeder::spawn(&self.settings).map_err(|error| (format!("{error:#}"), now));
             self.have_changed = true;
         }
-        let mut ended = Vec::new();
-        let Ok(feeder) = &mut self.feeder else { return ended };
-        let outcome = std::iter::from_fn(|| feeder.answer().transpose())
-            .try_for_each(|one| one.map(|one| ended.push(one)));
-        ended.retain(|(number, _)| self.under_way.remove(number));
-        if let Err(error) = outcome.and_then(|()| feeder.renew()) {
+        let mut answers = Vec::new();
+        let Ok(feeder) = &mut self.feeder else { return Vec::new() };
+        let outcome = std::iter::from_fn(|| feeder.answer().transpose()).try_for_each(|one| one.map(|one| answers.push(one)));
+        let outcome = outcome.and_then(|()| feeder.renew());
+        let mut events: Vec<Event> = answers.into_iter().filter_map(|answer| self.event(answer)).collect();
+        if let Err(error) = outcome {
             warn!("{error}");
             self.feeder = Err((error.to_string(), now));
             self.have_changed = true;
-            ended
-                .extend(std::mem::take(&mut self.under_way).into_iter().map(|number| (number, Ending::Lost)));
+            let lost = std::mem::take(&mut self.under_way).into_iter();
+            events.extend(lost.map(|number| Event::Ended(number, Ending::Lost)));
         }
-        ended
+        events
+    }
+
+    fn event(&mut self, answer: Answer) -> Option<Event> {
+        let (number, ending) = match answer {
+            Answer::Arrived(number) => (number, Ending::Arrived),
+            Answer::Failed { number, at } => (number, Ending::FailedAt(at)),
+            Answer::Lost { stream, at } => return Some(Event::Evicted(StreamId(stream), at)),
+            Answer::Renewed => return None,
+        };
+        self.under_way.remove(&number).then_some(Event::Ended(number, ending))
     }
 }

@@ -1,6 +1,6 @@
 //! Reads what each cgroup does on one disk.
 
-use super::throttle::Throttle;
+use super::throttles::Throttles;
 use crate::backend::Workload;
 use crate::cgroup::hierarchy::within;
 use crate::cgroup::{Groups, Place};
@@ -50,7 +50,7 @@ pub(super) struct Survey {
 pub(super) struct Instruments<'a> {
     pub groups: &'a Groups,
     pub index: usize,
-    pub throttle: &'a Throttle,
+    pub throttle: &'a Throttles,
     pub controller: &'a Controller,
     pub now: Seconds,
 }

@@ -3,14 +3,17 @@
 use crate::cgroup::undo::Undo;
 use crate::cgroup::{Hierarchy, V1_THROTTLES, file};
 use anyhow::Result;
-use procfs::KernelVersion;
 use reserv_control::{Cap, Direction, Traffic};
-use std::collections::HashMap;
+use reserv_model::Id;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Instant;
 use tracing::debug;
 
 /// Bytes read, bytes written, reads and writes, each a second. `None` is no limit.
 type Limits = [Option<u64>; 4];
+
+/// The caps on each group's reads and writes.
+pub type Caps = HashMap<String, [Option<Cap>; 2]>;
 
 const V2_KEYS: [&str; 4] = ["rbps", "wbps", "riops", "wiops"];
 /// Each write restarts the kernel's accounting for the group, so a cap is left alone within these factors: the first
@@ -37,6 +40,8 @@ pub struct Throttle {
     disk: String,
     undo: Undo,
     capped: HashMap<String, Capped>,
+    /// What each managed disk that uses it wants. The lowest cap holds.
+    wanted: BTreeMap<Id, Caps>,
 }
 
 /// A group may go at any moment, and that is no failure.
@@ -51,21 +56,11 @@ impl Throttle {
     /// `own` is a group of the daemon's. A write there proves that the disk can be throttled, and newer kernels count
     /// nothing on cgroup v1 before one.
     pub fn start(hierarchy: Hierarchy, disk: &str, own: &str, undo: Undo) -> Result<Self> {
-        let throttle = Self { hierarchy, disk: disk.into(), undo, capped: HashMap::new() };
+        let throttle = Self { hierarchy, disk: disk.into(), undo, capped: HashMap::new(), wanted: BTreeMap::new() };
         for (name, line) in throttle.lines([None; 4]) {
             file::write(&throttle.hierarchy.file(own, name), &line)?;
         }
         Ok(throttle)
-    }
-
-    pub fn hierarchy(&self) -> &Hierarchy {
-        &self.hierarchy
-    }
-
-    /// On cgroup v1, Linux 6.1 to 6.4 count nothing for a group that has no limit.
-    pub fn counts_only_capped_groups(&self) -> bool {
-        let is_affected = |kernel: KernelVersion| kernel.major == 6 && (1..=4).contains(&kernel.minor);
-        !self.hierarchy.is_unified() && KernelVersion::current().is_ok_and(is_affected)
     }
 
     /// A group's reads and writes, or `None` if it is gone. Those of its children count too on cgroup v2, and on v1
@@ -133,13 +128,20 @@ impl Throttle {
         theirs.is_some_and(|[bytes, _, operations, _]| bytes.or(operations).is_some())
     }
 
-    /// Puts these caps in force, and lifts all others. It goes on after an error, and returns the last.
-    pub fn set(&mut self, caps: &HashMap<&str, [Option<Cap>; 2]>) -> Result<()> {
+    /// Puts these caps in force, and lifts the owner's others. It goes on after an error, and returns the last.
+    pub fn set(&mut self, owner: Id, caps: &Caps) -> Result<()> {
+        self.wanted.insert(owner, caps.clone());
+        let mut caps = Caps::new();
+        for (path, wanted) in self.wanted.values().flatten() {
+            for (cap, wanted) in caps.entry(path.clone()).or_default().iter_mut().zip(wanted) {
+                *cap = cap.iter().chain(wanted).copied().min_by(|a, b| a.bytes.total_cmp(&b.bytes));
+            }
+        }
         let lifted: Vec<String> =
             self.capped.keys().filter(|path| !caps.contains_key(path.as_str())).cloned().collect();
         let lifted = lifted.iter().map(|path| (path.as_str(), [None; 2]));
         let mut outcome = Ok(());
-        for (path, caps) in lifted.chain(caps.iter().map(|(&path, &caps)| (path, caps))) {
+        for (path, caps) in lifted.chain(caps.iter().map(|(path, &caps)| (path.as_str(), caps))) {
             match self.cap(path, caps) {
                 Err(_) if !self.hierarchy.dir(path).exists() => self.forget(path),
                 Err(error) => outcome = Err(error),
@@ -215,5 +217,12 @@ impl Throttle {
                 self.forget(&path);
             }
         }
+    }
+}
+
+impl Drop for Throttle {
+    /// Another disk may get this one's number.
+    fn drop(&mut self) {
+        self.undo.restore();
     }
 }

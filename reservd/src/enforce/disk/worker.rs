@@ -68,29 +68,31 @@ fn note(kept: &mut Option<String>, outcome: Result<()>) {
 
 impl Worker {
     pub fn new(site: &DiskSite, pricing: Arc<Pricing>, exchange: Arc<Exchange>) -> Result<Self> {
-        let Disk { device, model } = &pricing.disk;
+        let Disk { device, model, ways } = &pricing.disk;
         let groups = site.groups.clone();
         let [limits @ .., of_queue] = scopes(&device.number);
-        let [throttle, writes, array, dirty] = limits.each_ref().map(|scope| Undo::new(&groups.live, scope));
-        let controls = Controls::start(&groups, &pricing, throttle, writes);
+        let [writes, array, dirty] = limits.each_ref().map(|scope| Undo::new(&groups.live, scope));
+        let controls = Controls::start(&groups, &site.throttles, &pricing, writes);
         let controls = controls.map_err(|why| format!("other work cannot be held back: {why:#}"));
         if let Err(why) = &controls {
             warn!("on {}, {why}", device.name);
         }
-        if let Err(error) = queue::make_room(device, &Undo::new(&groups.live, &of_queue)) {
+        let is_zfs = device.zfs_pool().is_some();
+        let of_queue = Undo::new(&groups.live, &of_queue);
+        if let Err(error) = ways.iter().filter(|_| !is_zfs).try_for_each(|way| queue::make_room(way, &of_queue)) {
             warn!(
                 "on {}, reads for viewers may have to wait for a place in the queue: {error:#}",
                 device.name
             );
         }
         let kibibytes =
-            device.attribute("queue/max_sectors_kb").ok().and_then(|text| text.parse::<u64>().ok());
+            ways.first().and_then(|way| way.attribute("queue/max_sectors_kb").ok()?.parse::<u64>().ok());
         let largest_request = (kibibytes.unwrap_or(128).clamp(4, 1024) / 4) << 12;
         let readers = Readers::start(FeederSettings {
             largest_request,
-            has_page_cache: device.stands_in_for().is_none() || !device.name.starts_with("zfs-"),
+            is_zfs,
             groups: groups.make_feeder()?,
-            lease: Lease::of(&groups.live, limits.into()),
+            lease: Lease::of(&groups.live, ways.iter().map(|way| way.number.clone()).chain(limits).collect()),
         })?;
         let mut worker = Self {
             controller: Controller::new(
@@ -132,8 +134,8 @@ impl Worker {
             if let Some(orders) = orders {
                 self.take(orders);
             }
-            for (number, ending) in self.readers.answers(self.now()) {
-                self.step(Event::Ended(number, ending));
+            for answer in self.readers.answers(self.now()) {
+                self.step(answer);
             }
             self.look();
             let next_tick = self.measured + if self.roster.tree.is_some() { TICK.0 } else { TICK.1 };
@@ -166,7 +168,7 @@ impl Worker {
         for action in self.controller.step(now, event) {
             let answer = match action {
                 Action::Read(read) => self.readers.read(read),
-                Action::Check { stream, bytes } => self.readers.check(stream, bytes),
+                Action::Check { stream, bytes, is_lead } => self.readers.check(stream, bytes, is_lead),
                 Action::Release { stream, bytes } => {
                     self.readers.release(stream, bytes);
                     None
@@ -234,7 +236,8 @@ impl Worker {
         for (id, progress) in moves {
             self.step(Event::Moved(id, progress));
         }
-        let memory = self.memory.share(self.pricing.root, self.controller.memory_use(now));
+        let is_zfs = self.pricing.disk.device.zfs_pool().is_some();
+        let memory = self.memory.share(self.pricing.root, self.controller.memory_use(now), is_zfs);
         self.step(Event::Looked(memory));
     }
 
@@ -243,19 +246,20 @@ impl Worker {
         let device = &pricing.disk.device;
         self.measured = self.now();
         let has_streams = !self.readers.is_empty();
-        let of_array = self.array.follow(self.measured, &pricing.disk, has_streams);
+        let of_array = self.array.follow(self.measured, device, has_streams, self.controller.has_low_lead(self.measured));
         let of_array =
             of_array.and(self.dirty.follow(device, has_streams, self.measured - self.verified >= VERIFY));
         let is_shut = self.controls.as_ref().is_ok_and(Controls::is_busy);
         let was_shut = std::mem::replace(&mut self.was_shut, is_shut) || is_shut;
-        let counters = device.counters().map(|counters| DeviceCounters {
+        let counters = pricing.disk.counters();
+        let as_measured = |counters: reserv_disk::Counters| DeviceCounters {
             bytes: counters.bytes as f64,
             operations: counters.operations as f64,
             waited: counters.waited_millis as f64 / 1e3,
             in_flight: counters.in_flight,
-        });
+        };
         let mut measurement = Measurement {
-            device: counters.as_ref().ok().copied().filter(|_| device.stands_in_for().is_none()),
+            device: counters.as_ref().ok().copied().flatten().map(as_measured),
             was_shut,
             array: self.array.state(&pricing.tuning),
             members: Vec::new(),
@@ -312,7 +316,8 @@ impl Worker {
     fn trouble(&self, capacity: f64) -> Option<String> {
         let failure = self.unreadable.as_ref().or(self.refused.as_ref()).or(self.readers.failure());
         let controls = match (failure, &self.controls) {
-            (Some(why), _) | (_, Err(why)) => return Some(why.clone()),
+            (Some(why), _) => return Some(why.clone()),
+            (None, Err(why)) => return self.array.degraded_reason().or(Some(why.clone())),
             (None, Ok(controls)) => controls,
         };
         let reason = if !controls.is_unified() {

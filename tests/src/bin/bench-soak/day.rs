@@ -47,7 +47,7 @@ fn view(random: &mut fastrand::Rng, shows: &[Vec<PathBuf>]) -> f64 {
     let cues = [Cue::Seek(random.f64() / 2.0), Cue::Pause(random.f64() * 40.0)];
     let cues = vec![(random.f64() * seconds as f64, cues[random.usize(..2)])];
     let files = shows[random.usize(..shows.len())].clone();
-    let script = Script { files, rate: RATE as f64, profile: vec![1.0], buffer: 6.0, cues };
+    let script = Script { reopens: false, files, rate: RATE as f64, profile: vec![1.0], buffer: 6.0, cues };
     let unit = ordinary_group(&format!("player{}.service", random.u8(..4)));
     let viewer = Load::viewer(load::command().in_cgroup(&unit), &script);
     sleep(Duration::from_secs(seconds));

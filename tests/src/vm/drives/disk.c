@@ -6,6 +6,15 @@
 
 #include "drives.h"
 
+#if LINUX_VERSION_CODE >= KERNEL_VERSION(6, 14, 0)
+#define BLK_MQ_F_SHOULD_MERGE 0
+#else
+#define hrtimer_setup(timer, callback, clock, mode) (hrtimer_init(timer, clock, mode), (timer)->function = callback)
+#endif
+#if LINUX_VERSION_CODE < KERNEL_VERSION(5, 15, 0)
+#define device_add_disk(...) (device_add_disk(__VA_ARGS__), 0)
+#endif
+
 static char *disks[8];
 static int disk_count;
 module_param_array(disks, charp, &disk_count, 0);
@@ -122,7 +131,13 @@ static struct gendisk *allocate_disk(struct drive *drive, unsigned int sectors)
 
 	return blk_mq_alloc_disk(&drive->tags, &limits, drive);
 #else
+#if LINUX_VERSION_CODE >= KERNEL_VERSION(5, 14, 0)
 	struct gendisk *disk = blk_mq_alloc_disk(&drive->tags, drive);
+#else
+	struct gendisk *disk = alloc_disk(16);
+
+	disk->queue = blk_mq_init_queue_data(&drive->tags, drive);
+#endif
 
 	if (!IS_ERR(disk)) {
 		blk_queue_max_hw_sectors(disk->queue, sectors);
@@ -144,8 +159,7 @@ static int add_drive(const char *description, int major, int index)
 	drive->bytes = (u64)gibibytes << 30;
 	spin_lock_init(&drive->lock);
 	INIT_LIST_HEAD(&drive->waiting);
-	hrtimer_init(&drive->timer, CLOCK_MONOTONIC, HRTIMER_MODE_ABS);
-	drive->timer.function = on_timer;
+	hrtimer_setup(&drive->timer, on_timer, CLOCK_MONOTONIC, HRTIMER_MODE_ABS);
 	drive->tags = (struct blk_mq_tag_set) {
 		.ops = &queue_operations, .nr_hw_queues = 1, .queue_depth = depth, .numa_node = NUMA_NO_NODE,
 		.cmd_size = sizeof(struct command), .flags = BLK_MQ_F_SHOULD_MERGE, .timeout = 3600 * HZ,
