@@ -80,7 +80,7 @@ fn the_container_sees_other_containers_keeps_its_state_and_leaves_no_limit_when_
         eventually("the hog is capped", || !backup.read("io.max").is_empty());
         sh(format!("{DOCKER} stop reserv"));
         assert_eq!(sh(format!("{DOCKER} inspect -f '{{{{.State.ExitCode}}}}' reserv")).trim(), "0");
-        let left = "cd /sys/fs/cgroup; find . -name io.max -exec cat {} +; grep enable=1 io.cost.qos; find . -name 'reserv*'
+        let left = "set +e; cd /sys/fs/cgroup; find . -name io.max -exec cat {} +; grep enable=1 io.cost.qos; find . -name 'reserv*'
                     grep 'bpf_prog_.*_reserv' /proc/kallsyms; true";
         eventually("nothing is left", || sh(left).is_empty());
     });

@@ -66,7 +66,7 @@ fn a_lead_is_in_one_cache_is_read_again_when_lost_and_outlasts_disks_that_stop()
                 let (_server, viewer) = play(&library, via);
                 sleep(Duration::from_secs(40));
                 let paged: u64 = sh(format!("fincore -nb -o RES {FOLDER}/film")).trim().parse().unwrap();
-                let in_arc: u64 = sh("awk '/^data_size/ { print $3 }' /proc/spl/kstat/zfs/arcstats").trim().parse().unwrap();
+                let in_arc: u64 = sh("awk '/^m[rf]u_data / { sum += $3 } END { print sum }' /proc/spl/kstat/zfs/arcstats").trim().parse().unwrap();
                 if daemon.is_present() {
                     let (used, unused) = if cache == "all" { (in_arc, paged) } else { (paged, in_arc) };
                     assert!(used > 20 * RATE && unused < 10 * RATE, "{in_arc} in the ARC, {paged} in the page cache");
@@ -97,7 +97,7 @@ fn a_pool_with_several_datasets_is_one_resource_at_about_its_real_rate() {
         let real = (600 << 20) as f64 / start.elapsed().as_secs_f64();
 
         let daemon = protect(&library, Control::Reserv);
-        let share = 125.0 * daemon.stat(RESOURCE)["available"].as_f64().unwrap();
+        let share = 125.0 * daemon.stat(RESOURCE)["min"].as_f64().unwrap();
         println!("  reserv:    counts on {:.0} of {:.0} MB/s", share / 1e6, real / 1e6);
         assert!((0.5 * real..1.1 * real).contains(&share));
         let (mut server, _) = play(&library, "pread");
@@ -132,7 +132,7 @@ fn a_scrub_is_slowed_for_a_low_lead_and_not_beyond_a_crash_and_a_resilver_never_
         assert!(within(Duration::from_secs(10), || depth() == usual), "the scrub stays slow");
 
         daemon.kill();
-        sh(format!("zpool scrub -s {0}; zpool detach {0} sdb; zpool attach -f {0} sda /dev/sdb; zinject -a", zfs::POOL));
+        sh(format!("zpool scrub -s {0}; zpool detach {0} sdb1; zpool attach -f {0} sda1 /dev/sdb1; zinject -a", zfs::POOL));
         daemon.restart();
         eventually("nobody is fed", || least_lead(&daemon).is_none());
         assert!(!starve(&|| depth() != usual), "a resilver is slowed");

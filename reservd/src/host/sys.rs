@@ -198,23 +198,32 @@ pub fn set_priority(tid: i32, priority: Priority) -> Result<()> {
     check(unsafe { libc::syscall(libc::SYS_sched_setattr, tid, &raw const wanted, 0) }).map(drop)
 }
 
+const LOCK_ALL: libc::c_int = libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT;
+
 /// Keeps the daemon answering on a loaded machine, and out of swap, where it could wait behind its own limits.
 /// Either step may be denied, and neither is essential.
 pub fn stay_responsive() {
     // SAFETY: both take integers only.
     unsafe {
         libc::setpriority(libc::PRIO_PROCESS, 0, -10);
-        libc::mlockall(libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT);
+        libc::mlockall(LOCK_ALL);
     }
 }
 
-/// Has the allocator give the kernel back what is not in use.
-pub fn return_free_memory() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: it takes an integer only.
+/// Runs work that needs much memory for a moment, and gives that back to the kernel, which takes no locked page.
+pub fn with_passing_memory<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: these take integers only.
     unsafe {
-        libc::malloc_trim(0)
-    };
+        libc::munlockall();
+        // Otherwise glibc keeps twice the largest block that has been freed.
+        #[cfg(target_env = "gnu")]
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 128 << 10);
+        let result = work();
+        #[cfg(target_env = "gnu")]
+        libc::malloc_trim(0);
+        libc::mlockall(LOCK_ALL);
+        result
+    }
 }
 
 /// Gives up the daemon's priority, groups and user for good.

@@ -8,6 +8,7 @@ mod probe;
 mod track;
 
 use crate::feed::Access;
+use crate::host::sys::with_passing_memory;
 use anyhow::Result;
 use reserv_client::protocol::SeenBy;
 use reserv_disk::volume::Part;
@@ -78,9 +79,10 @@ pub trait Sight: Send {
 pub fn start(may_use_bpf: bool) -> Result<(Box<dyn Sight>, SeenBy, String)> {
     // A verifier's log has many lines.
     let brief = |error: anyhow::Error| format!("{error:#}").lines().next().unwrap_or_default().to_owned();
-    let (calls, why) = match may_use_bpf.then(probe::Probe::start) {
+    // The kernel's types take tens of megabytes.
+    let (calls, why) = match may_use_bpf.then(|| with_passing_memory(probe::Probe::start)) {
         Some(Ok(probe)) => return Ok((Box::new(probe), SeenBy::Probe, String::new())),
-        Some(Err(error)) => match calls::Calls::start() {
+        Some(Err(error)) => match with_passing_memory(calls::Calls::start) {
             Ok(calls) => (Some(calls), brief(error)),
             Err(error) => (None, brief(error)),
         },

@@ -68,10 +68,7 @@ fn load() -> Result<Ebpf> {
 impl Probe {
     pub fn start() -> Result<Self> {
         track::check_machine()?;
-        let object = load();
-        // The kernel's types took tens of megabytes, and the daemon's memory is locked.
-        crate::host::sys::return_free_memory();
-        let mut object = object?;
+        let mut object = load()?;
         let mut probe = Self {
             filesystems: take_map(&mut object, "filesystems")?,
             watched: HashSet::new(),

@@ -253,7 +253,7 @@ impl Evening {
             drop((viewers, work, scrub, daemon, contained));
             let ahead = |(script, watched): (&Script, &Watched)| {
                 let (file, offset) = watched.place;
-                cached_from(&File::open(&script.files[file]).unwrap(), offset).unwrap() as f64
+                cached_from(&File::open(library.on_branch(&script.files[file])).unwrap(), offset).unwrap() as f64
             };
             let ahead: Vec<f64> = scripts.iter().zip(&watched).map(ahead).collect();
             let time = |((script, watched), ahead): ((&Script, &Watched), &f64)| {

@@ -28,8 +28,8 @@ impl Volume {
         };
         match (self, storage.filesystem) {
             (Self::Disk, _) => vec![on(if storage.is_encrypted { "/dev/dm-0" } else { "/dev/sda" }, FOLDER)],
-            (Self::Mirror, Filesystem::Zfs) => vec![on("mirror /dev/sda /dev/sdb", FOLDER)],
-            (Self::Raid5, Filesystem::Zfs) => vec![on("raidz1 /dev/sda /dev/sdb /dev/sdc", FOLDER)],
+            (Self::Mirror, Filesystem::Zfs) => vec![on("mirror /dev/sda1 /dev/sdb1", FOLDER)],
+            (Self::Raid5, Filesystem::Zfs) => vec![on("raidz1 /dev/sda1 /dev/sdb1 /dev/sdc1", FOLDER)],
             (Self::Mirror, Filesystem::Btrfs) => vec![on("-draid1 -mraid1 /dev/sda /dev/sdb", FOLDER)],
             (Self::Mirror | Self::Raid5, _) => vec![on("/dev/md0", FOLDER)],
             (Self::Pool(_), _) => vec![on("/dev/sda", "/srv/one"), on("/dev/sdb", "/srv/two")],

@@ -17,6 +17,8 @@ pub(super) fn install() {
 
 /// Checksums and compression would only cost the emulator time, and the films are zeros. `layout` is as for `zpool`.
 pub(super) fn create(layout: &str) {
+    // ZFS would make such partitions by itself, but then waits for udev.
+    sh("cd /sys/block; for disk in sd?; do [ -e /dev/${disk}1 ] || addpart /dev/$disk 1 2048 $(($(cat $disk/size) - 20480)); done");
     sh(format!(
         "zpool create -f -m legacy -o ashift=12 -O checksum=off -O compression=off -O atime=off -O xattr=sa {POOL} {layout}"
     ));

@@ -5,8 +5,9 @@ set -eu
 case $3 in
 compiler)
     # A root in which its modules are built. The headers have the same path in there.
-    "$2" "$1/system" gcc-14 make dash coreutils findutils grep sed libelf1t64 libssl3t64 libdw1t64
-    mkdir -p "$1/system/dev" "$1/system/tmp" "$1/system$1"
+    "$2" "$1/system" gcc-14 make dash coreutils findutils grep mawk sed libelf1t64 libssl3t64 libdw1t64
+    mkdir -p "$1/system/dev" "$1/system/proc" "$1/system/tmp" "$1/system$1"
+    ln -s mawk "$1/system/usr/bin/awk"
     mknod -m 666 "$1/system/dev/null" c 1 3
     cp -al "$1/usr" "$1/system$1/"
     ;;

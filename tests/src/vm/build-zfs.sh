@@ -9,6 +9,9 @@ mkdir -p "$work/root"
 cd "$work"
 apt-get download -qq zfs-dkms zfsutils-linux $(apt-cache depends zfsutils-linux | awk '/Depends: lib.*linux$/ { print $2 }')
 for package in ./*.deb; do dpkg-deb -x "$package" root; rm "$package"; done
+apt-get download -qq zfs-test
+dpkg-deb --fsys-tarfile zfs-test_*.deb | tar -x -C root ./sbin/zinject
+rm zfs-test_*.deb
 mv root/usr/src/zfs-* source
 cd source
 # Without this file, Kbuild makes no BTF for the modules and needs no pahole.

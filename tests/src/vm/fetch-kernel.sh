@@ -21,7 +21,7 @@ parts() {
 packages=
 for metapackage; do
     case $metapackage in
-    *:*) packages=$(echo "${metapackage%:*}"; parts "${metapackage#*:}") ;;
+    *:*) packages=$(echo "${metapackage%:*}"; parts "${metapackage#*:}" | grep -v image) ;;
     *) [ -n "$packages" ] || packages=$({ parts "$metapackage"; parts "linux-headers-${metapackage#linux-image-}"; } 2>/dev/null) ;;
     esac
 done
@@ -35,7 +35,7 @@ ln -s usr/lib lib
 version=$(basename "$(dirname lib/modules/*/kernel)")
 echo "$version" >release
 headers=$(dirname usr/src/*/Module.symvers)
-sed -i "s| /usr/src/| $final/usr/src/|" "$headers/Makefile"
+sed -i "s|\([ =]\)/usr/src/|\1$final/usr/src/|" "$headers/Makefile"
 echo "#define UTS_RELEASE \"$version\"" >"$headers/include/generated/utsrelease.h"
 rm -rf "lib/modules/$version/kernel/sound"
 for unused in gpu media net/wireless net/ethernet infiniband usb staging iio; do

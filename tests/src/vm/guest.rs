@@ -47,7 +47,8 @@ impl Guest {
                 return;
             }
             let root = Cgroup::root();
-            for line in root.read("io.cost.qos").lines().filter(|line| line.contains("enable=1")) {
+            let qos = std::fs::read_to_string(root.dir("io").join("io.cost.qos")).unwrap_or_default();
+            for line in qos.lines().filter(|line| line.contains("enable=1")) {
                 root.write("io.cost.qos", &format!("{} enable=0", line.split(' ').next().unwrap()));
             }
             if !Path::new("/run/systemd/system").exists() {

@@ -15,7 +15,9 @@ mount -t devtmpfs dev "/host$ROOT/dev"
 chroot "/host$ROOT" /sbin/mkfs.ext4 -q -m0 -N 65536 -Elazy_journal_init=1 /dev/vda
 chroot "/host$ROOT" /sbin/mkfs.ext4 -q -m0 -N 65536 -O^has_journal /dev/vdc
 umount "/host$ROOT/dev"
-mount -t ext4 -o noatime,noinit_itable,no_prefetch_block_bitmaps /dev/vdc /layer
+quietly=noatime,noinit_itable
+[ "${VERSION%%.*}" = 5 ] || quietly=$quietly,no_prefetch_block_bitmaps
+mount -t ext4 -o $quietly /dev/vdc /layer
 mkdir /layer/upper /layer/work
 mount -t overlay -o "lowerdir=/host$ROOT",upperdir=/layer/upper,workdir=/layer/work,redirect_dir=on root /new
 
@@ -28,7 +30,7 @@ if [ -n "$ROOT" ]; then
 fi
 mount -t tmpfs modules /new/lib/modules
 ln -s "$KERNEL/lib/modules/$VERSION" /new/lib/modules/
-mount -t ext4 -o noatime,noinit_itable,no_prefetch_block_bitmaps /dev/vda /new/srv/media
+mount -t ext4 -o $quietly /dev/vda /new/srv/media
 chmod 1777 /new/srv/media
 mount -t tmpfs -o mode=755 run /new/run
 mount --move /dev /new/dev

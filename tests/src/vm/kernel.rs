@@ -144,8 +144,8 @@ impl Kernel {
         let name = format!("drives-{:x}", hasher.finish());
         let system = self.dir.join("system");
         let (folder, seen_as, mut make) = if self.linux == Linux::Newest {
-            let mut make = Command::new("chroot");
-            make.arg(&system).arg("make");
+            let mut make = Command::new("unshare");
+            make.args(["--mount", "sh", "-c", r#"mount -t proc proc "$0/proc" && exec chroot "$0" make "$@""#]).arg(&system);
             (system.join(&name), Path::new("/").join(&name), make)
         } else {
             (self.dir.join(&name), self.dir.join(&name), Command::new("make"))
@@ -160,7 +160,7 @@ impl Kernel {
             make.args(["CONFIG_DEBUG_INFO_BTF_MODULES=", "modules"]).succeeds();
             if self.linux == Linux::V6_12_74 {
                 // Its headers are a later release's, and the kernel checks no symbols if there is no list of them.
-                Command::new("objcopy").args(["-R", "__versions"]).arg(folder.join("drives.ko")).succeeds();
+                Command::new("objcopy").args(["--rename-section", "__versions=.unchecked"]).arg(folder.join("drives.ko")).succeeds();
             }
             fs::rename(folder.join("drives.ko"), &module).unwrap();
         }

@@ -51,7 +51,7 @@ fn each_way_of_reading_gets_one_queue_and_is_read_ahead_for() {
 #[test]
 fn with_no_btf_iocost_or_memory_controller_each_way_of_reading_is_still_read_ahead_for() {
     Machine::with(Linux::Bare).run(|guest| {
-        assert_eq!(sh("cd /sys; ls kernel/btf/vmlinux fs/cgroup/io.cost.qos fs/cgroup/memory.stat 2>/dev/null; true"), "");
+        assert_eq!(sh("cd /sys; ls kernel/btf/vmlinux fs/cgroup/io.cost.qos fs/cgroup/memory.stat 2>/dev/null || true"), "");
         let film = film(guest, "film", 64, RATE);
         let daemon = protect(guest.disk(), "");
         for via in ["read", "pread", "sendfile", "splice", "mapping", "ranges"] {

@@ -95,17 +95,16 @@ fn no_limit_outlives_seeded_kills_stops_and_torn_records_and_no_file_is_changed(
         daemon.restart();
         let player = Load::player(&mut daemon.command(binary("reserv-load")), &film, 3 * RATE);
         let mut random = fastrand::Rng::with_seed(26);
-        for _ in 0..8 {
+        for _ in 0..16 {
             eventually("the hogs are held", is_limited);
             sleep(Duration::from_millis(random.u64(..1500)));
             let [feeder_signal, own_signal] = [(); 2].map(|()| random.choice(["KILL", "STOP"]).unwrap());
-            if random.bool() {
-                sh(format!("pkill -{feeder_signal} -P {} -x reserv-feeder", daemon.pid()));
-                // If both fail at the same moment, only the next start can lift the limits.
-                sleep(Duration::from_secs(7));
-            }
+            let helper = random.choice(["reserv-feeder", "lease-keeper"]).unwrap();
+            sh(format!("pkill -{feeder_signal} -P {} -x {helper}", daemon.pid()));
+            sleep(Duration::from_millis(if random.bool() { random.u64(..7000) } else { 0 }));
             sh(format!("kill -{own_signal} {}", daemon.pid()));
-            eventually("the limits have ended", || !is_limited());
+            let has_ended = reserv_tests::within(Duration::from_secs(10), || !is_limited());
+            assert!(has_ended, "a limit outlives {feeder_signal} of {helper} and {own_signal} of the daemon");
             daemon.kill();
             let record = daemon.socket().with_extension(random.choice(["live", "live.copy"]).unwrap());
             let lines = fs::read(&record).unwrap();

@@ -59,19 +59,19 @@ fn a_film_in_a_pool_is_admitted_on_its_branch_for_the_client_and_a_copy_is_not()
 fn through_a_pool(mount: &str, via: &str) {
     let experiment = |control| {
         vm::run(|guest| {
-            let _unmount = Undo::new("umount -l /mnt");
+            let _unmount = Undo::new("umount -l /mnt/pool");
             tag(&guest.file("film", 64), PLAYER / 125);
             let dumps = [0, 1, 2].map(|number| guest.file(&format!("dump{number}"), 64));
             let service = Cgroup::root().child("pool").dir("io").join("cgroup.procs");
-            sh(format!("echo $$ >{}; {mount} /srv/media /mnt", service.display()));
-            let daemon = protect_under(control, "/mnt".as_ref(), "");
+            sh(format!("echo $$ >{}; mkdir -p /mnt/pool; {mount} /srv/media /mnt/pool", service.display()));
+            let daemon = protect_under(control, "/mnt/pool".as_ref(), "");
             let copy = |dump: &std::path::PathBuf| {
                 let mut command = load::command();
                 command.in_cgroup(&Cgroup::root().child("backup")).args(["read", "--buffered", "--block=1048576"]);
-                Load::start(command.arg(Path::new("/mnt").join(dump.file_name().unwrap())))
+                Load::start(command.arg(Path::new("/mnt/pool").join(dump.file_name().unwrap())))
             };
             let hogs = dumps.each_ref().map(copy);
-            let (server, viewer) = play(&mut daemon.command(binary("reserv-load")), via, "/mnt/film".as_ref(), PLAYER);
+            let (server, viewer) = play(&mut daemon.command(binary("reserv-load")), via, "/mnt/pool/film".as_ref(), PLAYER);
             measure([viewer], 8);
             let got = measure([viewer].iter().chain(hogs.iter().map(AsRef::as_ref)), 10);
             assert!(!daemon.is_present() || daemon.minimums(Guest::DISK) == [PLAYER / 125]);
@@ -224,7 +224,7 @@ fn ntfs_and_btrfs_over_two_devices_are_read_ahead_and_only_on_ntfs_is_nobody_hel
              mkfs.btrfs -q -K $disks; mount /dev/loop0 /mnt/btrfs
              for kind in ntfs btrfs; do head -c 16M /dev/zero >/mnt/$kind/film; done; sync; echo 1 >/proc/sys/vm/drop_caches"
         ));
-        let daemon = protect("/mnt/ntfs".as_ref(), "[[protect]]\npath = '/mnt/btrfs'\ntag = false");
+        let daemon = protect("/mnt/ntfs".as_ref(), "[[protect]]\npath = '/mnt/btrfs'\nrate = '8MB/s'\ntag = false");
         for (film, disk) in [("/mnt/ntfs/film", "fuseblk-ntfs"), ("/mnt/btrfs/film", "btrfs-btrfs")] {
             tag(film.as_ref(), RATE / 125);
             let playing = play(&mut daemon.command(binary("reserv-load")), "pread", film.as_ref(), RATE);

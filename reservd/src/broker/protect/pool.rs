@@ -1,7 +1,7 @@
 //! Who reads through a pool. Each request goes to the pool's own process, which then reads a file on a branch.
 
 use super::client::Client;
-use super::role::Treatment;
+use super::role::{Cast, Treatment};
 use super::viewing::Viewing;
 use crate::host::process::Process;
 use crate::sight::{Look, OpenId};
@@ -14,6 +14,8 @@ use tracing::debug;
 const MOST_CLIENTS: usize = 4096;
 /// A viewer whose request has not been taken up for this long is let through ahead of other clients.
 const PATIENCE: Seconds = 0.04;
+/// So is the first request for a file, which may be a viewer's: for so long after it is made, and so rarely for a process.
+const WELCOME: (Seconds, Seconds) = (1.0, 10.0);
 /// A client counts as at work for this long after a read.
 const ACTIVE_FOR: Seconds = 2.0;
 /// The time between searches for the branch of a file. It doubles while they find none.
@@ -46,6 +48,8 @@ pub struct Pools {
     clients: HashMap<OpenId, Known>,
     /// Whether each process that has read on a branch is a pool's.
     daemons: HashMap<Process, bool>,
+    /// The last file of each process whose first request was to be let through, and when that was made.
+    welcomed: HashMap<Process, (OpenId, Seconds)>,
     usher: Usher,
     next_search: Seconds,
     search_interval: Seconds,
@@ -53,7 +57,11 @@ pub struct Pools {
 
 impl Pools {
     pub fn opened(&mut self, now: Seconds, id: OpenId, open: PoolClient, may_be_hidden: bool) {
+        self.welcomed.retain(|_, (_, then)| now - *then < WELCOME.1);
         if self.clients.len() < MOST_CLIENTS {
+            if !matches!(open.treatment.cast, Cast::Background(_)) {
+                self.welcomed.entry(open.process).or_insert((id, now));
+            }
             self.clients.insert(id, Known { open, is_served: false, may_be_hidden, opened: now, moved: now, queued: None });
         }
     }
@@ -86,8 +94,18 @@ impl Pools {
         is_daemon.then(|| known.open.clone())
     }
 
+    fn newcomers(&self, now: Seconds) -> impl Iterator<Item = &Known> {
+        let recent = self.welcomed.values().filter(move |(_, then)| now - then < WELCOME.0);
+        recent.filter_map(|(id, _)| self.clients.get(id)).filter(|known| !known.is_served)
+    }
+
+    /// Whether a client may turn out to be a viewer.
+    pub fn has_candidate(&self, now: Seconds) -> bool {
+        self.newcomers(now).next().is_some() || self.has_unplaced(now)
+    }
+
     /// Whether a file is being read from a branch that is not known.
-    pub fn has_unplaced(&self, now: Seconds) -> bool {
+    fn has_unplaced(&self, now: Seconds) -> bool {
         self.clients.values().any(|known| known.may_be_hidden && !known.is_served && now - known.moved < ACTIVE_FOR)
     }
 
@@ -108,8 +126,13 @@ impl Pools {
         let pooled: Vec<&Viewing> = pooled.collect();
         let mut viewers: Vec<(&Known, bool)> = Vec::new();
         let mut rivals: Vec<&Known> = Vec::new();
+        let newcomers: Vec<i32> = self.newcomers(now).map(|known| known.open.look.thread).collect();
         for known in self.clients.values_mut() {
             let PoolClient { process, name, look, .. } = &known.open;
+            if newcomers.contains(&look.thread) {
+                viewers.push((known, now - known.opened >= PATIENCE && usher::waits_for_a_pool(look.thread)));
+                continue;
+            }
             let is_its = |one: &&&Viewing| one.viewer == *process && one.title.path.file_name() == Some(name);
             let Some(reached) = pooled.iter().filter(is_its).map(|one| one.track.reached()).max() else {
                 rivals.extend((now - known.moved < ACTIVE_FOR).then_some(&*known));

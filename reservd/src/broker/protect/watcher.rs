@@ -104,7 +104,7 @@ impl Watcher {
 
     /// Whether the clients of pools have to be followed.
     fn has_pool(&self) -> bool {
-        self.viewings.iter().any(|one| one.reader != one.viewer) || self.pools.has_unplaced(self.now())
+        self.viewings.iter().any(|one| one.reader != one.viewer) || self.pools.has_candidate(self.now())
     }
 
     /// A burst of opens is taken in batches.
@@ -112,7 +112,7 @@ impl Watcher {
         let wake = &self.brokers.protected.wake;
         let now = self.now();
         let looks = self.viewings.iter().map(|viewing| (viewing.next_look - now).max(LOOK.0));
-        let patience = looks.chain((!self.search.is_idle() || self.pools.has_unplaced(now)).then_some(LOOK.0)).reduce(f64::min);
+        let patience = looks.chain((!self.search.is_idle() || self.pools.has_candidate(now)).then_some(LOOK.0)).reduce(f64::min);
         let is_idle = patience.is_none_or(|seconds| seconds > LOOK.0);
         let opens = self.sight.as_ref().filter(|_| is_idle).map(|sight| sight.descriptor());
         let sources = [Some(wake.as_fd()), opens].into_iter().flatten();

@@ -26,11 +26,20 @@ static atomic64_t next_chunk = ATOMIC64_INIT(FIRST_STORED);
 int store_start(void)
 {
 	struct pci_dev *device = pci_get_device(0x1af4, 0x1110, NULL);
+	struct resource place = { .flags = IORESOURCE_MEM }, *memory;
+	u32 low, high;
 
 	if (!device || pci_enable_device(device))
 		return -ENODEV;
-	pool_chunks = pci_resource_len(device, 2) / CHUNK;
-	pool = memremap(pci_resource_start(device, 2), pci_resource_len(device, 2), MEMREMAP_WB);
+	/* No field of the device is used, since one kernel is booted with a module that has another's headers. */
+	pci_read_config_dword(device, PCI_BASE_ADDRESS_2, &low);
+	pci_read_config_dword(device, PCI_BASE_ADDRESS_3, &high);
+	place.start = place.end = (u64)high << 32 | (low & PCI_BASE_ADDRESS_MEM_MASK);
+	memory = pci_find_resource(device, &place);
+	if (!memory)
+		return -ENODEV;
+	pool_chunks = resource_size(memory) / CHUNK;
+	pool = memremap(memory->start, resource_size(memory), MEMREMAP_WB);
 	return pool ? 0 : -ENOMEM;
 }
 
