@@ -45,14 +45,19 @@ fn stop_disks(seconds: u64) {
     ["sda", "sdb"].iter().for_each(|name| Drive(name).stop_for(Duration::from_secs(seconds)));
 }
 
+/// ZFS's own prefetching carries these viewers through the other work, so a disk also stops for a while.
+fn evening_during_a_scrub(volume: Volume) {
+    cases::ten_minutes(pool(volume)).with(0, Mishap::Scrub).with(280, Mishap::DiskStops(40)).has_no_stall();
+}
+
 #[test]
 fn on_a_mirror_during_a_scrub_no_viewer_is_frozen() {
-    cases::ten_minutes(pool(Volume::Mirror)).with(0, Mishap::Scrub).has_no_stall();
+    evening_during_a_scrub(Volume::Mirror);
 }
 
 #[test]
 fn on_raidz1_during_a_scrub_no_viewer_is_frozen() {
-    cases::ten_minutes(pool(Volume::Raid5)).with(0, Mishap::Scrub).has_no_stall();
+    evening_during_a_scrub(Volume::Raid5);
 }
 
 #[test]
@@ -135,8 +140,12 @@ fn a_scrub_is_slowed_for_a_low_lead_and_not_beyond_a_crash_and_a_resilver_never_
         sh(format!("zpool scrub -s {0}; zpool detach {0} sdb1; zpool attach -f {0} sda1 /dev/sdb1; zinject -a", zfs::POOL));
         daemon.restart();
         eventually("nobody is fed", || least_lead(&daemon).is_none());
-        assert!(!starve(&|| depth() != usual), "a resilver is slowed");
+        let is_known = std::cell::Cell::new(false);
+        let is_slowed = || {
+            is_known.set(daemon.stat(RESOURCE)["reason"].to_string().contains("restoring its redundancy"));
+            depth() != usual
+        };
+        assert!(!starve(&is_slowed) && is_known.get(), "a resilver is slowed, or not noticed");
         assert!(sh("zpool status").contains("resilver in progress"));
-        assert!(daemon.log().contains("restoring its redundancy"));
     });
 }

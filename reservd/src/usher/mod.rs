@@ -37,6 +37,11 @@ pub fn waits_for_a_pool(thread: i32) -> bool {
     }
 }
 
+/// That, or whether it is being held.
+pub fn is_kept_waiting(thread: i32) -> bool {
+    process::state(thread) == Some('t') || waits_for_a_pool(thread)
+}
+
 /// The daemon's end. The helper is started when it is first needed.
 #[derive(Default)]
 pub struct Usher {

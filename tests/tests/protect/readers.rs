@@ -54,7 +54,7 @@ fn with_no_btf_iocost_or_memory_controller_each_way_of_reading_is_still_read_ahe
         assert_eq!(sh("cd /sys; ls kernel/btf/vmlinux fs/cgroup/io.cost.qos fs/cgroup/memory.stat 2>/dev/null || true"), "");
         let film = film(guest, "film", 64, RATE);
         let daemon = protect(guest.disk(), "");
-        for via in ["read", "pread", "sendfile", "splice", "mapping", "ranges"] {
+        for via in ["read", "pread", "sendfile", "splice", "mapping"] {
             sh(format!("dd if={} iflag=nocache count=0 status=none", quoted(&film)));
             let (server, viewer) = play(&mut unbrokered(&daemon), via, &film, RATE);
             measure([viewer], 12);

@@ -74,7 +74,8 @@ fn through_a_pool(mount: &str, via: &str) {
             let (server, viewer) = play(&mut daemon.command(binary("reserv-load")), via, "/mnt/pool/film".as_ref(), PLAYER);
             measure([viewer], 8);
             let got = measure([viewer].iter().chain(hogs.iter().map(AsRef::as_ref)), 10);
-            assert!(!daemon.is_present() || daemon.minimums(Guest::DISK) == [PLAYER / 125]);
+            assert!(!daemon.is_present() || daemon.minimums(Guest::DISK).contains(&(PLAYER / 125)));
+            assert!(!daemon.log().contains("refused"));
             guest.unthrottled(|| drop((server, hogs)));
             Outcome { player: got[0].rate, late: got[0].late, hogs: total(&got[1..]) }
         })

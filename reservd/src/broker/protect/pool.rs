@@ -43,6 +43,14 @@ struct Known {
     queued: Option<Seconds>,
 }
 
+/// Who is let through ahead of whom.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    Viewer,
+    Candidate,
+    Other,
+}
+
 #[derive(Default)]
 pub struct Pools {
     clients: HashMap<OpenId, Known>,
@@ -73,8 +81,9 @@ impl Pools {
         }
     }
 
-    pub fn closed(&mut self, id: OpenId) {
-        self.clients.remove(&id);
+    /// Returns whether it was a client's.
+    pub fn closed(&mut self, id: OpenId) -> bool {
+        self.clients.remove(&id).is_some()
     }
 
     pub fn opens(&self) -> impl Iterator<Item = OpenId> {
@@ -82,16 +91,16 @@ impl Pools {
     }
 
     /// The client for whom `reader` has opened a file of this name on a branch, if it is a pool's process.
-    pub fn served_by(&mut self, reader: Process, name: &OsStr) -> Option<PoolClient> {
-        let clients = self.clients.values_mut().filter(|known| known.open.name == name);
-        let known = clients.min_by(|a, b| (a.is_served.cmp(&b.is_served)).then(a.opened.total_cmp(&b.opened)))?;
+    pub fn served_by(&mut self, reader: Process, name: &OsStr) -> Option<(OpenId, PoolClient)> {
+        let clients = self.clients.iter_mut().filter(|(_, known)| known.open.name == name);
+        let (&id, known) = clients.min_by(|(_, a), (_, b)| (a.is_served.cmp(&b.is_served)).then(a.opened.total_cmp(&b.opened)))?;
         if !self.daemons.contains_key(&reader) {
             self.daemons.retain(|process, _| process.is_alive());
         }
         let is_daemon = self.daemons.entry(reader).or_insert_with(|| reserv_disk::pool::serves_fuse(reader.pid));
         known.is_served |= *is_daemon;
         self.search_interval = 0.0;
-        is_daemon.then(|| known.open.clone())
+        is_daemon.then(|| (id, known.open.clone()))
     }
 
     fn newcomers(&self, now: Seconds) -> impl Iterator<Item = &Known> {
@@ -121,43 +130,45 @@ impl Pools {
 
     /// A pool has few threads, and takes requests in turn. So a viewer can wait behind copies although its film is in
     /// memory, and no limit on a disk can help that. The other clients are then kept waiting until it has been served.
-    pub fn attend(&mut self, now: Seconds, viewings: &[Viewing]) {
-        let pooled = viewings.iter().filter(|one| one.reader != one.viewer && one.claim(now).is_some());
-        let pooled: Vec<&Viewing> = pooled.collect();
-        let mut viewers: Vec<(&Known, bool)> = Vec::new();
-        let mut rivals: Vec<&Known> = Vec::new();
+    pub fn attend(&mut self, now: Seconds, viewings: &mut [Viewing]) {
+        for (open, thread) in viewings.iter_mut().filter_map(|one| one.through.as_mut()) {
+            *thread = self.clients.get(open).map_or(*thread, |known| known.open.look.thread);
+        }
+        let pooled = viewings.iter().filter(|one| one.reader != one.viewer);
+        let pooled: Vec<_> = pooled.filter_map(|one| Some((one, one.claim(now)?))).collect();
         let newcomers: Vec<i32> = self.newcomers(now).map(|known| known.open.look.thread).collect();
+        let mut ranked: Vec<(Rank, &Known)> = Vec::new();
         for known in self.clients.values_mut() {
             let PoolClient { process, name, look, .. } = &known.open;
-            if newcomers.contains(&look.thread) {
-                viewers.push((known, now - known.opened >= PATIENCE && usher::waits_for_a_pool(look.thread)));
-                continue;
-            }
-            let is_its = |one: &&&Viewing| one.viewer == *process && one.title.path.file_name() == Some(name);
-            let Some(reached) = pooled.iter().filter(is_its).map(|one| one.track.reached()).max() else {
-                rivals.extend((now - known.moved < ACTIVE_FOR).then_some(&*known));
-                continue;
+            let its = pooled.iter().filter(|(one, _)| one.viewer == *process && one.title.path.file_name() == Some(name));
+            let (rank, is_asking) = match its.max_by_key(|(one, _)| one.track.reached()) {
+                Some((one, claim)) => {
+                    (if claim.is_firm() { Rank::Viewer } else { Rank::Candidate }, look.position != one.track.reached())
+                }
+                None if newcomers.contains(&look.thread) => (Rank::Candidate, true),
+                None => (Rank::Other, false),
             };
-            let is_queued = look.position != reached && usher::waits_for_a_pool(look.thread);
-            known.queued = is_queued.then(|| known.queued.unwrap_or(now));
-            viewers.push((known, known.queued.is_some_and(|since| now - since >= PATIENCE)));
+            let is_queued = is_asking && usher::waits_for_a_pool(look.thread);
+            known.queued = is_queued.then(|| known.queued.unwrap_or(if known.is_served { now } else { known.opened }));
+            ranked.push((rank, known));
         }
-        let waiting = || viewers.iter().filter(|(_, is_waiting)| *is_waiting).map(|(known, _)| &known.open);
-        if waiting().next().is_none() || !self.usher.is_ready() {
-            return;
-        }
-        rivals.retain(|rival| waiting().any(|open| open.filesystem == rival.open.filesystem));
+        let waiting = || ranked.iter().filter(|(_, known)| known.queued.is_some_and(|since| now - since >= PATIENCE));
+        let Some(first) = waiting().map(|(rank, _)| *rank).min().filter(|_| self.usher.is_ready()) else { return };
+        let (viewers, mut rivals): (Vec<(Rank, &Known)>, Vec<_>) = ranked.iter().partition(|(rank, _)| *rank <= first);
+        rivals.retain(|(_, rival): &(Rank, &Known)| {
+            now - rival.moved < ACTIVE_FOR && waiting().any(|(_, known)| known.open.filesystem == rival.open.filesystem)
+        });
         let mut threads = HashSet::new();
         let mut listed = HashSet::new();
-        for Known { open, .. } in rivals {
+        for (_, Known { open, .. }) in rivals {
             // Any other thread of a server may be at work for a viewer.
-            if viewers.iter().any(|(known, _)| known.open.process == open.process) {
+            if viewers.iter().any(|(_, known)| known.open.process == open.process) {
                 threads.insert(open.look.thread);
             } else if listed.insert(open.process) {
                 threads.extend(open.process.threads());
             }
         }
-        let viewers: Vec<i32> = viewers.iter().map(|(known, _)| known.open.look.thread).collect();
+        let viewers: Vec<i32> = viewers.iter().map(|(_, known)| known.open.look.thread).collect();
         threads.retain(|thread| !viewers.contains(thread) && usher::waits_for_a_pool(*thread));
         if !threads.is_empty() {
             debug!("{} threads wait while a pool serves its viewers", threads.len());

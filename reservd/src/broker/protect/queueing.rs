@@ -9,6 +9,7 @@ use crate::broker::{Brokers, remote};
 use crate::engine::{Anchor, BindRequest, BindingId, Need, Peer, Standing};
 use crate::feed::{Access, Source};
 use crate::host::{lock, process};
+use crate::usher;
 use reserv_control::Seconds;
 use reserv_control::pace::Activity;
 use reserv_disk::volume::Part;
@@ -52,9 +53,12 @@ impl Brokers {
             return;
         }
         if viewing.pace.wants_sample(now) {
-            let activity = match process::state(viewing.thread) {
+            // A pool's own threads sleep between the requests of a copy too.
+            let thread = viewing.through.map_or(viewing.thread, |(_, thread)| thread);
+            let activity = match process::state(thread) {
                 Some('D') => Activity::WaitingForDisk,
                 Some('R') => Activity::Running,
+                _ if viewing.through.is_some() && usher::is_kept_waiting(thread) => Activity::WaitingForDisk,
                 _ => Activity::Sleeping,
             };
             viewing.pace.sample(now, activity);

@@ -86,6 +86,8 @@ pub struct Viewing {
     pub reader: Process,
     /// The thread that read last.
     pub thread: i32,
+    /// In a pool: the viewer's own open file, and the thread that read that last.
+    pub through: Option<(OpenId, i32)>,
     /// The machine that a file server reads for, and the silence after which that loses its queue.
     pub client: Option<(Client, Seconds)>,
     pub address: AddressSearch,
@@ -134,6 +136,7 @@ impl Viewing {
             viewer: process,
             reader: process,
             thread: process.pid,
+            through: None,
             client: None,
             address: AddressSearch::default(),
             treatment: Treatment::default(),
@@ -196,6 +199,7 @@ impl Viewing {
         let (id, track) = self.open().zip(self.track.split())?;
         Some(Self {
             reader: self.reader,
+            through: self.through,
             client: self.client,
             treatment: self.treatment.clone(),
             track,

@@ -90,7 +90,7 @@ impl Watcher {
             }
             self.attend(now);
             if has_pool {
-                self.pools.attend(now, &self.viewings);
+                self.pools.attend(now, &mut self.viewings);
             }
             if self.pools.wants_search(now) {
                 self.brokers.protected.survey_again();
@@ -247,7 +247,14 @@ impl Watcher {
             }
             Event::Closed(id) => {
                 find(id).into_iter().for_each(|index| self.viewings[index].close(now));
-                self.pools.closed(id);
+                // The pool closes its own file later, which may be after the next range has been opened.
+                if self.pools.closed(id) {
+                    let is_its = |one: &&mut Viewing| one.through.is_some_and(|(open, _)| open == id);
+                    for viewing in self.viewings.iter_mut().filter(is_its) {
+                        viewing.through = None;
+                        viewing.open().into_iter().for_each(|_| viewing.close(now));
+                    }
+                }
                 self.search.cancel(id);
             }
         }
@@ -263,6 +270,7 @@ impl Watcher {
         let reader = Process::of(look.pid).filter(|&reader| !role::is_the_daemon(reader))?;
         let name = path.file_name()?;
         let mut viewer = reader;
+        let mut through = None;
         let mut client = client.map(Client::Nfs).or_else(|| Client::of_samba(reader));
         let mut treatment = role::of(reader, look.thread, client.map(Client::address), &self.plan.readers);
         if part.is_pool || part.may_hide_branches() {
@@ -272,7 +280,8 @@ impl Watcher {
         }
         if part.is_pool {
             return None;
-        } else if let Some(served) = part.pool.as_ref().and_then(|_| self.pools.served_by(reader, name)) {
+        } else if let Some((open, served)) = part.pool.as_ref().and_then(|_| self.pools.served_by(reader, name)) {
+            through = Some((open, served.look.thread));
             (viewer, treatment, client) = (served.process, served.treatment, served.client);
         }
         let client = client.map(|client| (client, self.brokers.protected.client_idle.as_secs_f64()));
@@ -292,7 +301,7 @@ impl Watcher {
         } else if let Some(&index) =
             theirs.iter().find(|&&index| self.viewings[index].take_frame(now, id, &title, look.thread))
         {
-            self.viewings[index].next_look = now;
+            (self.viewings[index].next_look, self.viewings[index].through) = (now, through);
             return Some(index);
         } else if let Some(index) = self.predecessor(now, &theirs, &title) {
             // If the reader comes back to a file that it has left open, that is seen as a new open.
@@ -311,7 +320,7 @@ impl Watcher {
             viewing.begin_frames(now);
             self.add(viewing)?
         };
-        self.viewings[index].next_look = now;
+        (self.viewings[index].next_look, self.viewings[index].through) = (now, through);
         self.viewings[index].track.tap(self.sight.as_deref()?, id, inode);
         Some(index)
     }
