@@ -358,7 +358,7 @@ impl Scheduler {
         self.choose(lane, now, streams, tuning)
     }
 
-    /// Those that want more, and that no other lane is reading for.
+    /// Those that want more, and that no other lane is reading for. Trials wait while a viewer needs the disk.
     fn waiting_for<'a>(
         &self,
         lane: usize,
@@ -367,7 +367,8 @@ impl Scheduler {
     ) -> impl Iterator<Item = (StreamId, &'a Stream)> {
         let is_taken =
             move |id| self.lanes.iter().enumerate().any(|(index, other)| index != lane && other.serves(id));
-        streams.fed(now).filter(move |&(id, stream)| stream.asked < stream.end() && !is_taken(id))
+        let may_wait = move |stream: &Stream| stream.terms.is_on_trial && streams.has_needy_viewer;
+        streams.fed(now).filter(move |&(id, one)| one.asked < one.end() && !is_taken(id) && !may_wait(one))
     }
 
     /// The seconds that a block still lacks.
@@ -379,7 +380,7 @@ impl Scheduler {
 
     /// A block is cut short when it has kept the disk for long, or other streams could not wait for its end.
     fn goes_on(&self, visit: &Visit, lane: usize, now: Seconds, streams: &Streams, tuning: &Tuning) -> bool {
-        let current = streams.all.get(&visit.stream).filter(|one| one.is_fed(now) && one.asked < one.end());
+        let current = self.waiting_for(lane, now, streams).find(|(id, _)| *id == visit.stream).map(|(_, one)| one);
         let Some(current) = current.filter(|_| self.missing(visit, streams, tuning) > 0.0) else {
             return false;
         };

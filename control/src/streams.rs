@@ -42,6 +42,8 @@ pub(crate) struct Streams {
     affordable: Seconds,
     /// The disk time that the playing ones take.
     pub load: TimeShare,
+    /// Whether one that is not on trial has a low lead.
+    pub has_needy_viewer: bool,
     /// When a reader last left after only a look.
     last_glance: Option<Seconds>,
 }
@@ -79,6 +81,9 @@ impl Streams {
                 self.load += stream.load() / speed;
             }
         }
+        let is_viewer = |one: &&Stream| !one.terms.is_on_trial && one.is_playing(now, tuning) && one.is_entitled(tuning);
+        self.has_needy_viewer =
+            self.all.values().filter(is_viewer).any(|one| one.lead() < tuning.safe_lead.min(self.affordable / 2.0));
         let leading = || self.fed(now).map(|(_, stream)| stream).filter(|one| one.terms.follows.is_none());
         let strides: f64 = leading().map(|stream| stream.strides() * stream.demand()).sum();
         let demand: f64 = leading().map(Stream::demand).sum();

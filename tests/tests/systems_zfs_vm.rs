@@ -4,6 +4,7 @@ use std::fs;
 use std::thread::sleep;
 use std::time::Duration;
 
+use reserv_tests::contention::device_bytes;
 use reserv_tests::evening::{Mishap, cases};
 use reserv_tests::library::{FOLDER, Filesystem, Library, Storage, Volume, zfs};
 use reserv_tests::load::{self, Gauge};
@@ -69,10 +70,14 @@ fn a_lead_is_in_one_cache_is_read_again_when_lost_and_outlasts_disks_that_stop()
                 sh(format!("zfs set primarycache={cache} {}; echo 1 >/sys/module/zfs/parameters/zfs_prefetch_disable", zfs::POOL));
                 let daemon = protect(&library, control);
                 let (_server, viewer) = play(&library, via);
+                let read = || ["sda", "sdb"].map(|disk| device_bytes(disk).read).iter().sum::<f64>();
+                let at_first = read();
                 sleep(Duration::from_secs(40));
+                let read = read() - at_first;
                 let paged: u64 = sh(format!("fincore -nb -o RES {FOLDER}/film")).trim().parse().unwrap();
                 let in_arc: u64 = sh("awk '/^m[rf]u_data / { sum += $3 } END { print sum }' /proc/spl/kstat/zfs/arcstats").trim().parse().unwrap();
                 if daemon.is_present() {
+                    assert!(read < 120e6, "{read} bytes were read for 40 MB and a lead");
                     let (used, unused) = if cache == "all" { (in_arc, paged) } else { (paged, in_arc) };
                     assert!(used > 20 * RATE && unused < 10 * RATE, "{in_arc} in the ARC, {paged} in the page cache");
                 }

@@ -63,6 +63,11 @@ impl Workload {
         }
     }
 
+    /// Whether it is a pool that has too few threads for its clients.
+    pub fn has_queued_viewer(&self) -> bool {
+        self.streams.iter().filter_map(|one| one.wanted.source.cursor.as_ref()).any(|one| one.was_lately_queued())
+    }
+
     /// Leaves out the foreign groups that have no reservation on this resource, and so are ordinary work there.
     pub fn on<'a>(workloads: &'a [Self], tree: &Tree, root: Id) -> Cow<'a, [Self]> {
         let counts = |one: &&Self| {

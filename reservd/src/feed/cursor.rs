@@ -6,6 +6,7 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::time::Instant;
 use std::sync::{Arc, LazyLock, Mutex};
 
 /// The device of the kernel's own filesystem for shared memory, which no user can make wait.
@@ -20,8 +21,16 @@ pub enum Cursor {
         memory: File,
         offset: u64,
     },
-    /// What was last seen, and a way to see what is newer without waiting for whoever saw that.
-    Seen(Mutex<(Reading, Option<Tap>)>),
+    Seen(Mutex<Seen>),
+}
+
+#[derive(Clone, Default)]
+pub struct Seen {
+    last: Reading,
+    /// A way to see what is newer without waiting for whoever saw that.
+    tap: Option<Tap>,
+    /// When its viewer last waited for a pool to take up its request.
+    queued: Option<Instant>,
 }
 
 /// Gives the present reading of one open file, for as long as that is open.
@@ -55,21 +64,31 @@ impl Cursor {
 
     pub fn set(&self, reading: Reading) {
         if let Self::Seen(seen) = self {
-            lock(seen).0 = reading;
+            lock(seen).last = reading;
         }
     }
 
     pub fn set_tap(&self, tap: Option<Tap>) {
         if let Self::Seen(seen) = self {
-            lock(seen).1 = tap;
+            lock(seen).tap = tap;
         }
+    }
+
+    pub fn note_queued(&self) {
+        if let Self::Seen(seen) = self {
+            lock(seen).queued = Some(Instant::now());
+        }
+    }
+
+    pub fn was_lately_queued(&self) -> bool {
+        matches!(self, Self::Seen(seen) if lock(seen).queued.is_some_and(|then| then.elapsed().as_secs() < 5))
     }
 
     pub fn read(&self) -> Option<Reading> {
         let (memory, offset) = match self {
             Self::Shared { memory, offset, .. } => (memory, *offset),
             Self::Seen(seen) => {
-                let (last, tap) = lock(seen).clone();
+                let Seen { last, tap, .. } = lock(seen).clone();
                 return Some(tap.and_then(|tap| tap()).unwrap_or(last));
             }
         };

@@ -11,8 +11,12 @@ use std::time::{Duration, Instant};
 /// A stream that the daemon has not spoken of for this long has ended.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(4);
 
+/// A reader that goes back by less has not sought.
+const DISORDER: u64 = 8 << 20;
+
 struct Lead {
     pieces: Vec<(Range<u64>, Arc<Mapped>)>,
+    position: u64,
     renewed: Instant,
 }
 
@@ -21,19 +25,21 @@ struct Lead {
 pub(super) struct Leads(HashMap<u64, Lead>);
 
 impl Leads {
-    /// The next piece of a stream's lead. Whatever lay beyond its start is from before a seek.
+    /// The next piece of a stream's lead.
     pub fn extend(&mut self, stream: u64, file: &File, bytes: Range<u64>) -> Option<Arc<Mapped>> {
         let mapped = Arc::new(Mapped::new(file, bytes.clone()).ok()?);
-        let lead = self.0.entry(stream).or_insert_with(|| Lead { pieces: Vec::new(), renewed: Instant::now() });
-        lead.pieces.retain(|(piece, _)| piece.start < bytes.start);
+        let lead = self.0.entry(stream).or_insert_with(|| Lead { pieces: Vec::new(), position: 0, renewed: Instant::now() });
+        lead.pieces.retain(|(piece, _)| piece.start < bytes.start || piece.end > bytes.end);
         lead.pieces.push((bytes, mapped.clone()));
         Some(mapped)
     }
 
-    /// Lets go of the pieces that its reader has passed.
+    /// Lets go of the pieces that its reader has passed, or has left by a seek.
     pub fn keep(&mut self, stream: u64, from: u64) {
         if let Some(lead) = self.0.get_mut(&stream) {
-            lead.pieces.retain(|(piece, _)| piece.end > from);
+            let before = std::mem::replace(&mut lead.position, from);
+            let has_gone_back = from + DISORDER < before;
+            lead.pieces.retain(|(piece, _)| piece.end > from && !(has_gone_back && piece.end > before));
             lead.renewed = Instant::now();
         }
     }

@@ -81,9 +81,9 @@ impl Pools {
         }
     }
 
-    /// Returns whether it was a client's.
-    pub fn closed(&mut self, id: OpenId) -> bool {
-        self.clients.remove(&id).is_some()
+    /// Returns where it ended, if it was a client's.
+    pub fn closed(&mut self, id: OpenId) -> Option<Look> {
+        self.clients.remove(&id).map(|known| known.open.look)
     }
 
     pub fn opens(&self) -> impl Iterator<Item = OpenId> {
@@ -141,7 +141,8 @@ impl Pools {
         for known in self.clients.values_mut() {
             let PoolClient { process, name, look, .. } = &known.open;
             let its = pooled.iter().filter(|(one, _)| one.viewer == *process && one.title.path.file_name() == Some(name));
-            let (rank, is_asking) = match its.max_by_key(|(one, _)| one.track.reached()) {
+            let own = its.max_by_key(|(one, _)| one.track.reached());
+            let (rank, is_asking) = match own {
                 Some((one, claim)) => {
                     (if claim.is_firm() { Rank::Viewer } else { Rank::Candidate }, look.position != one.track.reached())
                 }
@@ -150,6 +151,9 @@ impl Pools {
             };
             let is_queued = is_asking && usher::waits_for_a_pool(look.thread);
             known.queued = is_queued.then(|| known.queued.unwrap_or(if known.is_served { now } else { known.opened }));
+            if let Some((viewing, _)) = own.filter(|_| known.queued.is_some_and(|since| now - since >= PATIENCE)) {
+                viewing.track.cursor.note_queued();
+            }
             ranked.push((rank, known));
         }
         let waiting = || ranked.iter().filter(|(_, known)| known.queued.is_some_and(|since| now - since >= PATIENCE));

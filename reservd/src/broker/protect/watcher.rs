@@ -248,11 +248,14 @@ impl Watcher {
             Event::Closed(id) => {
                 find(id).into_iter().for_each(|index| self.viewings[index].close(now));
                 // The pool closes its own file later, which may be after the next range has been opened.
-                if self.pools.closed(id) {
+                if let Some(last) = self.pools.closed(id) {
                     let is_its = |one: &&mut Viewing| one.through.is_some_and(|(open, _)| open == id);
                     for viewing in self.viewings.iter_mut().filter(is_its) {
                         viewing.through = None;
-                        viewing.open().into_iter().for_each(|_| viewing.close(now));
+                        if viewing.open().is_some() {
+                            viewing.advance(now, last);
+                            viewing.close(now);
+                        }
                     }
                 }
                 self.search.cancel(id);

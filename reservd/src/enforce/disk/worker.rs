@@ -173,8 +173,13 @@ impl Worker {
                     self.readers.release(stream, bytes);
                     None
                 }
-                Action::Limit(settings) => {
+                Action::Limit(mut settings) => {
                     let Ok(controls) = &mut self.controls else { continue };
+                    // A pool's thread that a cap holds up is one fewer for its viewers. Its clients are held instead.
+                    for pool in self.workloads.iter().filter(|one| one.has_queued_viewer()) {
+                        let own = pool.places.get(controls.index).map(|place| &place.path);
+                        settings.caps.retain(|(group, ..)| Some(group) != own);
+                    }
                     if self.roster.tree.is_some() {
                         debug!("{}: {settings}", self.pricing.disk.device.name);
                     }
