@@ -21,7 +21,9 @@ use tracing::warn;
 
 /// The name that the daemon's own program is run under to be that helper.
 const NAME: &str = "reserv-usher";
-const LONGEST_HOLD: Duration = Duration::from_secs(1);
+/// The most that the viewers have the pool to themselves, and that the others are held in all.
+const LONGEST_TURN: Duration = Duration::from_secs(1);
+const LONGEST_HOLD: Duration = Duration::from_secs(3);
 /// The viewers have been served when none has been at work at two looks, this far apart.
 const LOOK: Duration = Duration::from_millis(2);
 /// After a hold, the others run free for at least this long.
@@ -108,7 +110,7 @@ fn serve() -> io::Result<()> {
     let mut deadline = Timer::new(ClockId::CLOCK_MONOTONIC, kill)?;
     for line in io::stdin().lines() {
         let (viewers, rivals): (Vec<i32>, Vec<i32>) = serde_json::from_str(&line?)?;
-        deadline.set(Expiration::OneShot((2 * LONGEST_HOLD).into()), TimerSetTimeFlags::empty())?;
+        deadline.set(Expiration::OneShot((LONGEST_HOLD + LONGEST_TURN).into()), TimerSetTimeFlags::empty())?;
         // A thread that is still in its call cannot be detached. It is let go when the tracing thread ends.
         let _ = std::thread::Builder::new().spawn(move || hold(&viewers, &rivals))?.join();
         deadline.set(Expiration::OneShot(Duration::ZERO.into()), TimerSetTimeFlags::empty())?;
@@ -123,9 +125,12 @@ fn hold(viewers: &[i32], rivals: &[i32]) {
         let _ = ptrace::seize(rival, ptrace::Options::empty()).and_then(|()| ptrace::interrupt(rival));
     }
     let start = Instant::now();
+    let mut turn = start;
     let mut quiet_looks = 0;
-    while quiet_looks < 2 && start.elapsed() < LONGEST_HOLD {
+    while quiet_looks < 2 && turn.elapsed() < LONGEST_TURN && start.elapsed() < LONGEST_HOLD {
         sleep(LOOK);
+        // The requests that were there first are served first.
+        turn = if rivals.iter().any(|&thread| waits_for_a_pool(thread)) { Instant::now() } else { turn };
         let is_at_work = |&thread: &i32| process::state(thread) == Some('R') || waits_for_a_pool(thread);
         quiet_looks = if viewers.iter().any(is_at_work) { 0 } else { quiet_looks + 1 };
     }

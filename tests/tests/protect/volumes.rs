@@ -67,7 +67,7 @@ fn through_a_pool(mount: &str, via: &str) {
             let daemon = protect_under(control, "/mnt/pool".as_ref(), "");
             let copy = |dump: &std::path::PathBuf| {
                 let mut command = load::command();
-                command.in_cgroup(&Cgroup::root().child("backup")).args(["read", "--buffered", "--block=1048576"]);
+                command.in_cgroup(&Cgroup::root().child("backup")).args(["read", "--buffered", "--block=262144"]);
                 Load::start(command.arg(Path::new("/mnt/pool").join(dump.file_name().unwrap())))
             };
             let hogs = dumps.each_ref().map(copy);
