@@ -153,12 +153,20 @@ fn a_pod_keeps_its_rate(driver: &str) {
         let kept = rate(0) / PLAYER as f64;
         println!("{driver}: {:.1}%, beside hogs with {:.1} MB/s", 100.0 * kept, (rate(1) + rate(2)) / 1e6);
 
+        // The kubelet restarts while the daemon is away.
+        node.daemon.terminate();
+        comes_true("the agent has noticed", || {
+            let capacity = site.api.get(&node_path)["status"]["capacity"].clone();
+            capacity.as_object().unwrap().iter().all(|(name, amount)| !name.contains("reserv") || amount == "0")
+        });
         drop(first_kubelet);
         let _kubelet = start_kubelet(&kubelet, driver, site, node);
         let (_, later) = load_pod(site, node, "later", "0", "exec $0 read /srv/media/dump");
         comes_true("the new kubelet runs pods", || later.bytes.load(Relaxed) > 0);
         assert_eq!(site.get(&pod)["status"]["phase"], "Running", "{}", site.get(&pod)["status"]);
-        assert!(node.is_in_force(&pod));
+        let read = player.bytes.load(Relaxed);
+        node.daemon.restart();
+        comes_true("the pod is protected again", || node.is_in_force(&pod) && player.bytes.load(Relaxed) > read);
 
         site.api.call("DELETE", &format!("{}/player", site.pods_path()), json!({}));
         comes_true("the reservation has ended with the pod", || node.reserved().is_empty());

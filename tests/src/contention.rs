@@ -74,7 +74,8 @@ pub fn daemon_under(guest: &Guest, control: Control) -> Daemon {
 /// A cgroup such as a login's or a service's. Unlike the root, it can be held back.
 pub fn ordinary_group(name: &str) -> Cgroup {
     let root = Cgroup::root();
-    root.enable(&["io", "memory"]);
+    let has_memory = root.read("cgroup.controllers").contains("memory");
+    root.enable(if has_memory { &["io", "memory"] } else { &["io"] });
     root.child(name)
 }
 

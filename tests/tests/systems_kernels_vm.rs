@@ -12,7 +12,7 @@ fn storage() -> Storage {
 #[test]
 fn on_the_newest_kernel_with_its_own_defaults_no_viewer_is_frozen() {
     let storage = Storage { read_ahead_kb: 0, ..storage() };
-    Evening { linux: Linux::Newest, ..cases::ten_minutes(storage) }.has_no_stall();
+    Evening { linux: Linux::Newest, ..cases::ten_minutes_with_a_stop(storage) }.has_no_stall();
 }
 
 #[test]
@@ -22,7 +22,7 @@ fn with_no_btf_no_iocost_and_no_memory_controller_no_viewer_is_frozen() {
 
 #[test]
 fn on_the_oldest_kernel_no_viewer_is_frozen() {
-    let usual = cases::ten_minutes(Storage::on(Profile::Classic));
+    let usual = cases::ten_minutes(storage());
     Evening { linux: Linux::V5_10, seconds: 60, ..usual }.viewers(cases::restless([20.0, 8.0, 4.0], 60)).has_no_stall();
 }
 

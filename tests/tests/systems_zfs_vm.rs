@@ -46,9 +46,8 @@ fn stop_disks(seconds: u64) {
     ["sda", "sdb"].iter().for_each(|name| Drive(name).stop_for(Duration::from_secs(seconds)));
 }
 
-/// ZFS's own prefetching carries these viewers through the other work, so a disk also stops for a while.
 fn evening_during_a_scrub(volume: Volume) {
-    cases::ten_minutes(pool(volume)).with(0, Mishap::Scrub).with(280, Mishap::DiskStops(40)).has_no_stall();
+    cases::ten_minutes_with_a_stop(pool(volume)).with(0, Mishap::Scrub).has_no_stall();
 }
 
 #[test]

@@ -21,6 +21,11 @@ pub fn ten_minutes(storage: Storage) -> Evening {
     Evening::on(storage, 600).viewers(restless([20.0, 8.0, 4.0], 600)).against(work)
 }
 
+/// The same where the system's own reading ahead carries those viewers through the work: a disk also stops for 40 s.
+pub fn ten_minutes_with_a_stop(storage: Storage) -> Evening {
+    ten_minutes(storage).with(280, Mishap::DiskStops(40))
+}
+
 /// Three such viewers against copies, random readers, an import and a scan.
 pub fn crowded(storage: Storage, seconds: u32) -> Evening {
     let work = [Work::Copies(4), Work::RandomReaders(8), Work::Import, Work::Scan];

@@ -129,9 +129,11 @@ fn a_mirror_is_one_disk_whose_check_makes_way_and_which_has_less_room_when_degra
             let md = Path::new("/sys/block/md0/md");
             let speed = || fs::read_to_string(md.join("sync_speed_max")).unwrap();
             fs::write(md.join("sync_speed_max"), "1500").unwrap();
+            let _usual = Undo::new("echo 1000 >/proc/sys/dev/raid/speed_limit_min");
+            fs::write("/proc/sys/dev/raid/speed_limit_min", "5000").unwrap();
             fs::write(md.join("sync_action"), "check").unwrap();
             let (got, running) = contend(&daemon, "/mnt/film", "/mnt/dump", PLAYER);
-            assert_eq!(speed(), "1000 (local)\n");
+            assert_eq!([speed(), fs::read_to_string(md.join("sync_speed_min")).unwrap()], ["1000 (local)\n"; 2]);
             guest.unthrottled(|| drop(running));
             eventually("the check has its own speed back", || speed() == "1500 (local)\n");
             guest.unthrottled(|| {

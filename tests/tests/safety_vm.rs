@@ -1,0 +1,135 @@
+//! What a daemon that runs as root for months must not do: take memory without bound, trust the clock, or claim more
+//! than it does.
+
+use std::fs;
+use std::path::Path;
+use std::process::Stdio;
+use std::thread::sleep;
+use std::time::Duration;
+
+use reserv_client::Client;
+use reserv_tests::contention::ordinary_group;
+use reserv_tests::file_server::protecting;
+use reserv_tests::load::{self, Gauge};
+use reserv_tests::media_server::view;
+use reserv_tests::vm::{self, Guest, Throttle};
+use reserv_tests::{Daemon, Load, NOBODY, Run, Undo, binary, eventually, quoted, sh, tag, workspace};
+
+const RATE: u64 = 1_000_000;
+const SPARE: &str = Guest::SPARE_DEVICE;
+
+fn play(film: &Path) -> (Load, Gauge) {
+    let mut command = load::command();
+    command.in_cgroup(&ordinary_group("server.service")).args(["serve", "--via=pread"]);
+    let mut server = Load::start(command.stdin(Stdio::piped()));
+    let viewer = view(&mut server, film, RATE).unwrap();
+    (server, viewer)
+}
+
+fn cached(film: &Path) -> u64 {
+    sh(format!("fincore -nb -o RES {}", quoted(film))).trim().parse().unwrap()
+}
+
+#[test]
+fn a_user_with_little_memory_cannot_have_the_daemon_hold_more_than_the_bound_for_it() {
+    vm::run(|guest| {
+        let film = guest.disk().join("sparse");
+        sh(format!("truncate -s 64G {}", quoted(&film)));
+        tag(&film, RATE / 1250);
+        let daemon = protecting(guest.disk(), "lead-memory = '32MiB'").start().watching();
+        let login = ordinary_group("user.slice");
+        login.write("memory.max", "48M");
+        let pairs = "for (0..55) { open $f[$_], $ARGV[0] or die; sysseek $f[$_], ($_ >> 1 << 30) + ($_ & 1) * 2e6, 0 }
+                     for ($n = 0;; $n++) { sysread $_, $x, $n % 40 == 10 ? 8 << 20 : 16384 for @f; select undef, undef, undef, 0.1 }";
+        let mut user = daemon.command("perl");
+        let _user = user.in_cgroup(&login).as_user(NOBODY).args(["-e", pairs]).arg(&film).start();
+        let held = "awk '/^Unevictable/ { print $2 * 1024 }' /proc/meminfo; find /sys/fs/cgroup -path '*feeder/memory.low' -exec cat {} +";
+        let mut most = 0.0f64;
+        for _ in 0..16 {
+            sleep(Duration::from_millis(500));
+            most = most.max(sh(held).lines().map(|bytes| bytes.parse::<f64>().unwrap()).sum());
+        }
+        assert!(daemon.log().contains("admitted"));
+        // The daemon's own programs are locked too.
+        assert!(most < f64::from((32 + 32) << 20), "{most} bytes are locked or protected");
+    });
+}
+
+#[test]
+fn three_disks_that_are_protected_in_turn_share_one_bound() {
+    vm::run(|guest| {
+        guest.throttle(Throttle::NONE);
+        let _detach = Undo::new("umount /srv/disk?; losetup -D");
+        let mut daemon = Daemon::options().config("lead-memory = '30MiB'").start();
+        let mut viewers = Vec::new();
+        for folder in [0, 1, 2].map(|number| format!("/srv/disk{number}")) {
+            sh(format!(
+                "modprobe loop; image=$(mktemp -p /srv/media); mkfs.ext4 -qF $image 16M; mkdir -p {folder}; mount $image {folder}
+                 cd {folder}; truncate -s 1G 0 1 2 3 4 5"
+            ));
+            let films = [0, 1, 2, 3, 4, 5].map(|number| Path::new(&folder).join(number.to_string()));
+            films.iter().for_each(|film| tag(film, RATE / 125));
+            let mut protect = daemon.tool("reserv");
+            protect.args(["protect", &folder, "--rate=20MB/s", "--config"]).arg(daemon.config_file());
+            protect.arg("--state-dir").arg(daemon.state_dir()).succeeds();
+            viewers.extend(films.iter().map(|film| play(film)));
+            sleep(Duration::from_secs(4));
+        }
+        let (stats, _) = Client::connect_to(&daemon.socket()).unwrap().list().unwrap();
+        let leads: f64 = stats.iter().filter_map(|stat| stat.more.get("lead")?.as_f64()).sum();
+        assert!((15.0..32.0).contains(&leads), "the leads take {leads} MB");
+        drop(viewers);
+        daemon.terminate();
+    });
+}
+
+#[test]
+fn a_clock_that_is_a_year_ahead_for_two_seconds_deletes_no_booking() {
+    vm::run(|guest| {
+        let daemon = Daemon::options().disk(guest.disk(), "8MB/s").start();
+        let book = |words: &[&str]| daemon.tool("reserv").arg("book").args(words).succeeds();
+        let tomorrow = sh("date -d tomorrow '+%F 20:15'");
+        book(&["--name", "final", "--at", tomorrow.trim(), "--for", "2h", "--disk", "/srv/media=8M"]);
+        sh("date -s '+365 days'; sleep 2; date -s '-365 days'; sleep 2");
+        assert!(book(&["--list"]).contains("final"));
+    });
+}
+
+#[test]
+fn with_the_units_capabilities_a_lead_on_a_read_only_filesystem_is_real() {
+    vm::run(|guest| {
+        let _unmount = Undo::new(format!("umount /mnt; wipefs -a {SPARE}"));
+        let film = Path::new("/mnt/film");
+        sh(format!("mkfs.ext4 -qF {SPARE} 128M; mount {SPARE} /mnt; head -c 64M /dev/zero >/mnt/film; chown nobody /mnt/film"));
+        tag(film, RATE / 125);
+        sh(format!("umount /mnt; mount -o ro {SPARE} /mnt"));
+        let unit = fs::read_to_string(workspace().join("packaging/systemd/reservd.service")).unwrap();
+        let sets = unit.lines().filter_map(|line| line.strip_prefix("CapabilityBoundingSet="));
+        let kept: String = sets.flat_map(str::split_whitespace).map(|name| name.replace("CAP_", ",+")).collect();
+        let program = guest.disk().join("reservd");
+        let command = format!("setpriv --bounding-set -all{} {}", kept.to_lowercase(), quoted(binary("reservd")));
+        fs::write(&program, format!("#!/bin/sh\nexec {command} \"$@\"\n")).unwrap();
+        sh(format!("chmod +x {}", quoted(&program)));
+        let _daemon = protecting("/mnt".as_ref(), "").program(program).start().watching();
+        let (_server, viewer) = play(film);
+        sleep(Duration::from_secs(8));
+        assert!(cached(film) > viewer.progress().bytes + 3 * RATE);
+    });
+}
+
+#[test]
+fn a_writer_on_exfat_is_not_said_to_be_held_back() {
+    vm::run(|guest| {
+        guest.throttle(Throttle::NONE);
+        let _unmount = Undo::new("umount -l /mnt; losetup -D");
+        sh("modprobe -a loop exfat nls_utf8; truncate -s 1G /srv/media/image; losetup --direct-io /dev/loop0 /srv/media/image
+            mkfs.exfat /dev/loop0; mount /dev/loop0 /mnt; head -c 32M /dev/zero >/mnt/film; sync");
+        guest.throttle(Throttle::SLOW_DISK);
+        let rule = "reader = [{ command = 'serve', role = 'viewer' }]";
+        let daemon = protecting("/mnt".as_ref(), rule).start().watching();
+        let viewer = play("/mnt/film".as_ref());
+        let writer = Load::writer(load::command().in_cgroup(&ordinary_group("import.service")), "/mnt/new".as_ref());
+        eventually("stat says so", || daemon.stat("loop0")["reason"].to_string().contains("cannot be held back"));
+        guest.unthrottled(|| drop((writer, viewer, daemon)));
+    });
+}
