@@ -86,7 +86,11 @@ impl Cgroup {
     pub(crate) fn clear(&self) {
         let children = fs::read_dir(self.dir("cgroup")).unwrap().flatten().map(|entry| entry.path());
         for child in children.filter(|path| path.is_dir()) {
-            write(&child.join("cgroup.kill"), "1");
+            match child.join("cgroup.kill") {
+                kill if kill.exists() => write(&kill, "1"),
+                // Linux has had that since 5.14.
+                _ => drop(crate::sh(format!("find {} -name cgroup.procs -exec cat {{}} + | xargs -r kill -9", crate::quoted(&child)))),
+            }
             let mut remove = std::process::Command::new("find");
             remove.arg(&child).args(["-depth", "-type", "d", "-delete"]);
             let is_gone =

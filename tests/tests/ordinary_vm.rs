@@ -68,7 +68,6 @@ fn limits_end_when_the_daemon_is_stopped_or_killed_and_the_disks_queue_is_put_ba
         let before = requests();
         let film = contention::film(guest);
         let mut daemon = contention::daemon_under(guest, Control::Reserv);
-        assert_ne!(requests(), before);
         let hogs = Hogs::Readers.start(guest);
         let player = contention::play(&daemon, &film);
         let is_limited = || !Cgroup::root().child("backup").read("io.max").trim().is_empty();
@@ -78,6 +77,7 @@ fn limits_end_when_the_daemon_is_stopped_or_killed_and_the_disks_queue_is_put_ba
         }
         daemon.kill();
         daemon.restart();
+        assert_ne!(requests(), before);
         guest.unthrottled(|| drop((hogs, player, daemon)));
         assert_eq!(requests(), before);
     });

@@ -8,6 +8,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use reserv_client::Client;
+use reserv_load::mapping::cached_from;
 use reserv_tests::contention::ordinary_group;
 use reserv_tests::file_server::protecting;
 use reserv_tests::load::{self, Gauge};
@@ -26,32 +27,29 @@ fn play(film: &Path) -> (Load, Gauge) {
     (server, viewer)
 }
 
-fn cached(film: &Path) -> u64 {
-    sh(format!("fincore -nb -o RES {}", quoted(film))).trim().parse().unwrap()
-}
-
 #[test]
 fn a_user_with_little_memory_cannot_have_the_daemon_hold_more_than_the_bound_for_it() {
     vm::run(|guest| {
         let film = guest.disk().join("sparse");
         sh(format!("truncate -s 64G {}", quoted(&film)));
-        tag(&film, RATE / 1250);
-        let daemon = protecting(guest.disk(), "lead-memory = '32MiB'").start().watching();
+        tag(&film, RATE / 140);
+        let daemon = Daemon::options()
+            .config("lead-memory = '115MiB'\nprotect = [{ path = '/srv/media', rate = '400MB/s', tag = false }]")
+            .start().watching();
         let login = ordinary_group("user.slice");
         login.write("memory.max", "48M");
-        let pairs = "for (0..55) { open $f[$_], $ARGV[0] or die; sysseek $f[$_], ($_ >> 1 << 30) + ($_ & 1) * 2e6, 0 }
-                     for ($n = 0;; $n++) { sysread $_, $x, $n % 40 == 10 ? 8 << 20 : 16384 for @f; select undef, undef, undef, 0.1 }";
+        let pairs = "for (0..55) { open $f[$_], $ARGV[0] or die; sysseek $f[$_], ($_ >> 1 << 30) + ($_ & 1) * 65536, 0 }
+                     for ($n = 0;; $n++) { sysread $f[$_], $x, $n % 60 == 40 - 20 * ($_ % 2) ? 8 << 20 : 4096 for reverse 0..55; select undef, undef, undef, 0.1 }";
         let mut user = daemon.command("perl");
         let _user = user.in_cgroup(&login).as_user(NOBODY).args(["-e", pairs]).arg(&film).start();
-        let held = "awk '/^Unevictable/ { print $2 * 1024 }' /proc/meminfo; find /sys/fs/cgroup -path '*feeder/memory.low' -exec cat {} +";
-        let mut most = 0.0f64;
-        for _ in 0..16 {
+        let bytes = |script: &str| sh(script).trim().parse::<u64>().unwrap();
+        for _ in 0..24 {
             sleep(Duration::from_millis(500));
-            most = most.max(sh(held).lines().map(|bytes| bytes.parse::<f64>().unwrap()).sum());
+            let locked = bytes("awk '/^Unevictable/ { print $2 * 1024 }' /proc/meminfo");
+            assert!(locked < 32 << 20, "{locked} bytes are locked, which is more than the daemon's programs");
+            assert!(bytes("find /sys/fs/cgroup -path '*feeder/memory.low' -exec cat {} +") <= 115 << 20);
         }
         assert!(daemon.log().contains("admitted"));
-        // The daemon's own programs are locked too.
-        assert!(most < f64::from((32 + 32) << 20), "{most} bytes are locked or protected");
     });
 }
 
@@ -112,8 +110,9 @@ fn with_the_units_capabilities_a_lead_on_a_read_only_filesystem_is_real() {
         sh(format!("chmod +x {}", quoted(&program)));
         let _daemon = protecting("/mnt".as_ref(), "").program(program).start().watching();
         let (_server, viewer) = play(film);
-        sleep(Duration::from_secs(8));
-        assert!(cached(film) > viewer.progress().bytes + 3 * RATE);
+        sleep(Duration::from_secs(4));
+        sh("dd if=/mnt/film iflag=nocache count=0 status=none; sleep 2");
+        assert!(cached_from(&fs::File::open(film).unwrap(), viewer.progress().bytes).unwrap() > 3 * RATE);
     });
 }
 

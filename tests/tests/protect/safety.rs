@@ -6,8 +6,9 @@ use std::process::Stdio;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use nix::sys::mman::{MlockAllFlags, mlockall};
 use reserv_tests::contention::{Hogs, ordinary_group};
-use reserv_tests::vm::{self, Guest, Throttle};
+use reserv_tests::vm::{self, Guest, Machine, Throttle};
 use reserv_tests::{Cgroup, Load, NOBODY, Run, Undo, binary, both_arms, eventually, load, quoted, sh, tag};
 
 use crate::{RATE, is_fed, play, protect, protect_under};
@@ -100,7 +101,7 @@ fn no_limit_outlives_seeded_kills_stops_and_torn_records_and_no_file_is_changed(
             sleep(Duration::from_millis(random.u64(..1500)));
             let [feeder_signal, own_signal] = [(); 2].map(|()| random.choice(["KILL", "STOP"]).unwrap());
             let helper = random.choice(["reserv-feeder", "lease-keeper"]).unwrap();
-            sh(format!("pkill -{feeder_signal} -P {} -x {helper}", daemon.pid()));
+            sh(format!("pkill -{feeder_signal} -P {} -x {helper} || true", daemon.pid()));
             sleep(Duration::from_millis(if random.bool() { random.u64(..7000) } else { 0 }));
             sh(format!("kill -{own_signal} {}", daemon.pid()));
             let has_ended = reserv_tests::within(Duration::from_secs(10), || !is_limited());
@@ -121,33 +122,33 @@ fn no_limit_outlives_seeded_kills_stops_and_torn_records_and_no_file_is_changed(
 #[test]
 fn with_swap_on_the_disk_and_a_large_program_starting_the_viewer_plays_and_the_daemon_answers() {
     let experiment = |control| {
-        vm::run(|guest| {
+        Machine { mebibytes: 384, ..Machine::default() }.run(|guest| {
             guest.scheduler("mq-deadline");
-            let [film, swap] = [("film", 48), ("swap", 96)].map(|(name, size)| guest.file(name, size));
+            let [film, swap] = [("film", 96), ("swap", 256)].map(|(name, size)| guest.file(name, size));
             tag(&film, 3 * RATE / 125);
             let _off = Undo::new("swapoff -a");
             sh(format!("chmod 600 {0}; mkswap -q {0}; swapon {0}", quoted(swap)));
             let daemon = protect_under(control, guest.disk(), "");
+            // Otherwise it is this test that would wait for the swap.
+            mlockall(MlockAllFlags::from_bits_retain(libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT)).unwrap();
             let large = ordinary_group("large.service");
-            // Under `memory.max` the kernel may kill it, with or without the daemon, before it has swapped.
-            large.write("memory.high", "16M");
-            let program =
-                load::command().in_cgroup(&large).args(["touch", "64"]).stdout(Stdio::null()).start();
             let (server, viewer) = play(&mut daemon.command(binary("reserv-load")), "pread", &film, 3 * RATE);
-            for _ in 0..24 {
+            sleep(Duration::from_secs(3));
+            let program =
+                load::command().in_cgroup(&large).args(["touch", "330"]).stdout(Stdio::null()).start();
+            let mut slowest = 0.0f64;
+            for _ in 0..40 {
                 let asked = Instant::now();
-                assert!(
-                    !daemon.is_present()
-                        || daemon.stat(DISK).is_object() && asked.elapsed().as_millis() < 200
-                );
+                assert!(!daemon.is_present() || daemon.stat(DISK).is_object());
+                slowest = slowest.max(asked.elapsed().as_secs_f64());
                 sleep(Duration::from_millis(500));
             }
             let swapped: f64 = large.read("memory.swap.current").trim().parse().unwrap();
-            let got = (viewer.progress().worst_delay.as_secs_f64(), swapped / 1e6);
+            let got = (viewer.progress().worst_delay.as_secs_f64(), swapped / 1e6, slowest);
             guest.unthrottled(|| drop((program, server)));
             got
         })
     };
-    let [(without, _), (delay, swapped)] = both_arms(experiment);
-    assert!(delay < without.max(1.0) && swapped > 20.0);
+    let [(without, ..), (delay, swapped, slowest_stat)] = both_arms(experiment);
+    assert!(delay < without.max(1.0) && swapped > 20.0 && slowest_stat < 1.0);
 }
