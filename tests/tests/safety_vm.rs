@@ -32,14 +32,14 @@ fn a_user_with_little_memory_cannot_have_the_daemon_hold_more_than_the_bound_for
     vm::run(|guest| {
         let film = guest.disk().join("sparse");
         sh(format!("truncate -s 64G {}", quoted(&film)));
-        tag(&film, RATE / 140);
+        tag(&film, RATE / 400);
         let daemon = Daemon::options()
             .config("lead-memory = '115MiB'\nprotect = [{ path = '/srv/media', rate = '400MB/s', tag = false }]")
             .start().watching();
         let login = ordinary_group("user.slice");
         login.write("memory.max", "48M");
-        let pairs = "for (0..55) { open $f[$_], $ARGV[0] or die; sysseek $f[$_], ($_ >> 1 << 30) + ($_ & 1) * 65536, 0 }
-                     for ($n = 0;; $n++) { sysread $f[$_], $x, $n % 60 == 40 - 20 * ($_ % 2) ? 8 << 20 : 4096 for reverse 0..55; select undef, undef, undef, 0.1 }";
+        let pairs = "for (0..55) { open $f[$_], $ARGV[0] or die; sysseek $f[$_], $_ >> 1 << 30, 0 }
+                     for ($n = 0;; $n++) { sysread $f[$_], $x, $n == 30 ? 8 << 20 : 16384 for grep $n > 10 || $_ % 2, reverse 0..55; select undef, undef, undef, 0.1 }";
         let mut user = daemon.command("perl");
         let _user = user.in_cgroup(&login).as_user(NOBODY).args(["-e", pairs]).arg(&film).start();
         let bytes = |script: &str| sh(script).trim().parse::<u64>().unwrap();

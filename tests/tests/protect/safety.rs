@@ -132,7 +132,10 @@ fn with_swap_on_the_disk_and_a_large_program_starting_the_viewer_plays_and_the_d
             // Otherwise it is this test that would wait for the swap.
             mlockall(MlockAllFlags::from_bits_retain(libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT)).unwrap();
             let large = ordinary_group("large.service");
-            let (server, viewer) = play(&mut daemon.command(binary("reserv-load")), "pread", &film, 3 * RATE);
+            // A protected folder says nothing of its player's own memory.
+            let player = ordinary_group("player.service");
+            player.write("memory.swap.max", "0");
+            let (server, viewer) = play(load::command().in_cgroup(&player), "pread", &film, 3 * RATE);
             sleep(Duration::from_secs(3));
             let program =
                 load::command().in_cgroup(&large).args(["touch", "330"]).stdout(Stdio::null()).start();
