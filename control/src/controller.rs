@@ -202,7 +202,11 @@ impl Controller {
                 let Some(stream) = self.streams.all.get_mut(&id) else { return actions };
                 if stream.advance(now, progress, self.stated.fastest(), tuning) && stream.terms.may_be_fed {
                     // A jump may land in the cache.
-                    actions.push(Action::Check { stream: id, bytes: stream.next(tuning.first_lead), is_lead: false });
+                    actions.push(Action::Check {
+                        stream: id,
+                        bytes: stream.next(tuning.first_lead),
+                        is_lead: false,
+                    });
                 }
                 // What to read is decided once all readers have been seen.
                 return actions;
@@ -263,8 +267,11 @@ impl Controller {
         for (&id, stream) in self.streams.all.iter_mut().filter(|(_, one)| is_due(one)) {
             stream.next_check = now + tuning.pause;
             // A recording grows, and the kernel evicts the oldest part of a lead first.
-            actions
-                .push(Action::Check { stream: id, bytes: stream.next(stream.lead().min(tuning.first_lead)), is_lead: true });
+            actions.push(Action::Check {
+                stream: id,
+                bytes: stream.next(stream.lead().min(tuning.first_lead)),
+                is_lead: true,
+            });
         }
     }
 
@@ -385,7 +392,8 @@ impl Controller {
 
     /// Whether some stream that is playing has little more than its first lead.
     pub fn has_low_lead(&self, now: Seconds) -> bool {
-        let is_low = |one: &Stream| one.lead() < self.streams.most(one).min(2.0 * self.tuning.first_lead) / 1.5;
+        let is_low =
+            |one: &Stream| one.lead() < self.streams.most(one).min(2.0 * self.tuning.first_lead) / 1.5;
         self.streams.all.values().any(|one| one.is_playing(now, &self.tuning) && is_low(one))
     }
 

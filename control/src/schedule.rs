@@ -380,7 +380,8 @@ impl Scheduler {
 
     /// A block is cut short when it has kept the disk for long, or other streams could not wait for its end.
     fn goes_on(&self, visit: &Visit, lane: usize, now: Seconds, streams: &Streams, tuning: &Tuning) -> bool {
-        let current = self.waiting_for(lane, now, streams).find(|(id, _)| *id == visit.stream).map(|(_, one)| one);
+        let current =
+            self.waiting_for(lane, now, streams).find(|(id, _)| *id == visit.stream).map(|(_, one)| one);
         let Some(current) = current.filter(|_| self.missing(visit, streams, tuning) > 0.0) else {
             return false;
         };

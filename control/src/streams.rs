@@ -81,9 +81,13 @@ impl Streams {
                 self.load += stream.load() / speed;
             }
         }
-        let is_viewer = |one: &&Stream| !one.terms.is_on_trial && one.is_playing(now, tuning) && one.is_entitled(tuning);
-        self.has_needy_viewer =
-            self.all.values().filter(is_viewer).any(|one| one.lead() < tuning.safe_lead.min(self.affordable / 2.0));
+        let is_viewer =
+            |one: &&Stream| !one.terms.is_on_trial && one.is_playing(now, tuning) && one.is_entitled(tuning);
+        self.has_needy_viewer = self
+            .all
+            .values()
+            .filter(is_viewer)
+            .any(|one| one.lead() < tuning.safe_lead.min(self.affordable / 2.0));
         let leading = || self.fed(now).map(|(_, stream)| stream).filter(|one| one.terms.follows.is_none());
         let strides: f64 = leading().map(|stream| stream.strides() * stream.demand()).sum();
         let demand: f64 = leading().map(Stream::demand).sum();

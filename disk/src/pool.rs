@@ -21,7 +21,8 @@ fn listed(text: &str) -> impl Iterator<Item = &Path> {
 
 pub(crate) fn branches_of_mergerfs(mount_point: &Path) -> Result<Vec<PathBuf>> {
     let text = xattr::get(mount_point.join(".mergerfs"), "user.mergerfs.branches").ok().flatten();
-    let text = text.with_context(|| format!("the pool {} does not list its branches", mount_point.display()))?;
+    let text =
+        text.with_context(|| format!("the pool {} does not list its branches", mount_point.display()))?;
     let resolved = |branch: &Path| branch.canonicalize().unwrap_or_else(|_| branch.into());
     Ok(listed(&String::from_utf8_lossy(&text)).map(resolved).collect())
 }
@@ -51,9 +52,11 @@ pub(crate) fn branches_in_use(mount_point: &Path, is_local: impl Fn(&Path) -> bo
     static LEARNT: Mutex<BTreeMap<PathBuf, BTreeSet<PathBuf>>> = Mutex::new(BTreeMap::new());
     // A user's own FUSE daemon could name any folder.
     let is_of_root = |process: &PathBuf| process.metadata().is_ok_and(|about| about.uid() == 0);
-    let daemons = entries(Path::new("/proc")).into_iter().filter(is_of_root).map(|process| open_paths(&process));
+    let daemons =
+        entries(Path::new("/proc")).into_iter().filter(is_of_root).map(|process| open_paths(&process));
     let files = daemons.filter(|paths| paths.iter().any(|path| path == Path::new("/dev/fuse"))).flatten();
-    let found: Vec<_> = files.filter(|file| is_local(file)).filter_map(|file| branch_of(&file, mount_point)).collect();
+    let found: Vec<_> =
+        files.filter(|file| is_local(file)).filter_map(|file| branch_of(&file, mount_point)).collect();
     let mut learnt = LEARNT.lock().unwrap_or_else(PoisonError::into_inner);
     let known = learnt.entry(mount_point.into()).or_default();
     known.extend(found);
@@ -67,9 +70,14 @@ pub fn open_samples(folder: &Path) -> Vec<File> {
     for _ in 0..SAMPLED_FOLDERS {
         let Some(folder) = left.pop_front() else { break };
         let listed = fs::read_dir(folder).into_iter().flatten().flatten();
-        let kinds: Vec<_> = listed.filter_map(|entry| Some((entry.file_type().ok()?, entry.path()))).collect();
-        let open = |path| File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOFOLLOW).open(path).ok();
-        samples.extend(kinds.iter().filter(|(kind, _)| kind.is_file()).take(2).filter_map(|(_, path)| open(path)));
+        let kinds: Vec<_> =
+            listed.filter_map(|entry| Some((entry.file_type().ok()?, entry.path()))).collect();
+        let open = |path| {
+            File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOFOLLOW).open(path).ok()
+        };
+        samples.extend(
+            kinds.iter().filter(|(kind, _)| kind.is_file()).take(2).filter_map(|(_, path)| open(path)),
+        );
         left.extend(kinds.iter().filter(|(kind, _)| kind.is_dir()).map(|(_, path)| path.clone()));
     }
     samples

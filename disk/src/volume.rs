@@ -78,7 +78,9 @@ impl Part {
     fn branches(&self, mounts: &Mounts) -> Result<Vec<PathBuf>> {
         let is_local = |path: &Path| {
             let mount = mounts.top(mounts.point_of(path));
-            mount.is_some_and(|mount| !mount.kind.starts_with("fuse") && stores_files(&mount.kind, &mount.filesystem))
+            mount.is_some_and(|mount| {
+                !mount.kind.starts_with("fuse") && stores_files(&mount.kind, &mount.filesystem)
+            })
         };
         match self.kind.as_str() {
             "fuse.mergerfs" => pool::branches_of_mergerfs(&self.mount_point),

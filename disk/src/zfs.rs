@@ -32,18 +32,23 @@ fn vdevs(status: &str) -> Vec<(f64, Vec<&str>)> {
     let rows: Vec<(usize, &str)> = rows.collect();
     let vdev = |rows: &[(usize, &'_ str)]| {
         let slots = rows.iter().filter(|(depth, _)| *depth == 1).count() as f64;
-        let parity = ["raidz", "draid"].iter().find_map(|kind| rows[0].1.strip_prefix(kind)?.get(..1)?.parse::<f64>().ok());
+        let parity = ["raidz", "draid"]
+            .iter()
+            .find_map(|kind| rows[0].1.strip_prefix(kind)?.get(..1)?.parse::<f64>().ok());
         // A mirror's disks take turns at one file, and each loses time over what the other has read.
         parity.map_or(1.0 + (slots - 1.0).max(0.0) / 2.0, |parity| slots - parity)
     };
     let groups = rows.chunk_by(|_, next| next.0 > 0).filter(|rows| !rows[0].1.starts_with("indirect"));
-    groups.map(|rows| (vdev(rows), rows.iter().map(|row| row.1).filter(|name| name.starts_with('/')).collect())).collect()
+    groups
+        .map(|rows| (vdev(rows), rows.iter().map(|row| row.1).filter(|name| name.starts_with('/')).collect()))
+        .collect()
 }
 
 pub(crate) fn span(pool: &str) -> Option<Span> {
     let status = status(Some(pool))?;
     let vdevs = vdevs(&status);
-    let disk = |path: &&str| Device::beneath(&Path::new("/sys/class/block").join(Path::new(path).file_name()?)).ok();
+    let disk =
+        |path: &&str| Device::beneath(&Path::new("/sys/class/block").join(Path::new(path).file_name()?)).ok();
     let mut disks: Vec<Device> = vdevs.iter().flat_map(|(_, paths)| paths).filter_map(disk).collect();
     disks.sort_by(|a, b| a.name.cmp(&b.name));
     disks.dedup();
@@ -110,5 +115,8 @@ fn a_pool_is_as_wide_as_its_data_vdevs_and_a_resilver_is_told_from_a_scrub() {
         \n  pool: boot\n  scan: scrub paused since Thu\n";
     let shape: Vec<_> = vdevs(status).into_iter().map(|(width, disks)| (width, disks.len())).collect();
     assert_eq!(shape, [(2.0, 4), (1.5, 2), (1.0, 1)]);
-    assert_eq!(Scans::parse(status), Scans { scrubbing: vec!["my films".into()], resilvering: vec!["tank".into()] });
+    assert_eq!(
+        Scans::parse(status),
+        Scans { scrubbing: vec!["my films".into()], resilvering: vec!["tank".into()] }
+    );
 }

@@ -157,7 +157,11 @@ fn a_pod_keeps_its_rate(driver: &str) {
         node.daemon.terminate();
         comes_true("the agent has noticed", || {
             let capacity = site.api.get(&node_path)["status"]["capacity"].clone();
-            capacity.as_object().unwrap().iter().all(|(name, amount)| !name.contains("reserv") || amount == "0")
+            capacity
+                .as_object()
+                .unwrap()
+                .iter()
+                .all(|(name, amount)| !name.contains("reserv") || amount == "0")
         });
         drop(first_kubelet);
         let _kubelet = start_kubelet(&kubelet, driver, site, node);
@@ -166,7 +170,9 @@ fn a_pod_keeps_its_rate(driver: &str) {
         assert_eq!(site.get(&pod)["status"]["phase"], "Running", "{}", site.get(&pod)["status"]);
         let read = player.bytes.load(Relaxed);
         node.daemon.restart();
-        comes_true("the pod is protected again", || node.is_in_force(&pod) && player.bytes.load(Relaxed) > read);
+        comes_true("the pod is protected again", || {
+            node.is_in_force(&pod) && player.bytes.load(Relaxed) > read
+        });
 
         site.api.call("DELETE", &format!("{}/player", site.pods_path()), json!({}));
         comes_true("the reservation has ended with the pod", || node.reserved().is_empty());

@@ -7,7 +7,6 @@ fn main() -> ExitCode {
     reservd::systemd::stand_in::run_if_asked();
     reservd::feed::serve_if_asked();
     reservd::usher::serve_if_asked();
-    let args = reservd::config::Args::parse();
     let log =
         tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
     let level = std::env::var("RESERV_LOG").ok().and_then(|level| level.parse().ok());
@@ -18,7 +17,8 @@ fn main() -> ExitCode {
     } else {
         log.init()
     }
-    match reservd::daemon::run(args) {
+    reservd::daemon::warden::watch_if_asked();
+    match reservd::daemon::run(reservd::config::Args::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("reservd: {}", reserv_text::inert(format!("{error:#}")));

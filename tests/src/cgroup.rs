@@ -89,7 +89,10 @@ impl Cgroup {
             match child.join("cgroup.kill") {
                 kill if kill.exists() => write(&kill, "1"),
                 // Linux has had that since 5.14.
-                _ => drop(crate::sh(format!("find {} -name cgroup.procs -exec cat {{}} + | xargs -r kill -9", crate::quoted(&child)))),
+                _ => drop(crate::sh(format!(
+                    "find {} -name cgroup.procs -exec cat {{}} + | xargs -r kill -9",
+                    crate::quoted(&child)
+                ))),
             }
             let mut remove = std::process::Command::new("find");
             remove.arg(&child).args(["-depth", "-type", "d", "-delete"]);

@@ -2,8 +2,8 @@
 
 use reserv_tests::evening::{Evening, cases, sleepy};
 use reserv_tests::library::{Filesystem, Storage};
-use reserv_tests::vm::Profile;
 use reserv_tests::needs_reserv;
+use reserv_tests::vm::Profile;
 
 #[test]
 fn for_ten_minutes_of_seeks_and_pauses_with_no_tag_no_viewer_is_frozen_and_the_other_work_keeps_its_speed() {

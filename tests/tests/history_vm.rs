@@ -41,7 +41,14 @@ fn film(guest: &Guest, name: &str, rate: f64) -> PathBuf {
 }
 
 fn play(command: &mut Command, film: &Path, rate: f64, options: &[&str]) -> Load {
-    let script = Script { reopens: false, files: vec![film.into()], rate, profile: vec![1.0], buffer: 2.0, cues: Vec::new() };
+    let script = Script {
+        reopens: false,
+        files: vec![film.into()],
+        rate,
+        profile: vec![1.0],
+        buffer: 2.0,
+        cues: Vec::new(),
+    };
     Load::start(command.arg("watch").arg(serde_json::to_string(&script).unwrap()).args(options))
 }
 

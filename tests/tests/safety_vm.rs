@@ -1,5 +1,5 @@
-//! What a daemon that runs as root for months must not do: take memory without bound, trust the clock, or claim more
-//! than it does.
+//! What a daemon that runs as root for months must not do: take memory without bound, trust the clock, claim more
+//! than it does, or leave its changes behind.
 
 use std::fs;
 use std::path::Path;
@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use reserv_client::Client;
 use reserv_load::mapping::cached_from;
-use reserv_tests::contention::ordinary_group;
+use reserv_tests::contention::{self, Hogs, ordinary_group};
 use reserv_tests::file_server::protecting;
-use reserv_tests::load::{self, Gauge};
+use reserv_tests::load::{self, Gauge, measure};
 use reserv_tests::media_server::view;
 use reserv_tests::vm::{self, Guest, Throttle};
 use reserv_tests::{Daemon, Load, NOBODY, Run, Undo, binary, eventually, quoted, sh, tag, workspace};
@@ -34,8 +34,11 @@ fn a_user_with_little_memory_cannot_have_the_daemon_hold_more_than_the_bound_for
         sh(format!("truncate -s 64G {}", quoted(&film)));
         tag(&film, RATE / 400);
         let daemon = Daemon::options()
-            .config("lead-memory = '115MiB'\nprotect = [{ path = '/srv/media', rate = '400MB/s', tag = false }]")
-            .start().watching();
+            .config(
+                "lead-memory = '115MiB'\nprotect = [{ path = '/srv/media', rate = '400MB/s', tag = false }]",
+            )
+            .start()
+            .watching();
         let login = ordinary_group("user.slice");
         login.write("memory.max", "48M");
         let pairs = "for (0..55) { open $f[$_], $ARGV[0] or die; sysseek $f[$_], $_ >> 1 << 30, 0 }
@@ -98,14 +101,18 @@ fn with_the_units_capabilities_a_lead_on_a_read_only_filesystem_is_real() {
     vm::run(|guest| {
         let _unmount = Undo::new(format!("umount /mnt; wipefs -a {SPARE}"));
         let film = Path::new("/mnt/film");
-        sh(format!("mkfs.ext4 -qF {SPARE} 128M; mount {SPARE} /mnt; head -c 64M /dev/zero >/mnt/film; chown nobody /mnt/film"));
+        sh(format!(
+            "mkfs.ext4 -qF {SPARE} 128M; mount {SPARE} /mnt; head -c 64M /dev/zero >/mnt/film; chown nobody /mnt/film"
+        ));
         tag(film, RATE / 125);
         sh(format!("umount /mnt; mount -o ro {SPARE} /mnt"));
         let unit = fs::read_to_string(workspace().join("packaging/systemd/reservd.service")).unwrap();
         let sets = unit.lines().filter_map(|line| line.strip_prefix("CapabilityBoundingSet="));
-        let kept: String = sets.flat_map(str::split_whitespace).map(|name| name.replace("CAP_", ",+")).collect();
+        let kept: String =
+            sets.flat_map(str::split_whitespace).map(|name| name.replace("CAP_", ",+")).collect();
         let program = guest.disk().join("reservd");
-        let command = format!("setpriv --bounding-set -all{} {}", kept.to_lowercase(), quoted(binary("reservd")));
+        let command =
+            format!("setpriv --bounding-set -all{} {}", kept.to_lowercase(), quoted(binary("reservd")));
         fs::write(&program, format!("#!/bin/sh\nexec {command} \"$@\"\n")).unwrap();
         sh(format!("chmod +x {}", quoted(&program)));
         let _daemon = protecting("/mnt".as_ref(), "").program(program).start().watching();
@@ -127,8 +134,36 @@ fn a_writer_on_exfat_is_not_said_to_be_held_back() {
         let rule = "reader = [{ command = 'serve', role = 'viewer' }]";
         let daemon = protecting("/mnt".as_ref(), rule).start().watching();
         let viewer = play("/mnt/film".as_ref());
-        let writer = Load::writer(load::command().in_cgroup(&ordinary_group("import.service")), "/mnt/new".as_ref());
-        eventually("stat says so", || daemon.stat("loop0")["reason"].to_string().contains("cannot be held back"));
+        let writer =
+            Load::writer(load::command().in_cgroup(&ordinary_group("import.service")), "/mnt/new".as_ref());
+        eventually("stat says so", || {
+            daemon.stat("loop0")["reason"].to_string().contains("cannot be held back")
+        });
         guest.unthrottled(|| drop((writer, viewer, daemon)));
+    });
+}
+
+#[test]
+fn a_daemon_that_was_started_by_hand_leaves_nothing_when_it_is_killed_or_hangs() {
+    vm::run(|guest| {
+        guest.scheduler("mq-deadline");
+        let film = contention::film(guest);
+        let hogs = Hogs::Readers.start(guest);
+        let _link = Undo::new("ip link del wire");
+        sh("ip link add wire type veth peer name other; ip link set wire up");
+        let settings = || {
+            sh("cat /sys/block/vda/queue/nr_requests; tc qdisc show dev wire; grep -c reserv /proc/mounts || true
+                cd /sys/fs/cgroup; find . -name 'reserv*'; find . -name io.max -exec cat {} +")
+        };
+        let before = settings();
+        for (signal, seconds) in [("KILL", 10), ("STOP", 70)] {
+            let daemon = Daemon::options().disk(guest.disk(), "8MB/s").args(["--net", "wire=20M"]).start();
+            let player = contention::play(&daemon, &film);
+            eventually("the hogs are held", || settings().contains("rbps"));
+            sh(format!("kill -{signal} {}; sleep {seconds}; df", daemon.pid()));
+            assert_eq!(settings(), before, "after {signal}");
+            assert!(measure([&player], 2)[0].rate > 0.0);
+        }
+        guest.unthrottled(|| drop(hogs));
     });
 }

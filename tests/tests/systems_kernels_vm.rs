@@ -1,8 +1,8 @@
 //! The headline evening on kernels that are not the usual two. `make test-systems` runs these.
 
+use reserv_tests::both_arms;
 use reserv_tests::evening::{Evening, cases};
 use reserv_tests::library::{Filesystem, Storage};
-use reserv_tests::both_arms;
 use reserv_tests::vm::{Linux, Profile};
 
 fn storage() -> Storage {
@@ -23,7 +23,9 @@ fn with_no_btf_no_iocost_and_no_memory_controller_no_viewer_is_frozen() {
 #[test]
 fn on_the_oldest_kernel_no_viewer_is_frozen() {
     let usual = cases::ten_minutes(storage());
-    Evening { linux: Linux::V5_10, seconds: 60, ..usual }.viewers(cases::restless([20.0, 8.0, 4.0], 60)).has_no_stall();
+    Evening { linux: Linux::V5_10, seconds: 60, ..usual }
+        .viewers(cases::restless([20.0, 8.0, 4.0], 60))
+        .has_no_stall();
 }
 
 #[test]

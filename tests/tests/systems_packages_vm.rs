@@ -28,7 +28,10 @@ fn the_committed_probes_are_what_their_sources_compile_to() {
     let scratch = Scratch::new();
     Command::new(folder.join("build")).arg(&*scratch).succeeds();
     for name in ["files.o", "calls.o"] {
-        assert!(fs::read(scratch.join(name)).unwrap() == fs::read(folder.join(name)).unwrap(), "{name}: run make probes");
+        assert!(
+            fs::read(scratch.join(name)).unwrap() == fs::read(folder.join(name)).unwrap(),
+            "{name}: run make probes"
+        );
     }
 }
 
@@ -40,7 +43,12 @@ fn the_arm64_package_installs_protects_a_folder_and_holds_a_viewer_on_pages_of_1
         made("aarch64-unknown-linux-gnu/release/reserv-load"),
     ];
     let job = paths.map(|path| format!("/host{}", quoted(path))).join(" ");
-    let machine = Machine { linux: Linux::Arm64, systemd: true, limit: Duration::from_secs(1800), ..Machine::default() };
+    let machine = Machine {
+        linux: Linux::Arm64,
+        systemd: true,
+        limit: Duration::from_secs(1800),
+        ..Machine::default()
+    };
     // Each arm has the viewer's late reads, and its MB/s and the hogs'.
     let (cpu, page, readers, without, with): (String, u32, String, [f64; 3], [f64; 3]) = machine.shell(&job);
     println!("  no daemon: {without:.2?}\n  reserv:    {with:.2?}, {readers}");

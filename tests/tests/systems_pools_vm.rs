@@ -22,5 +22,10 @@ fn on_mergerfs_with_its_default_threads_no_viewer_is_frozen() {
 
 #[test]
 fn on_btrfs_over_two_disks_no_viewer_is_frozen() {
-    cases::ten_minutes_with_a_stop(Storage { volume: Volume::Mirror, filesystem: Filesystem::Btrfs, ..pool(0) }).has_no_stall();
+    cases::ten_minutes_with_a_stop(Storage {
+        volume: Volume::Mirror,
+        filesystem: Filesystem::Btrfs,
+        ..pool(0)
+    })
+    .has_no_stall();
 }

@@ -25,7 +25,8 @@ fn on_a_mirror<T: serde::Serialize + serde::de::DeserializeOwned>(scenario: impl
 
 /// It has a film, and a larger file.
 fn library(guest: &Guest) -> Library<'_> {
-    let library = Library::make(guest, pool(Volume::Mirror), &[("film".into(), 200 << 20), ("dump".into(), 600 << 20)]);
+    let library =
+        Library::make(guest, pool(Volume::Mirror), &[("film".into(), 200 << 20), ("dump".into(), 600 << 20)]);
     tag(&library.path("film"), RATE / 125);
     library
 }
@@ -37,7 +38,8 @@ fn protect(library: &Library, control: Control) -> Daemon {
 }
 
 fn play(library: &Library, via: &str) -> (Load, Gauge) {
-    let mut server = Load::start(load::command().args(["serve", "--via", via]).stdin(std::process::Stdio::piped()));
+    let mut server =
+        Load::start(load::command().args(["serve", "--via", via]).stdin(std::process::Stdio::piped()));
     let viewer = view(&mut server, &library.path("film"), RATE).unwrap();
     (server, viewer)
 }
@@ -66,7 +68,10 @@ fn a_lead_is_in_one_cache_is_read_again_when_lost_and_outlasts_disks_that_stop()
         let late_reads = |control| {
             on_a_mirror(|guest| {
                 let library = library(guest);
-                sh(format!("zfs set primarycache={cache} {}; echo 1 >/sys/module/zfs/parameters/zfs_prefetch_disable", zfs::POOL));
+                sh(format!(
+                    "zfs set primarycache={cache} {}; echo 1 >/sys/module/zfs/parameters/zfs_prefetch_disable",
+                    zfs::POOL
+                ));
                 let daemon = protect(&library, control);
                 let (_server, viewer) = play(&library, via);
                 let read = || ["sda", "sdb"].map(|disk| device_bytes(disk).read).iter().sum::<f64>();
@@ -74,11 +79,18 @@ fn a_lead_is_in_one_cache_is_read_again_when_lost_and_outlasts_disks_that_stop()
                 sleep(Duration::from_secs(40));
                 let read = read() - at_first;
                 let paged: u64 = sh(format!("fincore -nb -o RES {FOLDER}/film")).trim().parse().unwrap();
-                let in_arc: u64 = sh("awk '/^m[rf]u_data / { sum += $3 } END { print sum }' /proc/spl/kstat/zfs/arcstats").trim().parse().unwrap();
+                let in_arc: u64 =
+                    sh("awk '/^m[rf]u_data / { sum += $3 } END { print sum }' /proc/spl/kstat/zfs/arcstats")
+                        .trim()
+                        .parse()
+                        .unwrap();
                 if daemon.is_present() {
                     assert!(read < 120e6, "{read} bytes were read for 40 MB and a lead");
                     let (used, unused) = if cache == "all" { (in_arc, paged) } else { (paged, in_arc) };
-                    assert!(used > 20 * RATE && unused < 10 * RATE, "{in_arc} in the ARC, {paged} in the page cache");
+                    assert!(
+                        used > 20 * RATE && unused < 10 * RATE,
+                        "{in_arc} in the ARC, {paged} in the page cache"
+                    );
                 }
                 sh(format!("zinject -a; dd if={FOLDER}/film iflag=nocache count=0 status=none"));
                 sleep(Duration::from_secs(15));
@@ -98,7 +110,10 @@ fn a_pool_with_several_datasets_is_one_resource_at_about_its_real_rate() {
     on_a_mirror(|guest| {
         let library = library(guest);
         let _unmount = reserv_tests::Undo::new(format!("umount {FOLDER}/shows"));
-        sh(format!("zfs create {0}/shows; mkdir {FOLDER}/shows; mount -t zfs {0}/shows {FOLDER}/shows", zfs::POOL));
+        sh(format!(
+            "zfs create {0}/shows; mkdir {FOLDER}/shows; mount -t zfs {0}/shows {FOLDER}/shows",
+            zfs::POOL
+        ));
         sh(format!("head -c 50M /dev/zero >{FOLDER}/shows/film; sync"));
         tag(&library.path("shows/film"), RATE / 125);
         let start = std::time::Instant::now();
@@ -137,11 +152,17 @@ fn a_scrub_is_slowed_for_a_low_lead_and_not_beyond_a_crash_and_a_resilver_never_
         };
         sh(format!("zpool scrub {}", zfs::POOL));
         let pid = daemon.pid();
-        assert!(starve(&|| depth() != usual && sh(format!("kill -9 {pid}")).is_empty()), "the scrub is not slowed");
+        assert!(
+            starve(&|| depth() != usual && sh(format!("kill -9 {pid}")).is_empty()),
+            "the scrub is not slowed"
+        );
         assert!(within(Duration::from_secs(10), || depth() == usual), "the scrub stays slow");
 
         daemon.kill();
-        sh(format!("zpool scrub -s {0}; zpool detach {0} sdb1; zpool attach -f {0} sda1 /dev/sdb1; zinject -a", zfs::POOL));
+        sh(format!(
+            "zpool scrub -s {0}; zpool detach {0} sdb1; zpool attach -f {0} sda1 /dev/sdb1; zinject -a",
+            zfs::POOL
+        ));
         daemon.restart();
         eventually("nobody is fed", || least_lead(&daemon).is_none());
         let is_known = std::cell::Cell::new(false);

@@ -65,7 +65,10 @@ impl Workload {
 
     /// Whether it is a pool that has too few threads for its clients.
     pub fn has_queued_viewer(&self) -> bool {
-        self.streams.iter().filter_map(|one| one.wanted.source.cursor.as_ref()).any(|one| one.was_lately_queued())
+        self.streams
+            .iter()
+            .filter_map(|one| one.wanted.source.cursor.as_ref())
+            .any(|one| one.was_lately_queued())
     }
 
     /// Leaves out the foreign groups that have no reservation on this resource, and so are ordinary work there.

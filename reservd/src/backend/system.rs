@@ -5,7 +5,7 @@ use crate::host::sys;
 use crate::host::unit::Unit;
 use reserv_client::protocol::Holder;
 use std::os::fd::OwnedFd;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 pub trait Clock: Send + Sync {
     fn now(&self) -> Instant;
@@ -47,7 +47,7 @@ impl Clock for Host {
     }
 
     fn unix_time(&self) -> u64 {
-        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
+        crate::host::unix_time()
     }
 
     fn sleep(&self, time: Duration) {

@@ -6,6 +6,7 @@ mod nfsd;
 mod preset;
 mod site;
 mod tagger;
+pub mod warden;
 
 use crate::backend::{Backend, Host};
 use crate::broker::{Brokers, Protected, publish::publish};
@@ -36,6 +37,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tagger::Tagger;
 use tracing::{info, warn};
+use warden::Warden;
 
 /// The time between measurements. With nothing reserved, only one tick in [`IDLE_TICKS`] does anything.
 const TICK: Duration = Duration::from_millis(200);
@@ -66,6 +68,7 @@ pub fn run(args: Args) -> Result<()> {
         None => (home, None),
     };
     site.prepare_mount()?;
+    let warden = Warden::start()?;
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     sys::stay_responsive();
@@ -76,7 +79,7 @@ pub fn run(args: Args) -> Result<()> {
     let found = disks::find(&config, &site).inspect_err(|_| site.live.clear("probe/"))?;
     let (parts, disks) = start(&config, &site, home, manager, hierarchies)?;
     let changing_disks = disks.changing.clone();
-    let outcome = serve(config, &site, &parts, (disks, found), &SignalFd::new(&signals)?);
+    let outcome = serve(config, &site, &parts, (disks, found), &SignalFd::new(&signals)?, warden.as_ref());
     site.withdraw();
     std::mem::forget(lock(&changing_disks));
     parts.engine.stop();
@@ -134,6 +137,17 @@ fn clean_up(site: &Site, home: Home, mut hierarchies: Vec<Hierarchy>) -> Result<
     link::cleanup(&site.live)
 }
 
+/// As `--cleanup --keep-records`. Returns false if that is not needed, because another process has come since.
+fn clean_up_after_a_death(args: Args) -> Result<bool> {
+    let Some(config) = Config::load(Args { cleanup: true, ..args }).ok().filter(Site::is_abandoned) else {
+        return Ok(false);
+    };
+    let site = Site::claim(&config)?;
+    clean_up(&site, Home::under(&config.cgroup_parent), hierarchies(&config)?)?;
+    site.live.clear("probe/");
+    Ok(true)
+}
+
 /// Sets the kernel up. On an error it is left as it was before any daemon.
 fn start(
     config: &Config,
@@ -183,6 +197,7 @@ fn serve(
     parts: &Parts,
     (mut disks, found): (Disks, Vec<Found>),
     signals: &SignalFd,
+    warden: Option<&Warden>,
 ) -> Result<()> {
     let Parts { engine, enforcer, links } = parts;
     disks.start(found)?;
@@ -240,6 +255,7 @@ fn serve(
         if is_due(count, engine) {
             engine.tick(ResourceKind::Disk);
             systemd::notify("WATCHDOG=1");
+            warden.inspect(|warden| warden.reassure());
         }
     }
     info!("stopping");

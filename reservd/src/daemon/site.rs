@@ -92,6 +92,11 @@ impl Site {
         Ok(Self { state, live, mount, socket: socket.clone(), _locks })
     }
 
+    /// Whether the last process that claimed it was killed. Any other removes its lock.
+    pub fn is_abandoned(config: &Config) -> bool {
+        File::open(config.socket.with_added_extension("lock")).is_ok_and(|lock| lock.try_lock().is_ok())
+    }
+
     /// Makes the mount point. One that holds files would hide them.
     pub fn prepare_mount(&self) -> Result<()> {
         make(&self.mount)?;

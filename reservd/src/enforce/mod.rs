@@ -244,7 +244,9 @@ impl Backend for Enforcer {
         let mut more = serde_json::Map::new();
         let ((delivered, unreserved), degraded) = if let Some(disk) = self.disk_controls.get(&root) {
             more = disk.details(tree, id);
-            more.extend(self.seen_by.filter(|_| id == root).map(|way| ("seen_by".into(), serde_json::json!(way))));
+            more.extend(
+                self.seen_by.filter(|_| id == root).map(|way| ("seen_by".into(), serde_json::json!(way))),
+            );
             (disk.delivered(), disk.degraded_reason().or(self.unprotected_reason.clone()))
         } else if let Some(control) = self.weighted.get(&root) {
             let reserved = measured(root).rate - measured(common).rate;

@@ -6,8 +6,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::time::Instant;
 use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Instant;
 
 /// The device of the kernel's own filesystem for shared memory, which no user can make wait.
 static SHARED_MEMORY: LazyLock<Option<u64>> = LazyLock::new(|| {
@@ -16,11 +16,7 @@ static SHARED_MEMORY: LazyLock<Option<u64>> = LazyLock::new(|| {
 });
 
 pub enum Cursor {
-    Shared {
-        address: u64,
-        memory: File,
-        offset: u64,
-    },
+    Shared { address: u64, memory: File, offset: u64 },
     Seen(Mutex<Seen>),
 }
 

@@ -47,11 +47,7 @@ pub enum Request {
         kept_for: Option<u64>,
     },
     /// The same for the files of an image sequence. The descriptor is their folder.
-    ReadFrames {
-        number: u64,
-        bytes: Range<u64>,
-        frames: Frames,
-    },
+    ReadFrames { number: u64, bytes: Range<u64>, frames: Frames },
     /// Drops a stream's bytes from the page cache.
     Release(u64, Range<u64>),
     /// On ZFS: it is answered if a stream's bytes are not in memory any more.

@@ -99,10 +99,16 @@ impl Reader {
             }
             (Request::Release(stream, bytes), Some(file)) => {
                 self.leads.release(stream, &bytes);
-                let _ = posix_fadvise(&file, bytes.start as _, (bytes.end - bytes.start) as _, POSIX_FADV_DONTNEED);
+                let _ = posix_fadvise(
+                    &file,
+                    bytes.start as _,
+                    (bytes.end - bytes.start) as _,
+                    POSIX_FADV_DONTNEED,
+                );
             }
             (Request::Check(stream, bytes), Some(file)) => {
-                let _ = in_a_thread(move || zfs::first_lost(&file, bytes).map(|at| Answer::Lost { stream, at }));
+                let _ =
+                    in_a_thread(move || zfs::first_lost(&file, bytes).map(|at| Answer::Lost { stream, at }));
             }
             (Request::Keep(stream, from), _) => self.leads.keep(stream, from),
             _ => self.leads.forget_ended(),
@@ -117,12 +123,17 @@ impl Reader {
 }
 
 fn in_a_thread(work: impl FnOnce() -> Option<Answer> + Send + 'static) -> io::Result<()> {
-    std::thread::Builder::new().stack_size(128 << 10).spawn(move || work().map(|found| answer(&found))).map(drop)
+    std::thread::Builder::new()
+        .stack_size(128 << 10)
+        .spawn(move || work().map(|found| answer(&found)))
+        .map(drop)
 }
 
 /// `wait` returns the first byte that cannot be read, of those that were asked for from `start` on.
 fn answer_later(number: u64, start: u64, wait: impl FnOnce() -> Option<u64> + Send + 'static) {
-    if in_a_thread(move || Some(wait().map_or(Answer::Arrived(number), |at| Answer::Failed { number, at }))).is_err() {
+    if in_a_thread(move || Some(wait().map_or(Answer::Arrived(number), |at| Answer::Failed { number, at })))
+        .is_err()
+    {
         let _ = answer(&Answer::Failed { number, at: start });
     }
 }

@@ -48,7 +48,13 @@ pub(super) fn fetch(file: &File, bytes: Range<u64>) -> Option<u64> {
             let length = buffer.len().min((whole.end - start) as usize);
             if file.read_at(&mut buffer[..length], start).is_err() {
                 let is_bad = |&offset: &u64| file.read_at(&mut [0], offset).is_err();
-                return Some((start..whole.end).step_by(record as usize).find(is_bad).unwrap_or(start).max(bytes.start));
+                return Some(
+                    (start..whole.end)
+                        .step_by(record as usize)
+                        .find(is_bad)
+                        .unwrap_or(start)
+                        .max(bytes.start),
+                );
             }
         }
         if !misses(|| drop(file.read_at(&mut [0], whole.end - 1))) {
@@ -57,7 +63,10 @@ pub(super) fn fetch(file: &File, bytes: Range<u64>) -> Option<u64> {
         lock(&UNCACHED).insert(about.dev(), Instant::now());
     }
     let records = whole.clone().step_by(record as usize).map(|start| start..(start + record).min(whole.end));
-    records.into_iter().find(|one| map_record(file, one.clone()).is_err()).map(|one| one.start.max(bytes.start))
+    records
+        .into_iter()
+        .find(|one| map_record(file, one.clone()).is_err())
+        .map(|one| one.start.max(bytes.start))
 }
 
 /// ZFS fills the page cache a page at a time. It keeps a record meanwhile only if that is read in order from its first
@@ -86,6 +95,7 @@ fn map_record(file: &File, record: Range<u64>) -> std::io::Result<()> {
 /// Where the bytes were first found not to be in memory any more.
 pub(super) fn first_lost(file: &File, bytes: Range<u64>) -> Option<u64> {
     let step = (bytes.end - bytes.start).div_ceil(SAMPLES).max(1);
-    let lost = bytes.clone().step_by(step as usize).find(|&offset| misses(|| drop(file.read_at(&mut [0], offset))));
+    let lost =
+        bytes.clone().step_by(step as usize).find(|&offset| misses(|| drop(file.read_at(&mut [0], offset))));
     lost.map(|offset| offset.saturating_sub(step).max(bytes.start))
 }

@@ -1,7 +1,7 @@
 //! The thread that owns the history's database. Nobody who has something to save ever waits for it.
 
-use super::unix_time;
 use crate::host::lock;
+use crate::host::unix_time;
 use reserv_history::{Batch, Bounds, Error, Store};
 use reserv_model::ErrorKind;
 use reserv_text::inert;
@@ -82,7 +82,8 @@ struct Keeper {
     bounds: Bounds,
     unsaved: Arc<Mutex<Batch>>,
     store: Option<Store>,
-    pruned: Option<Instant>,
+    /// By both clocks.
+    pruned: Option<(Instant, u64)>,
     /// Why the last save failed, if it did.
     trouble: Option<String>,
 }
@@ -135,9 +136,11 @@ impl Keeper {
             store.save(batch)?;
             *batch = Batch::default();
         }
-        if self.pruned.is_none_or(|then| then.elapsed() > PRUNE) {
-            self.pruned = Some(Instant::now());
-            store.prune(unix_time(), self.bounds)?;
+        if self.pruned.is_none_or(|(then, _)| then.elapsed() > PRUNE) {
+            // A clock that has jumped ahead is believed only the next time.
+            let before = self.pruned.replace((Instant::now(), unix_time()));
+            let expected = before.map_or(u64::MAX, |(then, time)| time + then.elapsed().as_secs());
+            store.prune(unix_time().min(expected), self.bounds)?;
         }
         Ok(())
     }

@@ -1,8 +1,8 @@
 //! Delivers one alert. The webhook is posted by curl, so that the daemon has no TLS and parses no stranger's answer.
 
-use super::unix_time;
 use crate::config::alerts::{Event, Settings};
 use crate::host::sys;
+use crate::host::unix_time;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use reserv_text::{inert, inert_json};

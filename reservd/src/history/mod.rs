@@ -21,8 +21,3 @@ mod traffic;
 pub use board::{History, Present};
 pub use notices::advice;
 pub use recorder::start;
-
-/// Seconds since 1970.
-pub fn unix_time() -> u64 {
-    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
-}

@@ -12,13 +12,13 @@ use super::notices::Notices;
 use super::threads::Threads;
 use super::tracker::{Moment, News, Tracker};
 use super::traffic::Traffic;
-use super::unix_time;
 use crate::broker::{Brokers, Key, LinkQueue, Scene, Subject};
 use crate::cgroup::Home;
 use crate::config::Config;
 use crate::config::alerts::Event;
 use crate::host::lock;
 use crate::host::process::{FileId, Process};
+use crate::host::unix_time;
 use anyhow::{Context, Result};
 use reserv_history::{
     Batch, Cause, DiskState, Figure, Load, Notice, NoticeKind, Protection, Resource, Seconds, Viewing, spell,

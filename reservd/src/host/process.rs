@@ -261,7 +261,8 @@ impl Process {
         let namespace = |process: &str| fs::read_link(format!("/proc/{process}/ns/net")).ok();
         let mut tuns = self.named_files().filter(|(_, path)| path.ends_with("net/tun"));
         namespace(&self.pid.to_string()) == namespace("thread-self")
-            && tuns.any(|(fd, _)| descriptor_detail(self.pid, fd, "iff").is_some_and(|name| name == interface))
+            && tuns
+                .any(|(fd, _)| descriptor_detail(self.pid, fd, "iff").is_some_and(|name| name == interface))
     }
 
     /// By thread. There are none where the kernel does not count them.

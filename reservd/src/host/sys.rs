@@ -261,7 +261,8 @@ impl Mapped {
         // SAFETY: the kernel chooses the address, and the other calls are given that very mapping.
         unsafe {
             let (fd, offset) = (file.as_raw_fd(), bytes.start as libc::off_t);
-            let address = libc::mmap(std::ptr::null_mut(), length, libc::PROT_READ, libc::MAP_SHARED, fd, offset);
+            let address =
+                libc::mmap(std::ptr::null_mut(), length, libc::PROT_READ, libc::MAP_SHARED, fd, offset);
             if address == libc::MAP_FAILED {
                 return Err(Error::last_os_error());
             }

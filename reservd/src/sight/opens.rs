@@ -108,7 +108,8 @@ impl Opens {
         self.last_id += 1;
         let id = OpenId(self.last_id);
         // The number may have been that of a file whose close has not been noticed.
-        let earlier = self.open.values_mut().filter(|one| fd.is_some() && (one.process, one.fd) == (process, fd));
+        let earlier =
+            self.open.values_mut().filter(|one| fd.is_some() && (one.process, one.fd) == (process, fd));
         earlier.for_each(|one| one.calls = None);
         let calls = self.calls.as_ref().zip(fd).map(|(calls, fd)| calls.follow(process, fd));
         self.open.insert(id, Descriptor { process, fd, file, look, calls, offset: 0, called: None });

@@ -53,10 +53,15 @@ fn load() -> Result<Ebpf> {
     let btf = Btf::from_sys_fs().context("the kernel has no BTF")?;
     let page_bytes = procfs::page_size();
     let mut loader = EbpfLoader::new();
-    loader.override_global("page_bytes", &page_bytes, true).override_global("smallest_file", &SMALLEST_FILE, true);
+    loader.override_global("page_bytes", &page_bytes, true).override_global(
+        "smallest_file",
+        &SMALLEST_FILE,
+        true,
+    );
     let mut object = loader.load(include_bytes_aligned!("bpf/files.o"))?;
     for (name, function, is_needed) in PROGRAMS {
-        let program: &mut FEntry = object.program_mut(name).context("the probe lacks a program")?.try_into()?;
+        let program: &mut FEntry =
+            object.program_mut(name).context("the probe lacks a program")?.try_into()?;
         match program.load(function, &btf).and_then(|()| program.attach()) {
             Err(aya::programs::ProgramError::Btf(_)) if !is_needed => {}
             attached => drop(attached.with_context(|| format!("cannot attach to {function}"))?),
@@ -165,7 +170,8 @@ impl Sight for Probe {
             self.filesystems.remove(&gone)?;
         }
         let sees_clients = u64::from(nfs_idle.is_some());
-        let added = self.watched.iter().try_for_each(|number| self.filesystems.insert(number, sees_clients, 0));
+        let added =
+            self.watched.iter().try_for_each(|number| self.filesystems.insert(number, sees_clients, 0));
         added.with_context(|| format!("cannot watch {} filesystems", self.watched.len()))
     }
 
@@ -190,7 +196,9 @@ impl Sight for Probe {
         let mut reported = HashSet::new();
         while let Some(record) = self.records.next() {
             let mut rest = &record[..];
-            let Some((track, [id])) = words(&mut rest).map(Track::from).zip(words(&mut rest)) else { continue };
+            let Some((track, [id])) = words(&mut rest).map(Track::from).zip(words(&mut rest)) else {
+                continue;
+            };
             let id = OpenId(id);
             reported.insert(id);
             let Some(opened) = opened(track, id, rest) else {

@@ -51,11 +51,17 @@ impl Track {
 pub fn check_machine() -> Result<()> {
     let namespace = std::fs::metadata("/proc/self/ns/pid")?.ino();
     ensure!(namespace == FIRST_PID_NAMESPACE, "reservd is in a PID namespace");
-    ensure!(cfg!(all(target_pointer_width = "64", target_endian = "little")), "the probe is for 64-bit systems");
+    ensure!(
+        cfg!(all(target_pointer_width = "64", target_endian = "little")),
+        "the probe is for 64-bit systems"
+    );
     Ok(())
 }
 
-pub fn take_map<T: TryFrom<aya::maps::Map, Error = aya::maps::MapError>>(object: &mut Ebpf, name: &str) -> Result<T> {
+pub fn take_map<T: TryFrom<aya::maps::Map, Error = aya::maps::MapError>>(
+    object: &mut Ebpf,
+    name: &str,
+) -> Result<T> {
     Ok(object.take_map(name).with_context(|| format!("the probe has no map {name}"))?.try_into()?)
 }
 

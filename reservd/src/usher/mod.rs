@@ -34,7 +34,8 @@ const MOST_THREADS: usize = 200;
 /// Whether a thread that uses a pool is waiting for it. Only a plain request is waited for interruptibly.
 pub fn waits_for_a_pool(thread: i32) -> bool {
     match process::state(thread) {
-        Some('S') => process::read_whole(&format!("/proc/{thread}/wchan")).is_some_and(|at| at == b"request_wait_answer"),
+        Some('S') => process::read_whole(&format!("/proc/{thread}/wchan"))
+            .is_some_and(|at| at == b"request_wait_answer"),
         state => state == Some('D'),
     }
 }
@@ -54,7 +55,8 @@ pub struct Usher {
 impl Usher {
     /// Whether the last hold, and the rest after it, are over.
     pub fn is_ready(&mut self) -> bool {
-        if let Some(answers) = self.helper.as_mut().and_then(|helper| helper.stdout.as_mut()).filter(|_| self.is_busy)
+        if let Some(answers) =
+            self.helper.as_mut().and_then(|helper| helper.stdout.as_mut()).filter(|_| self.is_busy)
             && poll(&mut [PollFd::new(answers.as_fd(), PollFlags::POLLIN)], 0u8) == Ok(1)
         {
             self.is_busy = false;
@@ -75,7 +77,8 @@ impl Usher {
             let orders = self.helper.insert(helper).stdin.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
             orders.write_all((serde_json::to_string(&(&viewers, &rivals))? + "\n").as_bytes())
         };
-        self.is_busy = send().inspect_err(|error| warn!("cannot let a pool's viewers through: {error}")).is_ok();
+        self.is_busy =
+            send().inspect_err(|error| warn!("cannot let a pool's viewers through: {error}")).is_ok();
         if !self.is_busy {
             self.dismiss();
         }
@@ -110,7 +113,8 @@ fn serve() -> io::Result<()> {
     let mut deadline = Timer::new(ClockId::CLOCK_MONOTONIC, kill)?;
     for line in io::stdin().lines() {
         let (viewers, rivals): (Vec<i32>, Vec<i32>) = serde_json::from_str(&line?)?;
-        deadline.set(Expiration::OneShot((LONGEST_HOLD + LONGEST_TURN).into()), TimerSetTimeFlags::empty())?;
+        deadline
+            .set(Expiration::OneShot((LONGEST_HOLD + LONGEST_TURN).into()), TimerSetTimeFlags::empty())?;
         // A thread that is still in its call cannot be detached. It is let go when the tracing thread ends.
         let _ = std::thread::Builder::new().spawn(move || hold(&viewers, &rivals))?.join();
         deadline.set(Expiration::OneShot(Duration::ZERO.into()), TimerSetTimeFlags::empty())?;

@@ -3,8 +3,8 @@
 
 use reserv_tests::evening::{Evening, Mishap, Outcome, cases, sleepy};
 use reserv_tests::library::{Filesystem, Storage};
-use reserv_tests::vm::{Linux, Profile};
-use reserv_tests::{Control, Report, Target, allow_only, chosen};
+use reserv_tests::vm::{self, Linux, Profile};
+use reserv_tests::{Control, Load, Report, Target, allow_only, chosen, load};
 
 type Part = fn(&mut Report, Storage);
 type Case = fn(Storage, u32) -> Evening;
@@ -22,13 +22,14 @@ const CASES: [(&str, Case); 8] = [
 ];
 
 fn main() -> std::process::ExitCode {
-    let parts: [(&str, Part); 6] = [
+    let parts: [(&str, Part); 7] = [
         ("ordinary", ordinary),
         ("mishaps", mishaps),
         ("full", full),
         ("crowded", crowded),
         ("untagged", untagged),
         ("night", night),
+        ("repeated", repeated),
     ];
     let names = parts.iter().map(|part| part.0).chain(CASES.map(|case| case.0));
     allow_only(names.chain(READ_AHEADS.map(|one| one.0)).chain(Filesystem::NAMED.map(|one| one.0)));
@@ -117,5 +118,26 @@ fn night(report: &mut Report, storage: Storage) {
         );
         report.text("  reserv", format!("{with:.3?}"));
         report.text("  no daemon", format!("{without:.3?}"));
+    }
+}
+
+/// The same evening five times, while both of the host's cores are wanted by others.
+fn repeated(report: &mut Report, storage: Storage) {
+    if storage.read_ahead_kb != 128 {
+        return;
+    }
+    let spin = |_| Load::spinner(&mut load::command(), 1);
+    let _busy: Vec<Load> = (0..2).filter(|_| !vm::inside()).map(spin).collect();
+    let evening = cases::ten_minutes(storage).viewers(cases::restless([20.0, 8.0, 4.0], 30));
+    let runs = [(); 5].map(|()| Evening { seconds: 30, ..evening.clone() }.run(Control::Reserv));
+    runs.iter().for_each(|run| report.text("beside two busy loops", format!("{run:?}")));
+    let spread = |figure: &dyn Fn(&Outcome) -> f64| {
+        let figures = || runs.iter().map(figure);
+        figures().fold(f64::MIN, f64::max) - figures().fold(f64::MAX, f64::min)
+    };
+    report.figure("  the seconds frozen differ by", spread(&Outcome::frozen), "s", Target::AtMost(0.0));
+    for (index, first) in runs[0].work.iter().enumerate() {
+        let percent = 100.0 * spread(&|run| run.work[index].bytes) / first.bytes;
+        report.figure(&format!("  the rates of {} differ by", first.name), percent, "%", Target::AtMost(3.0));
     }
 }

@@ -123,8 +123,14 @@ fn copy(guest: &Guest, source: &Path, case: (&str, bool)) -> ([Seen; 2], bool) {
         let other = guest.file("other.mkv", 32);
         tag(&other, LARGE);
         let daemon = daemon(guest, Control::Reserv);
-        let script =
-            Script { reopens: false, files: vec![other], rate: 2e5, profile: vec![1.0], buffer: 2.0, cues: Vec::new() };
+        let script = Script {
+            reopens: false,
+            files: vec![other],
+            rate: 2e5,
+            profile: vec![1.0],
+            buffer: 2.0,
+            cues: Vec::new(),
+        };
         let viewer = Load::viewer(load::command().in_cgroup(&ordinary_group("tv.service")), &script);
         eventually("the viewer is admitted", || daemon.minimums(Guest::DISK) == [LARGE]);
         let queues = daemon.children(Guest::DISK);

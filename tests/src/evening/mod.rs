@@ -124,7 +124,8 @@ impl Evening {
     fn films(&self, index: usize) -> Vec<(String, u64)> {
         let viewer = &self.viewers[index];
         let seeks = viewer.cues.iter().any(|(_, cue)| matches!(cue, Cue::Seek(_)));
-        let whole = (1.5 * f64::from(self.seconds) + 180.0) as u32 * if seeks && !self.is_on_zfs() { 5 } else { 1 };
+        let whole =
+            (1.5 * f64::from(self.seconds) + 180.0) as u32 * if seeks && !self.is_on_zfs() { 5 } else { 1 };
         let length = viewer.episode.unwrap_or(whole);
         let bytes = ((f64::from(length) * viewer.rate) as u64).next_multiple_of(1 << 20);
         (0..whole.div_ceil(length)).map(|episode| (format!("show{index}-e{episode:02}"), bytes)).collect()
@@ -159,7 +160,14 @@ impl Evening {
                 }
             }
             let profile = if viewer.is_steady { vec![1.0] } else { cast::profile(index as u64) };
-            Script { reopens: viewer.reopens, files, rate: viewer.rate, profile, buffer: viewer.buffer, cues: viewer.cues.clone() }
+            Script {
+                reopens: viewer.reopens,
+                files,
+                rate: viewer.rate,
+                profile,
+                buffer: viewer.buffer,
+                cues: viewer.cues.clone(),
+            }
         };
         library.guest.unthrottled(|| {
             let scripts = self.viewers.iter().enumerate().map(script).collect();
@@ -248,12 +256,14 @@ impl Evening {
         let done = self.work.iter().zip(before).zip(count()).map(done).collect();
         viewers.sort_by_key(|(index, _)| *index);
         let watched: Vec<_> = viewers.iter().map(|(_, viewer)| viewer.watched()).collect();
-        let refusals = contained.as_ref().map_or_else(|| daemon.log(), Contained::log).matches("refused").count();
+        let refusals =
+            contained.as_ref().map_or_else(|| daemon.log(), Contained::log).matches("refused").count();
         guest.unthrottled(|| {
             drop((viewers, work, scrub, daemon, contained));
             let ahead = |(script, watched): (&Script, &Watched)| {
                 let (file, offset) = watched.place;
-                cached_from(&File::open(library.on_branch(&script.files[file])).unwrap(), offset).unwrap() as f64
+                cached_from(&File::open(library.on_branch(&script.files[file])).unwrap(), offset).unwrap()
+                    as f64
             };
             let ahead: Vec<f64> = scripts.iter().zip(&watched).map(ahead).collect();
             let time = |((script, watched), ahead): ((&Script, &Watched), &f64)| {

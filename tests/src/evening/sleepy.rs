@@ -46,7 +46,8 @@ pub fn night(control: Control, pause: u64) -> Night {
         let [idle, spin_up] = SLEEP.map(Duration::from_secs);
         drives.iter().for_each(|drive| drive.sleep_after(idle, spin_up));
         let cues = vec![(PAUSES_AT as f64, Cue::Pause(pause as f64))];
-        let script = Script { reopens: false, files, rate: RATE as f64, profile: vec![1.0], buffer: 2.0, cues };
+        let script =
+            Script { reopens: false, files, rate: RATE as f64, profile: vec![1.0], buffer: 2.0, cues };
         let viewer = Load::viewer(&mut cast::command(&cast::service("player")), &script);
         sleep(Duration::from_secs(PAUSES_AT + pause - 1));
         let while_paused = drives.map(Drive::spin_ups);

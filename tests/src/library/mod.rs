@@ -56,7 +56,15 @@ impl Storage {
         let volume = if let Volume::Pool(_) = self.volume { Volume::Pool(0) } else { self.volume };
         let limit = std::time::Duration::from_secs(7200);
         let has_zfs = self.filesystem == Filesystem::Zfs;
-        Machine { linux, has_zfs, spindle: Some(self.profile), volume, mebibytes: 4096, limit, ..Machine::default() }
+        Machine {
+            linux,
+            has_zfs,
+            spindle: Some(self.profile),
+            volume,
+            mebibytes: 4096,
+            limit,
+            ..Machine::default()
+        }
     }
 }
 

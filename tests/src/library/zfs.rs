@@ -18,7 +18,9 @@ pub(super) fn install() {
 /// Checksums and compression would only cost the emulator time, and the films are zeros. `layout` is as for `zpool`.
 pub(super) fn create(layout: &str) {
     // ZFS would make such partitions by itself, but then waits for udev.
-    sh("cd /sys/block; for disk in sd?; do [ -e /dev/${disk}1 ] || addpart /dev/$disk 1 2048 $(($(cat $disk/size) - 20480)); done");
+    sh(
+        "cd /sys/block; for disk in sd?; do [ -e /dev/${disk}1 ] || addpart /dev/$disk 1 2048 $(($(cat $disk/size) - 20480)); done",
+    );
     sh(format!(
         "zpool create -f -m legacy -o ashift=12 -O checksum=off -O compression=off -O atime=off -O xattr=sa {POOL} {layout}"
     ));
@@ -30,7 +32,9 @@ pub(super) fn destroy() {
 
 /// Nothing of it is in the ARC afterwards.
 pub(super) fn mount() {
-    sh(format!("zpool export {POOL}; zpool import -d /dev {POOL}; mkdir -p {FOLDER}; mount -t zfs {POOL} {FOLDER}"));
+    sh(format!(
+        "zpool export {POOL}; zpool import -d /dev {POOL}; mkdir -p {FOLDER}; mount -t zfs {POOL} {FOLDER}"
+    ));
 }
 
 /// Films have records of 1 MiB, as is usual for them. A database's are as large as its reads.

@@ -64,7 +64,9 @@ impl Linux {
             ),
             Self::Newest => ("kernel-newest", Some("trixie-backports trixie"), &["linux-image-amd64"]),
             // Debian keeps old kernels, but not their headers.
-            Self::V6_12_74 => ("kernel-6.12.74", Some(BACKPORTS), &["linux-image-6.12.74+deb12-amd64:linux-headers-amd64"]),
+            Self::V6_12_74 => {
+                ("kernel-6.12.74", Some(BACKPORTS), &["linux-image-6.12.74+deb12-amd64:linux-headers-amd64"])
+            }
             Self::V5_10 => ("kernel-5.10", Some("bullseye"), &["linux-image-amd64"]),
             Self::Arm64 => ("kernel-arm64", Some(BACKPORTS), &["linux-image-arm64-16k"]),
         };
@@ -145,7 +147,13 @@ impl Kernel {
         let system = self.dir.join("system");
         let (folder, seen_as, mut make) = if self.linux == Linux::Newest {
             let mut make = Command::new("unshare");
-            make.args(["--mount", "sh", "-c", r#"mount -t proc proc "$0/proc" && exec chroot "$0" make "$@""#]).arg(&system);
+            make.args([
+                "--mount",
+                "sh",
+                "-c",
+                r#"mount -t proc proc "$0/proc" && exec chroot "$0" make "$@""#,
+            ])
+            .arg(&system);
             (system.join(&name), Path::new("/").join(&name), make)
         } else {
             (self.dir.join(&name), self.dir.join(&name), Command::new("make"))
@@ -154,13 +162,19 @@ impl Kernel {
         if !module.exists() {
             fs::create_dir_all(&folder).unwrap();
             MODULE_SOURCES.iter().for_each(|(name, text)| fs::write(folder.join(name), text).unwrap());
-            make.env_remove("MAKEFLAGS").arg("-C").arg(self.headers()).arg(format!("M={}", seen_as.display()));
+            make.env_remove("MAKEFLAGS")
+                .arg("-C")
+                .arg(self.headers())
+                .arg(format!("M={}", seen_as.display()));
             make.args((self.linux == Linux::V5_10).then_some("CC=gcc"));
             make.args((self.linux == Linux::Arm64).then_some("CROSS_COMPILE=aarch64-linux-gnu-"));
             make.args(["CONFIG_DEBUG_INFO_BTF_MODULES=", "modules"]).succeeds();
             if self.linux == Linux::V6_12_74 {
                 // Its headers are a later release's, and the kernel checks no symbols if there is no list of them.
-                Command::new("objcopy").args(["--rename-section", "__versions=.unchecked"]).arg(folder.join("drives.ko")).succeeds();
+                Command::new("objcopy")
+                    .args(["--rename-section", "__versions=.unchecked"])
+                    .arg(folder.join("drives.ko"))
+                    .succeeds();
             }
             fs::rename(folder.join("drives.ko"), &module).unwrap();
         }
@@ -178,7 +192,9 @@ fn fetch(linux: Linux, dir: &Path) {
     };
     match linux {
         Linux::Newest => drop(add("compiler", Some(("trixie", "amd64")))),
-        Linux::Arm64 => drop([add("arm64", Some(("bookworm", "arm64"))), add("kbuild", Some((BACKPORTS, "amd64")))]),
+        Linux::Arm64 => {
+            drop([add("arm64", Some(("bookworm", "arm64"))), add("kbuild", Some((BACKPORTS, "amd64")))])
+        }
         _ => {}
     }
     fs::rename(dir.join("release"), dir.join("version")).unwrap();

@@ -31,14 +31,7 @@ pub fn command(machine: &Machine, dir: &Path, console_job: &str) -> Command {
     qemu.current_dir(dir).args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"]);
     // A guest that talks to a person or to a server on the host has to wait for them in real time.
     let sleep = if machine.host_port.is_some() || !console_job.is_empty() { "on" } else { "off" };
-    qemu.args([
-        "-accel",
-        "tcg",
-        "-rtc",
-        "clock=vm",
-        "-m",
-        &machine.mebibytes.to_string(),
-    ]);
+    qemu.args(["-accel", "tcg", "-rtc", "clock=vm", "-m", &machine.mebibytes.to_string()]);
     qemu.args(["-icount", &format!("shift={},sleep={sleep}", machine.nanoseconds_per_instruction.ilog2())]);
     qemu.args([
         "-object",

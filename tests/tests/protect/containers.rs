@@ -65,7 +65,8 @@ fn a_container_of_proxmox_is_known_by_its_number() {
         contention::film(guest);
         let daemon = protect_under(Control::Reserv, guest.disk(), "");
         let server = Container::start_in("/lxc/101/ns", 'a', guest.disk());
-        let _viewer = play(&mut server.command(binary("reserv-load"), &[]), "pread", "/media/film".as_ref(), PLAYER);
+        let _viewer =
+            play(&mut server.command(binary("reserv-load"), &[]), "pread", "/media/film".as_ref(), PLAYER);
         daemon.settles_at(Guest::DISK, &[PLAYER / 125]);
         assert_eq!(queue(&daemon, Guest::DISK)["container"], "101");
     });

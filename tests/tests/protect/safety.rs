@@ -130,7 +130,10 @@ fn with_swap_on_the_disk_and_a_large_program_starting_the_viewer_plays_and_the_d
             sh(format!("chmod 600 {0}; mkswap -q {0}; swapon {0}", quoted(swap)));
             let daemon = protect_under(control, guest.disk(), "");
             // Otherwise it is this test that would wait for the swap.
-            mlockall(MlockAllFlags::from_bits_retain(libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT)).unwrap();
+            mlockall(MlockAllFlags::from_bits_retain(
+                libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT,
+            ))
+            .unwrap();
             let large = ordinary_group("large.service");
             // A protected folder says nothing of its player's own memory.
             let player = ordinary_group("player.service");

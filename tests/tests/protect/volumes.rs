@@ -67,11 +67,16 @@ fn through_a_pool(mount: &str, via: &str) {
             let daemon = protect_under(control, "/mnt/pool".as_ref(), "");
             let copy = |dump: &std::path::PathBuf| {
                 let mut command = load::command();
-                command.in_cgroup(&Cgroup::root().child("backup")).args(["read", "--buffered", "--block=262144"]);
+                command.in_cgroup(&Cgroup::root().child("backup")).args([
+                    "read",
+                    "--buffered",
+                    "--block=262144",
+                ]);
                 Load::start(command.arg(Path::new("/mnt/pool").join(dump.file_name().unwrap())))
             };
             let hogs = dumps.each_ref().map(copy);
-            let (server, viewer) = play(&mut daemon.command(binary("reserv-load")), via, "/mnt/pool/film".as_ref(), PLAYER);
+            let (server, viewer) =
+                play(&mut daemon.command(binary("reserv-load")), via, "/mnt/pool/film".as_ref(), PLAYER);
             measure([viewer], 8);
             let got = measure([viewer].iter().chain(hogs.iter().map(AsRef::as_ref)), 10);
             assert!(!daemon.is_present() || daemon.minimums(Guest::DISK).contains(&(PLAYER / 125)));
@@ -133,7 +138,10 @@ fn a_mirror_is_one_disk_whose_check_makes_way_and_which_has_less_room_when_degra
             fs::write("/proc/sys/dev/raid/speed_limit_min", "5000").unwrap();
             fs::write(md.join("sync_action"), "check").unwrap();
             let (got, running) = contend(&daemon, "/mnt/film", "/mnt/dump", PLAYER);
-            assert_eq!([speed(), fs::read_to_string(md.join("sync_speed_min")).unwrap()], ["1000 (local)\n"; 2]);
+            assert_eq!(
+                [speed(), fs::read_to_string(md.join("sync_speed_min")).unwrap()],
+                ["1000 (local)\n"; 2]
+            );
             guest.unthrottled(|| drop(running));
             eventually("the check has its own speed back", || speed() == "1500 (local)\n");
             guest.unthrottled(|| {
@@ -227,13 +235,18 @@ fn ntfs_and_btrfs_over_two_devices_are_read_ahead_and_only_on_ntfs_is_nobody_hel
              mkfs.btrfs -q -K $disks; mount /dev/loop0 /mnt/btrfs
              for kind in ntfs btrfs; do head -c 16M /dev/zero >/mnt/$kind/film; done; sync; echo 1 >/proc/sys/vm/drop_caches"
         ));
-        let daemon = protect("/mnt/ntfs".as_ref(), "[[protect]]\npath = '/mnt/btrfs'\nrate = '8MB/s'\ntag = false");
+        let daemon =
+            protect("/mnt/ntfs".as_ref(), "[[protect]]\npath = '/mnt/btrfs'\nrate = '8MB/s'\ntag = false");
         for (film, disk) in [("/mnt/ntfs/film", "fuseblk-ntfs"), ("/mnt/btrfs/film", "btrfs-btrfs")] {
             tag(film.as_ref(), RATE / 125);
             let playing = play(&mut daemon.command(binary("reserv-load")), "pread", film.as_ref(), RATE);
             is_fed(&daemon, film);
             let stat = queue(&daemon, disk);
-            assert_eq!(stat["reason"].to_string().contains("cannot be held back"), film.contains("ntfs"), "{stat}");
+            assert_eq!(
+                stat["reason"].to_string().contains("cannot be held back"),
+                film.contains("ntfs"),
+                "{stat}"
+            );
             drop(playing);
             daemon.settles_at(disk, &[]);
         }

@@ -30,11 +30,11 @@ pub fn all(host: &Host) -> Vec<Finding> {
     let mut verdicts = vec![("cpu".to_owned(), cpu(host)), ("mem".into(), memory(host))];
     for (name, paths) in &host.disks {
         let (enforcement, reason, fix) = disk(host);
-        verdicts
-            .push((format!("disk {name}"), (enforcement, format!("{}: {reason}", listed(paths)), fix)));
+        verdicts.push((format!("disk {name}"), (enforcement, format!("{}: {reason}", listed(paths)), fix)));
     }
     for (name, paths) in &host.fed_only {
-        let reason = format!("{}: reserv protect reads ahead, but cannot hold other work back", listed(paths));
+        let reason =
+            format!("{}: reserv protect reads ahead, but cannot hold other work back", listed(paths));
         let fix = "give long leads room, with lead-memory in the configuration".into();
         verdicts.push((format!("disk {name}"), (Partial, reason, Some(fix))));
     }
@@ -64,8 +64,12 @@ fn readers(way: SeenBy, is_certain: bool) -> Verdict {
     let seen = if is_certain { "seen" } else { "expected to be seen" };
     let (how, lacks) = match way {
         SeenBy::Probe => return works(&format!("{seen} by the BPF probe")),
-        SeenBy::SystemCalls => ("fanotify and their system calls; NFS clients are not", "CONFIG_DEBUG_INFO_BTF"),
-        SeenBy::Offsets => ("fanotify and /proc; pread, sendfile and NFS clients are not followed", "CONFIG_BPF_SYSCALL"),
+        SeenBy::SystemCalls => {
+            ("fanotify and their system calls; NFS clients are not", "CONFIG_DEBUG_INFO_BTF")
+        }
+        SeenBy::Offsets => {
+            ("fanotify and /proc; pread, sendfile and NFS clients are not followed", "CONFIG_BPF_SYSCALL")
+        }
     };
     (Partial, format!("{seen} by {how}"), Some(other_kernel(lacks)))
 }

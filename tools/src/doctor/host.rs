@@ -102,18 +102,20 @@ impl Host {
         };
         let mounted: BTreeSet<_> = mounts.iter().filter(stored).map(|mount| &mount.point).collect();
         for path in if paths.is_empty() { mounted } else { paths.iter().collect() } {
-            let mut holdings = if paths.is_empty() && Device::of_path(path).is_ok() || path.starts_with("/dev") {
-                Vec::new()
-            } else {
-                stack::under(path).unwrap_or_default()
-            };
+            let mut holdings =
+                if paths.is_empty() && Device::of_path(path).is_ok() || path.starts_with("/dev") {
+                    Vec::new()
+                } else {
+                    stack::under(path).unwrap_or_default()
+                };
             // With no paths, each mount is looked at in its turn.
             holdings.retain(|one| !paths.is_empty() || one.part.folder == *path);
             host.stack.extend(holdings.iter().filter(|_| !paths.is_empty()).map(ToString::to_string));
             let is_plain = matches!(&holdings[..], [one] if one.device.stands_in_for().is_none());
             if !holdings.is_empty() && !is_plain && path.is_dir() {
                 for Holding { part, device, span } in holdings {
-                    let is_held = device.stands_in_for().is_none() || span.is_some() && device.zfs_pool().is_none();
+                    let is_held =
+                        device.stands_in_for().is_none() || span.is_some() && device.zfs_pool().is_none();
                     let kind = if is_held { &mut host.disks } else { &mut host.fed_only };
                     kind.entry(device.name).or_default().push(part.anchor);
                 }

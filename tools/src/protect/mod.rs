@@ -66,9 +66,14 @@ pub fn run(args: Args) -> Result<()> {
     }
     let mut configuration = Configuration::read(&args.config)?;
     let mut disks = Vec::new();
-    let parts = args.folders.iter().filter(|_| !args.undo).flat_map(|folder| volume::parts(folder).unwrap_or_default());
+    let parts = args
+        .folders
+        .iter()
+        .filter(|_| !args.undo)
+        .flat_map(|folder| volume::parts(folder).unwrap_or_default());
     // These stay open until the daemon has found the branches too.
-    let _samples: Vec<_> = parts.filter(Part::may_hide_branches).map(|part| pool::open_samples(&part.folder)).collect();
+    let _samples: Vec<_> =
+        parts.filter(Part::may_hide_branches).map(|part| pool::open_samples(&part.folder)).collect();
     for folder in &args.folders {
         if args.undo {
             let folder = folder.canonicalize().or_else(|_| std::path::absolute(folder))?;
@@ -140,7 +145,9 @@ fn add(folder: &Path, configuration: &mut Configuration, args: &Args) -> Result<
         } else if device.stands_in_for().is_none() {
             measure(device, &part.anchor, false, args)?;
         }
-        span.iter().flat_map(|span| &span.disks).try_for_each(|disk| measure(disk, &disk.node(), true, args))?;
+        span.iter()
+            .flat_map(|span| &span.disks)
+            .try_for_each(|disk| measure(disk, &disk.node(), true, args))?;
     }
     if was_watched {
         let verb = if args.dry_run { "Would protect" } else { "Protecting" };
@@ -168,7 +175,9 @@ fn measure(device: &Device, path: &Path, read_only: bool, args: &Args) -> Result
         Err(error) if error.is::<calibrate::Busy>() => {
             Ok(say(format!("{name} is too busy to be measured, so it starts with a cautious rate."))?)
         }
-        measured => measured.map(drop).with_context(|| format!("cannot measure {name} (--rate does without)")),
+        measured => {
+            measured.map(drop).with_context(|| format!("cannot measure {name} (--rate does without)"))
+        }
     }
 }
 

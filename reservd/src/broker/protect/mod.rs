@@ -128,7 +128,10 @@ impl Protected {
     /// As [`Part::volume`] has it, for a filesystem with this number.
     pub(super) fn volume(&self, filesystem: String) -> String {
         let plan = self.plan();
-        plan.parts.iter().find(|part| part.filesystem == filesystem).map_or(filesystem, |part| part.volume.clone())
+        plan.parts
+            .iter()
+            .find(|part| part.filesystem == filesystem)
+            .map_or(filesystem, |part| part.volume.clone())
     }
 
     pub(super) fn routes(&self) -> HashMap<BindingId, Route> {

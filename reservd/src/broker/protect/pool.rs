@@ -70,7 +70,10 @@ impl Pools {
             if !matches!(open.treatment.cast, Cast::Background(_)) {
                 self.welcomed.entry(open.process).or_insert((id, now));
             }
-            self.clients.insert(id, Known { open, is_served: false, may_be_hidden, opened: now, moved: now, queued: None });
+            self.clients.insert(
+                id,
+                Known { open, is_served: false, may_be_hidden, opened: now, moved: now, queued: None },
+            );
         }
     }
 
@@ -93,11 +96,13 @@ impl Pools {
     /// The client for whom `reader` has opened a file of this name on a branch, if it is a pool's process.
     pub fn served_by(&mut self, reader: Process, name: &OsStr) -> Option<(OpenId, PoolClient)> {
         let clients = self.clients.iter_mut().filter(|(_, known)| known.open.name == name);
-        let (&id, known) = clients.min_by(|(_, a), (_, b)| (a.is_served.cmp(&b.is_served)).then(a.opened.total_cmp(&b.opened)))?;
+        let (&id, known) = clients
+            .min_by(|(_, a), (_, b)| (a.is_served.cmp(&b.is_served)).then(a.opened.total_cmp(&b.opened)))?;
         if !self.daemons.contains_key(&reader) {
             self.daemons.retain(|process, _| process.is_alive());
         }
-        let is_daemon = self.daemons.entry(reader).or_insert_with(|| reserv_disk::pool::serves_fuse(reader.pid));
+        let is_daemon =
+            self.daemons.entry(reader).or_insert_with(|| reserv_disk::pool::serves_fuse(reader.pid));
         known.is_served |= *is_daemon;
         self.search_interval = 0.0;
         is_daemon.then(|| (id, known.open.clone()))
@@ -115,7 +120,9 @@ impl Pools {
 
     /// Whether a file is being read from a branch that is not known.
     fn has_unplaced(&self, now: Seconds) -> bool {
-        self.clients.values().any(|known| known.may_be_hidden && !known.is_served && now - known.moved < ACTIVE_FOR)
+        self.clients
+            .values()
+            .any(|known| known.may_be_hidden && !known.is_served && now - known.moved < ACTIVE_FOR)
     }
 
     /// Whether to look for branches again.
@@ -140,27 +147,38 @@ impl Pools {
         let mut ranked: Vec<(Rank, &Known)> = Vec::new();
         for known in self.clients.values_mut() {
             let PoolClient { process, name, look, .. } = &known.open;
-            let its = pooled.iter().filter(|(one, _)| one.viewer == *process && one.title.path.file_name() == Some(name));
+            let its = pooled
+                .iter()
+                .filter(|(one, _)| one.viewer == *process && one.title.path.file_name() == Some(name));
             let own = its.max_by_key(|(one, _)| one.track.reached());
             let (rank, is_asking) = match own {
-                Some((one, claim)) => {
-                    (if claim.is_firm() { Rank::Viewer } else { Rank::Candidate }, look.position != one.track.reached())
-                }
+                Some((one, claim)) => (
+                    if claim.is_firm() { Rank::Viewer } else { Rank::Candidate },
+                    look.position != one.track.reached(),
+                ),
                 None if newcomers.contains(&look.thread) => (Rank::Candidate, true),
                 None => (Rank::Other, false),
             };
             let is_queued = is_asking && usher::waits_for_a_pool(look.thread);
-            known.queued = is_queued.then(|| known.queued.unwrap_or(if known.is_served { now } else { known.opened }));
-            if let Some((viewing, _)) = own.filter(|_| known.queued.is_some_and(|since| now - since >= PATIENCE)) {
+            known.queued =
+                is_queued.then(|| known.queued.unwrap_or(if known.is_served { now } else { known.opened }));
+            if let Some((viewing, _)) =
+                own.filter(|_| known.queued.is_some_and(|since| now - since >= PATIENCE))
+            {
                 viewing.track.cursor.note_queued();
             }
             ranked.push((rank, known));
         }
-        let waiting = || ranked.iter().filter(|(_, known)| known.queued.is_some_and(|since| now - since >= PATIENCE));
-        let Some(first) = waiting().map(|(rank, _)| *rank).min().filter(|_| self.usher.is_ready()) else { return };
-        let (viewers, mut rivals): (Vec<(Rank, &Known)>, Vec<_>) = ranked.iter().partition(|(rank, _)| *rank <= first);
+        let waiting =
+            || ranked.iter().filter(|(_, known)| known.queued.is_some_and(|since| now - since >= PATIENCE));
+        let Some(first) = waiting().map(|(rank, _)| *rank).min().filter(|_| self.usher.is_ready()) else {
+            return;
+        };
+        let (viewers, mut rivals): (Vec<(Rank, &Known)>, Vec<_>) =
+            ranked.iter().partition(|(rank, _)| *rank <= first);
         rivals.retain(|(_, rival): &(Rank, &Known)| {
-            now - rival.moved < ACTIVE_FOR && waiting().any(|(_, known)| known.open.filesystem == rival.open.filesystem)
+            now - rival.moved < ACTIVE_FOR
+                && waiting().any(|(_, known)| known.open.filesystem == rival.open.filesystem)
         });
         let mut threads = HashSet::new();
         let mut listed = HashSet::new();

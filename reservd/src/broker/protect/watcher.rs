@@ -112,7 +112,9 @@ impl Watcher {
         let wake = &self.brokers.protected.wake;
         let now = self.now();
         let looks = self.viewings.iter().map(|viewing| (viewing.next_look - now).max(LOOK.0));
-        let patience = looks.chain((!self.search.is_idle() || self.pools.has_candidate(now)).then_some(LOOK.0)).reduce(f64::min);
+        let patience = looks
+            .chain((!self.search.is_idle() || self.pools.has_candidate(now)).then_some(LOOK.0))
+            .reduce(f64::min);
         let is_idle = patience.is_none_or(|seconds| seconds > LOOK.0);
         let opens = self.sight.as_ref().filter(|_| is_idle).map(|sight| sight.descriptor());
         let sources = [Some(wake.as_fd()), opens].into_iter().flatten();
@@ -267,8 +269,7 @@ impl Watcher {
     fn begin(&mut self, opened: Opened) -> Option<usize> {
         let now = self.now();
         let Opened { id, filesystem, inode, path, access, look, client } = opened;
-        let locate =
-            |part| Some((part, Part::locate(part, &filesystem, path.as_ref()?)?));
+        let locate = |part| Some((part, Part::locate(part, &filesystem, path.as_ref()?)?));
         let (part, path) = self.plan.parts.iter().find_map(locate)?;
         let reader = Process::of(look.pid).filter(|&reader| !role::is_the_daemon(reader))?;
         let name = path.file_name()?;
@@ -283,7 +284,9 @@ impl Watcher {
         }
         if part.is_pool {
             return None;
-        } else if let Some((open, served)) = part.pool.as_ref().and_then(|_| self.pools.served_by(reader, name)) {
+        } else if let Some((open, served)) =
+            part.pool.as_ref().and_then(|_| self.pools.served_by(reader, name))
+        {
             through = Some((open, served.look.thread));
             (viewer, treatment, client) = (served.process, served.treatment, served.client);
         }

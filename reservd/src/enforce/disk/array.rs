@@ -24,10 +24,22 @@ impl ArrayWatch {
     pub fn new(undo: Undo, disk: &Disk) -> Self {
         let lanes = disk.model.lanes;
         let scrub = disk.device.zfs_pool().map(|pool| ScrubWatch::new(pool, undo.clone()));
-        Self { state: Array { readable_disks: lanes, ..Array::default() }, undo, is_slowed: false, lanes, scrub }
+        Self {
+            state: Array { readable_disks: lanes, ..Array::default() },
+            undo,
+            is_slowed: false,
+            lanes,
+            scrub,
+        }
     }
 
-    pub fn follow(&mut self, now: Seconds, device: &Device, has_streams: bool, has_low_lead: bool) -> Result<()> {
+    pub fn follow(
+        &mut self,
+        now: Seconds,
+        device: &Device,
+        has_streams: bool,
+        has_low_lead: bool,
+    ) -> Result<()> {
         if let Some(scrub) = &mut self.scrub {
             self.state.is_checking = scrub.is_scrubbing();
             self.state.is_rebuilding = scrub.is_resilvering();

@@ -1,11 +1,11 @@
 //! Puts the controller's limits in force.
 
-use super::{Disk, Pricing};
 use super::iocost::IoCost;
 use super::recorders::Recorders;
 use super::survey::{Instruments, Survey};
 use super::throttle::Caps;
 use super::throttles::{InUse, Throttles};
+use super::{Disk, Pricing};
 use crate::backend::Workload;
 use crate::cgroup::hierarchy::descent;
 use crate::cgroup::undo::Undo;
@@ -145,7 +145,10 @@ impl Controls {
         if self.throttle.counts_only_capped_groups() {
             let never_reached = Cap { bytes: f64::MAX, operations: f64::MAX, is_binding: false, lasts: 0.0 };
             for path in survey.groups_beside_members().filter(|path| may_be_capped(path)) {
-                caps.entry(path.clone()).or_default().iter_mut().for_each(|cap| _ = cap.get_or_insert(never_reached));
+                caps.entry(path.clone())
+                    .or_default()
+                    .iter_mut()
+                    .for_each(|cap| _ = cap.get_or_insert(never_reached));
             }
         }
         self.throttle.set(&caps)

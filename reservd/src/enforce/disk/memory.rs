@@ -60,15 +60,13 @@ impl LeadMemory {
         }
         let ledger = lock(&self.ledger);
         let others = || ledger.uses.iter().filter(|(id, _)| **id != disk).map(|(_, one)| *one);
-        let mut bytes = own.share(&others().map(|one| one.0).collect::<Vec<_>>(), self.limit, ledger.available);
+        let mut bytes =
+            own.share(&others().map(|one| one.0).collect::<Vec<_>>(), self.limit, ledger.available);
         if is_in_arc && ledger.arc.most > 0.0 {
             let in_arc: Vec<MemoryUse> = others().filter(|one| one.1).map(|one| one.0).collect();
             bytes = bytes.min(own.share(&in_arc, self.limit, ledger.arc.most));
         }
-        Memory {
-            bytes,
-            is_contended: ledger.contended.is_some_and(|then| then.elapsed() < CONTENDED_FOR),
-        }
+        Memory { bytes, is_contended: ledger.contended.is_some_and(|then| then.elapsed() < CONTENDED_FOR) }
     }
 
     /// For a disk that has no streams.
@@ -83,7 +81,8 @@ impl LeadMemory {
         let evicted = evicted_pages();
         let arc = zfs::Arc::read();
         let mut ledger = lock(&self.ledger);
-        ledger.available = available.map_or(f64::INFINITY, |bytes| bytes as f64 + (arc.size - arc.least).max(0.0));
+        ledger.available =
+            available.map_or(f64::INFINITY, |bytes| bytes as f64 + (arc.size - arc.least).max(0.0));
         ledger.arc = arc;
         if std::mem::replace(&mut ledger.evicted, evicted).is_some_and(|before| Some(before) != evicted) {
             ledger.contended = Some(Instant::now());

@@ -93,7 +93,11 @@ fn scopes(number: &str) -> [String; 4] {
 impl DiskSite {
     /// The leads of all disks together may take `memory` bytes.
     pub(super) fn new(groups: Arc<Groups>, memory: f64) -> Self {
-        Self { memory: Arc::new(LeadMemory::new(groups.clone(), memory)), groups, throttles: Default::default() }
+        Self {
+            memory: Arc::new(LeadMemory::new(groups.clone(), memory)),
+            groups,
+            throttles: Default::default(),
+        }
     }
 
     /// Starts a disk's thread and its feeder. That spawns a process, so it is done outside every lock.

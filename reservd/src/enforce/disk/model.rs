@@ -44,7 +44,8 @@ impl Disk {
         let stated = settings.rate.map(|rate| rate.bytes_per_second() as f64);
         if device.stands_in_for().is_some() {
             let span = device.span();
-            let model = span.as_ref().map_or(Ok(unmeasurable(stated)), |span| spread(span, stated, state_dir))?;
+            let model =
+                span.as_ref().map_or(Ok(unmeasurable(stated)), |span| spread(span, stated, state_dir))?;
             return Ok(Self { device, model, ways: span.map(|span| span.disks).unwrap_or_default() });
         }
         let ways = [vec![device.clone()], device.neighbours()].concat();
@@ -99,7 +100,8 @@ impl Disk {
     pub fn counters(&self) -> Result<Option<Counters>> {
         // A neighbour may have been taken apart, and a pool's disk may have failed.
         let own = self.device.counters()?;
-        let others = self.ways.iter().filter(|way| **way != self.device).filter_map(|way| way.counters().ok());
+        let others =
+            self.ways.iter().filter(|way| **way != self.device).filter_map(|way| way.counters().ok());
         Ok((!self.ways.is_empty()).then(|| others.fold(own, Counters::plus)))
     }
 

@@ -183,7 +183,8 @@ impl Readers {
         let request = match self.frames(stream) {
             Some(frames) => Request::ReadFrames { number, bytes, frames: frames.clone() },
             None => {
-                let is_pooled = self.readers.get(&stream).is_some_and(|one| one.follower.wanted.source.is_pooled);
+                let is_pooled =
+                    self.readers.get(&stream).is_some_and(|one| one.follower.wanted.source.is_pooled);
                 Request::Read { number, bytes, kept_for: is_pooled.then_some(stream.0) }
             }
         };
@@ -205,7 +206,8 @@ impl Readers {
         if self.settings.is_zfs && is_lead {
             self.ask(stream, &Request::Check(stream.0, bytes.clone()));
         }
-        let resident = (!self.settings.is_zfs).then(|| sys::resident_until(&file, bytes.clone()).ok()).flatten();
+        let resident =
+            (!self.settings.is_zfs).then(|| sys::resident_until(&file, bytes.clone()).ok()).flatten();
         // What cannot be seen is taken to be as it was left.
         let (bytes, until) = resident.map_or((0..0, 0), |until| (bytes, until));
         Some(Event::Checked { stream, bytes, until, size })
@@ -220,7 +222,8 @@ impl Readers {
         }
         let mut answers = Vec::new();
         let Ok(feeder) = &mut self.feeder else { return Vec::new() };
-        let outcome = std::iter::from_fn(|| feeder.answer().transpose()).try_for_each(|one| one.map(|one| answers.push(one)));
+        let outcome = std::iter::from_fn(|| feeder.answer().transpose())
+            .try_for_each(|one| one.map(|one| answers.push(one)));
         let outcome = outcome.and_then(|()| feeder.renew());
         let mut events: Vec<Event> = answers.into_iter().filter_map(|answer| self.event(answer)).collect();
         if let Err(error) = outcome {
@@ -240,7 +243,9 @@ impl Readers {
                     self.keeper = Err(now - RETRY);
                 }
             }
-            Err(since) if now - *since >= RETRY => self.keeper = Feeder::spawn_keeper(&self.settings).map_err(|_| now),
+            Err(since) if now - *since >= RETRY => {
+                self.keeper = Feeder::spawn_keeper(&self.settings).map_err(|_| now)
+            }
             Err(_) => {}
         }
     }

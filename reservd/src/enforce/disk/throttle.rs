@@ -56,7 +56,8 @@ impl Throttle {
     /// `own` is a group of the daemon's. A write there proves that the disk can be throttled, and newer kernels count
     /// nothing on cgroup v1 before one.
     pub fn start(hierarchy: Hierarchy, disk: &str, own: &str, undo: Undo) -> Result<Self> {
-        let throttle = Self { hierarchy, disk: disk.into(), undo, capped: HashMap::new(), wanted: BTreeMap::new() };
+        let throttle =
+            Self { hierarchy, disk: disk.into(), undo, capped: HashMap::new(), wanted: BTreeMap::new() };
         for (name, line) in throttle.lines([None; 4]) {
             file::write(&throttle.hierarchy.file(own, name), &line)?;
         }

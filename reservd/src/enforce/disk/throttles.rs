@@ -27,14 +27,21 @@ pub(super) struct Throttles {
 
 impl Throttles {
     /// `index` is that of the hierarchy with the io controller. A device's caps are recorded under its number.
-    pub fn start(in_use: &InUse, groups: &Groups, index: usize, owner: Id, devices: &[Device]) -> Result<Self> {
+    pub fn start(
+        in_use: &InUse,
+        groups: &Groups,
+        index: usize,
+        owner: Id,
+        devices: &[Device],
+    ) -> Result<Self> {
         let hierarchy = groups.hierarchies[index].clone();
         let mut in_use = lock(&in_use.0);
         in_use.retain(|_, throttle| throttle.strong_count() > 0);
         let mut all = Vec::new();
         for Device { number, .. } in devices {
             let undo = Undo::new(&groups.live, number);
-            let start = || Throttle::start(hierarchy.clone(), number, &groups.home.base, undo).map(Mutex::new);
+            let start =
+                || Throttle::start(hierarchy.clone(), number, &groups.home.base, undo).map(Mutex::new);
             let known = in_use.get(number).and_then(Weak::upgrade);
             let throttle = known.map_or_else(|| start().map(Arc::new), Ok)?;
             in_use.insert(number.clone(), Arc::downgrade(&throttle));

@@ -79,7 +79,9 @@ impl Worker {
         }
         let is_zfs = device.zfs_pool().is_some();
         let of_queue = Undo::new(&groups.live, &of_queue);
-        if let Err(error) = ways.iter().filter(|_| !is_zfs).try_for_each(|way| queue::make_room(way, &of_queue)) {
+        if let Err(error) =
+            ways.iter().filter(|_| !is_zfs).try_for_each(|way| queue::make_room(way, &of_queue))
+        {
             warn!(
                 "on {}, reads for viewers may have to wait for a place in the queue: {error:#}",
                 device.name
@@ -251,7 +253,12 @@ impl Worker {
         let device = &pricing.disk.device;
         self.measured = self.now();
         let has_streams = !self.readers.is_empty();
-        let of_array = self.array.follow(self.measured, device, has_streams, self.controller.has_low_lead(self.measured));
+        let of_array = self.array.follow(
+            self.measured,
+            device,
+            has_streams,
+            self.controller.has_low_lead(self.measured),
+        );
         let of_array =
             of_array.and(self.dirty.follow(device, has_streams, self.measured - self.verified >= VERIFY));
         let is_shut = self.controls.as_ref().is_ok_and(Controls::is_busy);

@@ -6,7 +6,8 @@ mod report;
 pub use access::Access;
 
 use crate::engine::Engine;
-use crate::history::{History, unix_time};
+use crate::history::History;
+use crate::host::unix_time;
 use report::Report;
 use reserv_history::Query;
 use serde_json::{Value, json};

@@ -1,8 +1,9 @@
 //! Turns the reservations into what the status page shows. Rates are in kbit/s.
 
 use crate::engine::{Cause, Incident};
-use crate::history::{advice, unix_time};
+use crate::history::advice;
 use crate::host::unit::container_by_mounts;
+use crate::host::unix_time;
 use reserv_client::protocol::{Enforcement, Holder, Stat};
 use reserv_history::Who;
 use reserv_model::{Kind, ResourceKind};

@@ -39,7 +39,8 @@ struct Outcome {
 fn watch(library: &Library, seed: usize) -> Load {
     let (service, _, megabits, files) = VIEWERS[seed];
     let script = Script {
-        reopens: false, files: files.iter().map(|(name, _)| library.path(name)).collect(),
+        reopens: false,
+        files: files.iter().map(|(name, _)| library.path(name)).collect(),
         rate: megabits * 125e3,
         profile: profile(seed as u64),
         buffer: 2.0,
