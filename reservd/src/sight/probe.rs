@@ -64,7 +64,7 @@ fn load() -> Result<Ebpf> {
             object.program_mut(name).context("the probe lacks a program")?.try_into()?;
         match program.load(function, &btf).and_then(|()| program.attach()) {
             Err(aya::programs::ProgramError::Btf(_)) if !is_needed => {}
-            attached => drop(attached.with_context(|| format!("cannot attach to {function}"))?),
+            attached => _ = attached.with_context(|| format!("cannot attach to {function}"))?,
         }
     }
     Ok(object)
