@@ -129,6 +129,8 @@ impl Store {
         std::fs::File::options().create(true).append(true).mode(0o600).open(path)?;
         let connection = Connection::open(path)?;
         connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+        // In KiB. The daemon's memory is locked, and the kernel caches the file anyway.
+        connection.pragma_update(None, "cache_size", -128)?;
         let version = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
         if version > VERSION {
             return Err(Error::Newer(version));

@@ -6,6 +6,7 @@ use std::path::Path;
 fn text_below(folder: &Path) -> String {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     paths
+        .filter(|path| path.extension().is_none_or(|kind| kind == "rs") && !path.ends_with("bpf"))
         .map(|path| if path.is_dir() { text_below(&path) } else { fs::read_to_string(path).unwrap() })
         .collect()
 }

@@ -119,8 +119,14 @@ impl Daemon {
     /// Waits until it watches its protected folders, if it is present.
     #[track_caller]
     pub fn watching(self) -> Self {
-        crate::eventually("the folder is watched", || self.is_absent || self.log().contains("watching"));
+        self.waits_to_watch();
         self
+    }
+
+    /// The same, since it was last stopped.
+    pub fn waits_to_watch(&self) {
+        let is_watching = || self.log().rsplit("stopping").next().is_some_and(|log| log.contains("watching"));
+        crate::eventually("the folder is watched", || !self.is_present() || is_watching());
     }
 
     pub fn mount(&self) -> PathBuf {

@@ -79,7 +79,10 @@ fn a_live_transcode_keeps_real_time_against_batch_encodes_which_get_the_rest_onc
 
         // A lighter film is ahead sooner.
         transcodes.set_need(0.25);
-        transcodes.frozen(|| daemon.restart());
+        transcodes.frozen(|| {
+            daemon.restart();
+            daemon.waits_to_watch();
+        });
         let [behind, ahead] = transcodes.catch_up_and_go_on(8);
         println!("  reserv: {behind:.2?}, then {ahead:.2?}");
         assert!(
@@ -119,10 +122,14 @@ fn a_pool_that_carries_a_viewer_gets_its_cpu_and_other_work_the_rest() {
             player.args(["play", "--buffered", "--block=4096", &format!("--rate={RATE}"), "/mnt/pool/film"]);
             let viewer = Load::start(&mut player);
             hogs.iter().for_each(|hog| hog.resume());
+            // The feeder fills the pages that the pool would.
+            let mut path = vec![pool.pid(), viewer.pid()];
+            let feeder =
+                || sh(format!("pgrep -P {} -x reserv-feeder", daemon.pid())).trim().parse::<u32>().unwrap();
+            path.extend(daemon.is_present().then(feeder));
             sleep(Duration::from_secs(if daemon.is_present() { 5 } else { 0 }));
             let sum = |pids: &[u32]| pids.iter().map(|&pid| cpu_seconds(pid)).sum::<f64>();
-            let used =
-                || [sum(&[pool.pid(), viewer.pid()]), sum(&hogs.iter().map(Load::pid).collect::<Vec<_>>())];
+            let used = || [sum(&path), sum(&hogs.iter().map(Load::pid).collect::<Vec<_>>())];
             let (before, start) = (used(), Instant::now());
             let rate = load::measure([&viewer], 4)[0].rate;
             let (after, seconds) = (used(), start.elapsed().as_secs_f64());

@@ -135,8 +135,8 @@ fn a_torn_record_of_a_killed_daemon_leaves_no_cap_but_the_administrators() {
     let hog = Load::reader(load::command().in_cgroup(&group), &backup);
     let player = Load::player(&mut daemon.brokered(binary("reserv-load")), &film, 12_000_000);
     eventually("the hog is capped", || limits() != administrators);
-    // The feeder would lift the caps, so it dies too.
-    sh(format!("kill -STOP {0}; pkill -KILL -P {0} -x reserv-feeder", daemon.pid()));
+    // Its helpers would lift the caps, so they die too.
+    sh(format!("kill -STOP {0}; kill -KILL $(cat /proc/{0}/task/*/children)", daemon.pid()));
     daemon.kill();
     assert_ne!(limits(), administrators);
     drop((hog, player));

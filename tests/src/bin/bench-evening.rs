@@ -1,10 +1,15 @@
 //! Evenings on the modern disk, each with the daemon and with none. The arguments choose parts, filesystems, and the
 //! kernel's read-ahead (`128`, `8192`).
 
+use std::thread::sleep;
+use std::time::Duration;
+
+use reserv_tests::contention::ordinary_group;
 use reserv_tests::evening::{Evening, Mishap, Outcome, cases, sleepy};
+use reserv_tests::file_server::protecting;
 use reserv_tests::library::{Filesystem, Storage};
 use reserv_tests::vm::{self, Linux, Profile};
-use reserv_tests::{Control, Load, Report, Target, allow_only, chosen, load};
+use reserv_tests::{Control, Load, Report, Run, Target, allow_only, chosen, cpu_seconds, load, tag};
 
 type Part = fn(&mut Report, Storage);
 type Case = fn(Storage, u32) -> Evening;
@@ -22,7 +27,7 @@ const CASES: [(&str, Case); 8] = [
 ];
 
 fn main() -> std::process::ExitCode {
-    let parts: [(&str, Part); 7] = [
+    let parts: [(&str, Part); 8] = [
         ("ordinary", ordinary),
         ("mishaps", mishaps),
         ("full", full),
@@ -30,6 +35,7 @@ fn main() -> std::process::ExitCode {
         ("untagged", untagged),
         ("night", night),
         ("repeated", repeated),
+        ("cgroups", cgroups),
     ];
     let names = parts.iter().map(|part| part.0).chain(CASES.map(|case| case.0));
     allow_only(names.chain(READ_AHEADS.map(|one| one.0)).chain(Filesystem::NAMED.map(|one| one.0)));
@@ -139,5 +145,40 @@ fn repeated(report: &mut Report, storage: Storage) {
     for (index, first) in runs[0].work.iter().enumerate() {
         let percent = 100.0 * spread(&|run| run.work[index].bytes) / first.bytes;
         report.figure(&format!("  the rates of {} differ by", first.name), percent, "%", Target::AtMost(3.0));
+    }
+}
+
+/// The daemon's part of a core, at rest and with a viewer beside a copy.
+fn cost_among(groups: usize) -> [f64; 2] {
+    vm::Machine::with(Linux::V6_12).run(|guest| {
+        let (film, dump) = (guest.file("film", 160), guest.file("dump", 16));
+        tag(&film, 8000);
+        (0..groups).for_each(|number| drop(ordinary_group(&format!("unit{number}"))));
+        let daemon = protecting(guest.disk(), "").start().watching();
+        let cost = || {
+            sleep(Duration::from_secs(5));
+            let before = cpu_seconds(daemon.pid());
+            sleep(Duration::from_secs(100));
+            (cpu_seconds(daemon.pid()) - before) / 100.0
+        };
+        let at_rest = cost();
+        let _copy = Load::reader(load::command().in_cgroup(&ordinary_group("backup")), &dump);
+        let mut play = load::command();
+        let _viewer = Load::start(
+            play.in_cgroup(&ordinary_group("server"))
+                .args(["play", "--buffered", "--rate=1000000"])
+                .arg(film),
+        );
+        [at_rest, cost()]
+    })
+}
+
+fn cgroups(report: &mut Report, storage: Storage) {
+    if storage.read_ahead_kb == 128 {
+        let [few, many] = [10, 1000].map(cost_among);
+        for (index, when) in ["at rest", "with a viewer and a copy"].into_iter().enumerate() {
+            report.note(&format!("the daemon among 10 cgroups, {when}"), 100.0 * few[index], "% of a core");
+            report.figure("  among 1,000, over that", many[index] / few[index], "x", Target::AtMost(2.0));
+        }
     }
 }

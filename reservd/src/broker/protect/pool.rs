@@ -141,6 +141,9 @@ impl Pools {
         for (open, thread) in viewings.iter_mut().filter_map(|one| one.through.as_mut()) {
             *thread = self.clients.get(open).map_or(*thread, |known| known.open.look.thread);
         }
+        if self.clients.values().filter(|known| now - known.moved < ACTIVE_FOR).count() < 2 {
+            return self.clients.values_mut().for_each(|known| known.queued = None);
+        }
         let pooled = viewings.iter().filter(|one| one.reader != one.viewer);
         let pooled: Vec<_> = pooled.filter_map(|one| Some((one, one.claim(now)?))).collect();
         let newcomers: Vec<i32> = self.newcomers(now).map(|known| known.open.look.thread).collect();
