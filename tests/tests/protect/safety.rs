@@ -156,5 +156,6 @@ fn with_swap_on_the_disk_and_a_large_program_starting_the_viewer_plays_and_the_d
         })
     };
     let [(without, ..), (delay, swapped, slowest_stat)] = both_arms(experiment);
-    assert!(delay < without.max(1.0) && swapped > 20.0 && slowest_stat < 1.0);
+    // Even a locked process waits when the kernel has to find memory for its call.
+    assert!(delay < 1.0 && without > 1.0 && swapped > 20.0 && slowest_stat < 5.0);
 }
