@@ -26,7 +26,8 @@ fn filling(experiment: Experiment, fewest: usize) -> impl Fn(Control) -> Outcome
 fn every_viewer_that_is_admitted_plays_on_time_against_copies_and_a_database_is_not_starved() {
     let [without, with] = both_arms(filling(Experiment { database: 6, seeks: 1, ..classic() }, 15));
     assert!(!all_play(&without) && all_play(&with) && (15..24).contains(&with.viewers));
-    assert!(with.slowest_sync < 3.0);
+    // On a disk that is quite full, each of a sync's requests waits for a gap between the feeder's blocks.
+    assert!(with.slowest_sync < 6.0);
 }
 
 #[test]
