@@ -156,12 +156,9 @@ fn a_pod_keeps_its_rate(driver: &str) {
         // The kubelet restarts while the daemon is away.
         node.daemon.terminate();
         comes_true("the agent has noticed", || {
-            let capacity = site.api.get(&node_path)["status"]["capacity"].clone();
-            capacity
-                .as_object()
-                .unwrap()
-                .iter()
-                .all(|(name, amount)| !name.contains("reserv") || amount == "0")
+            site.api.get(&node_path)["status"]["allocatable"]
+                .get(&site.resource)
+                .is_none_or(|rate| rate == "0")
         });
         drop(first_kubelet);
         let _kubelet = start_kubelet(&kubelet, driver, site, node);
