@@ -111,7 +111,11 @@ fn errno(socket: &OwnedFd, request: &[u8]) -> i32 {
 #[test]
 fn garbage_and_a_client_that_never_reads_harm_nobody() {
     let daemon = Daemon::options().config("[limits]\nmessage-size = 2048").start();
-    let descriptors = || fs::read_dir(format!("/proc/{}/fd", daemon.pid())).unwrap().count();
+    // Files do not count: the daemon opens its history in the background.
+    let descriptors = || {
+        let open = fs::read_dir(format!("/proc/{}/fd", daemon.pid())).unwrap();
+        open.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok()).filter(|to| to.is_relative()).count()
+    };
     let before = descriptors();
     let socket = connect(&daemon);
     let mut random = fastrand::Rng::with_seed(3);
@@ -126,7 +130,8 @@ fn garbage_and_a_client_that_never_reads_harm_nobody() {
     while socket::send(socket.as_raw_fd(), br#"{"v":1,"op":"list"}"#, MsgFlags::MSG_DONTWAIT).is_ok() {}
     assert_eq!(Client::connect_to(&daemon.socket()).unwrap().stat("cpu/q1").unwrap().min, 10);
     drop(socket);
-    eventually("all that it held is freed", || daemon.children("cpu").is_empty() && descriptors() <= before);
+    eventually("its queue is freed", || daemon.children("cpu").is_empty());
+    eventually("its sockets are closed", || descriptors() <= before);
 }
 
 const PYTHON: &str = "import json, os, socket, sys, time
