@@ -101,7 +101,8 @@ impl Connection {
         let limited = new.network_limited.saturating_sub(old.network_limited).as_secs_f64();
         let backlog = match new.unsent {
             0 => Backlog::None,
-            _ if limited >= WAITING * elapsed => Backlog::Network,
+            // Behind a lost packet the client's window fills up too, although its player is waiting.
+            _ if new.has_gap || limited >= WAITING * elapsed => Backlog::Network,
             _ => Backlog::Client,
         };
         let sent = Sent {

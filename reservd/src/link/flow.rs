@@ -62,6 +62,8 @@ pub struct TcpCounters {
     pub unsent: u32,
     /// The time spent sending, less that in which the receiver's window or the send buffer was the limit.
     pub network_limited: Duration,
+    /// Whether a packet is missing, so that the receiver cannot pass on what has come after it.
+    pub has_gap: bool,
     pub received: u64,
     pub unread: u32,
     /// The packets that arrived after a gap.
@@ -87,6 +89,7 @@ impl TcpCounters {
             acknowledged: u64_at(info, 120)?,
             unsent: u32_at(info, 144)?,
             network_limited: Duration::from_micros(busy.saturating_sub(window_limited + buffer_limited)),
+            has_gap: u32_at(info, 28)? > 0 || u32_at(info, 32)? > 0,
             received: u64_at(info, 128)?,
             unread: 0,
             out_of_order: u32_at(info, 224)?,
