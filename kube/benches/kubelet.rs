@@ -164,6 +164,8 @@ fn a_pod_keeps_its_rate(driver: &str) {
         let _kubelet = start_kubelet(&kubelet, driver, site, node);
         let (_, later) = load_pod(site, node, "later", "0", "exec $0 read /srv/media/dump");
         comes_true("the new kubelet runs pods", || later.bytes.load(Relaxed) > 0);
+        // A pod that it has turned away is shown as failed only once its containers have stopped.
+        sleep(Duration::from_secs(15));
         assert_eq!(site.get(&pod)["status"]["phase"], "Running", "{}", site.get(&pod)["status"]);
         let read = player.bytes.load(Relaxed);
         node.daemon.restart();
