@@ -185,6 +185,12 @@ impl Store {
         TABLES.into_iter().map(delete).sum()
     }
 
+    /// The time of the last thing that was recorded.
+    pub fn newest(&self) -> Result<u64> {
+        let last = |(table, _)| self.number(&format!("SELECT time FROM {table} ORDER BY time DESC LIMIT 1"));
+        TABLES.into_iter().map(last).try_fold(0, |newest, time| Ok(time?.unwrap_or(0).max(newest)))
+    }
+
     /// Forgets the oldest, until what is left is within the bounds.
     pub fn prune(&mut self, now: u64, bounds: Bounds) -> Result<()> {
         const USED: &str = "SELECT (page_count - freelist_count) * page_size

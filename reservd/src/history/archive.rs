@@ -14,6 +14,8 @@ use tracing::{info, warn};
 /// The time between saves, which is what a kill can lose.
 const SAVE: Duration = Duration::from_secs(2);
 const PRUNE: Duration = Duration::from_secs(60);
+/// A clock that is ahead of the history may be wrong. So the history ages at most this many times faster than time passes.
+const CATCH_UP: u64 = 24;
 /// How long a question waits for its answer, and how many may wait.
 const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_WAITING: usize = 4;
@@ -82,7 +84,7 @@ struct Keeper {
     bounds: Bounds,
     unsaved: Arc<Mutex<Batch>>,
     store: Option<Store>,
-    /// By both clocks.
+    /// When that was last done, and the time of day that was believed then.
     pruned: Option<(Instant, u64)>,
     /// Why the last save failed, if it did.
     trouble: Option<String>,
@@ -137,10 +139,12 @@ impl Keeper {
             *batch = Batch::default();
         }
         if self.pruned.is_none_or(|(then, _)| then.elapsed() > PRUNE) {
-            // A clock that has jumped ahead is believed only the next time.
-            let before = self.pruned.replace((Instant::now(), unix_time()));
-            let expected = before.map_or(u64::MAX, |(then, time)| time + then.elapsed().as_secs());
-            store.prune(unix_time().min(expected), self.bounds)?;
+            let latest = match self.pruned {
+                Some((then, time)) => time + CATCH_UP * then.elapsed().as_secs(),
+                None => Some(store.newest()?).filter(|&time| time > 0).unwrap_or(u64::MAX),
+            };
+            let (_, now) = *self.pruned.insert((Instant::now(), unix_time().min(latest)));
+            store.prune(now, self.bounds)?;
         }
         Ok(())
     }
