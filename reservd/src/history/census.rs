@@ -13,6 +13,8 @@ use std::time::Instant;
 const REQUEST: f64 = 131_072.0;
 /// The most processes that are asked in one group.
 const MAX_PROCESSES: usize = 1024;
+/// Of more children than this, only those that were busy last time are read, if they account for the group's use.
+const FEW_CHILDREN: usize = 32;
 /// Counters disagree a little. What a group's children leave of its use counts only above this part.
 const REMAINDER: f64 = 0.1;
 
@@ -61,6 +63,8 @@ impl Counted {
 struct Counters {
     total: Option<Use>,
     groups: HashMap<String, Use>,
+    /// For each group that has many children, those that were busy.
+    busy: HashMap<String, Vec<String>>,
     processes: HashMap<i32, f64>,
     /// The names that it has needed, by pid. Finding one can take a look at a container engine's files.
     names: HashMap<i32, String>,
@@ -117,12 +121,16 @@ impl Census {
 impl Pass<'_> {
     /// `used` is `None` for a group that was not read last time. Then this only takes its children's counters.
     fn visit(&mut self, path: &str, used: Option<Use>) {
-        if used.is_some_and(|used| used.weight < self.counted.least() * self.elapsed) {
+        if used.is_some_and(|used| self.is_idle(used)) {
             return;
         }
         let mut rest = used;
         let mut uncounted = vec![path.to_owned()];
-        for child in self.names.hierarchy.children(path) {
+        let usual = self.before.busy.remove(path).filter(|busy| self.account_for(busy, used));
+        let has_many = usual.is_some();
+        let children = usual.unwrap_or_else(|| self.names.hierarchy.children(path));
+        let mut busy = (has_many || children.len() > FEW_CHILDREN).then(Vec::new);
+        for child in children {
             let Some(counter) = self.counted.of_group(self.names, &child) else {
                 uncounted.extend(used.iter().flat_map(|_| self.names.hierarchy.walk(&child)));
                 continue;
@@ -130,11 +138,26 @@ impl Pass<'_> {
             let own = self.before.groups.get(&child).map(|&before| counter - before);
             rest = rest.zip(own).map(|(rest, own)| rest - own);
             self.visit(&child, own);
+            if let Some(busy) = busy.as_mut().filter(|_| own.is_some_and(|own| !self.is_idle(own))) {
+                busy.push(child.clone());
+            }
             self.now.groups.insert(child, counter);
         }
+        self.now.busy.extend(busy.map(|busy| (path.into(), busy)));
         if let Some((rest, _)) = rest.zip(used).filter(|(rest, all)| rest.weight > REMAINDER * all.weight) {
             self.divide(path, &uncounted, Some(rest));
         }
+    }
+
+    fn is_idle(&self, used: Use) -> bool {
+        used.weight < self.counted.least() * self.elapsed
+    }
+
+    fn account_for(&self, groups: &[String], used: Option<Use>) -> bool {
+        let own = |path: &String| {
+            Some((self.counted.of_group(self.names, path)? - *self.before.groups.get(path)?).weight)
+        };
+        used.is_some_and(|used| groups.iter().filter_map(own).sum::<f64>() >= (1.0 - REMAINDER) * used.weight)
     }
 
     fn name(&mut self, pid: i32) -> Option<String> {

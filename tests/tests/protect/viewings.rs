@@ -198,6 +198,28 @@ fn a_descriptor_that_carries_two_positions_is_read_ahead_for_at_both() {
 }
 
 #[test]
+fn a_backup_that_starts_among_many_idle_cgroups_is_found_held_back_and_named() {
+    vm::run(|guest| {
+        let [film, dump] = [("film", 192), ("dump", 16)].map(|(name, size)| guest.file(name, size));
+        tag(&film, 3 * RATE / 125);
+        let group = |name: &str| ordinary_group(&format!("{name}.service"));
+        (0..100).for_each(|number| drop(group(&format!("idle{number}"))));
+        let daemon = protect(guest.disk(), "");
+        let (_server, viewer) = play(load::command().in_cgroup(&group("server")), "pread", &film, 3 * RATE);
+        sleep(Duration::from_secs(8));
+        let backup = group("backup");
+        let hogs = [(); 8].map(|()| Load::reader(load::command().in_cgroup(&backup), &dump));
+        sleep(Duration::from_secs(3));
+        viewer.seek(100 << 20);
+        eventually("the backup is held back", || backup.read("io.max").contains("rbps"));
+        sleep(Duration::from_secs(12));
+        let viewing = reserv_tests::history::report(&daemon, &[]).viewings.remove(0);
+        assert!(viewing.others[0].unit == "backup.service", "{viewing:?}");
+        guest.unthrottled(|| drop(hogs));
+    });
+}
+
+#[test]
 fn a_download_and_a_copy_of_a_film_give_way_to_a_viewer() {
     vm::run(|guest| {
         let [copied, watched] = [("copied", 96, 2), ("watched", 32, 6)]

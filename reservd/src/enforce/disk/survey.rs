@@ -7,7 +7,9 @@ use crate::cgroup::{Groups, Place};
 use crate::enforce::pressure;
 use crate::host::process;
 use anyhow::Result;
-use reserv_control::{Controller, Direction, GroupCounters, Measurement, Meter, Seconds, Traffic};
+use reserv_control::{
+    Controller, DeviceCounters, Direction, GroupCounters, Measurement, Meter, Seconds, Traffic,
+};
 use std::collections::BTreeMap;
 
 /// How often a leaf is looked at that has no guarantee of its own and does not use the disk, as a fed viewer's.
@@ -20,6 +22,9 @@ const FEW_GROUPS: usize = 32;
 const ACTIVE_FOR: Seconds = 30.0;
 /// The time between such searches. It doubles while they find nobody, as for work in the root cgroup.
 const SEARCH: (Seconds, Seconds) = (0.4, 10.0);
+/// There is no search while the known groups account for this part of the disk's work.
+const ACCOUNTED: f64 = 0.8;
+const LARGE_REQUEST: f64 = 2_097_152.0;
 
 #[derive(Default)]
 struct Watched {
@@ -39,8 +44,11 @@ pub(super) struct Survey {
     feeder_bytes: Meter,
     /// What the device has done, and what these groups have of that.
     device: [Meter; 2],
-    attributed: [Meter; 2],
+    attributed: Meter,
+    done: Option<DeviceCounters>,
     attributed_total: Traffic,
+    /// The bytes and the requests that these groups have asked for, less the [`ACCOUNTED`] part of what the device has done.
+    balance: [f64; 2],
     /// When all groups were last listed, for which shared members, and how long until they may be again.
     searched: Option<(Seconds, Vec<String>)>,
     search_interval: Seconds,
@@ -126,11 +134,7 @@ impl Survey {
 
     /// The bytes a second that the disk has lately moved for none of the groups.
     pub fn unattributed_rate(&self) -> f64 {
-        if self.attributed[0].span() > 1.5 {
-            self.device[0].over(3.0) - self.attributed[0].over(3.0)
-        } else {
-            0.0
-        }
+        if self.attributed.span() > 1.5 { self.device[0].over(3.0) - self.attributed.over(3.0) } else { 0.0 }
     }
 
     /// What the unreserved groups at or below `path` have written, if there are any.
@@ -150,6 +154,8 @@ impl Survey {
         measurement: &mut Measurement,
     ) -> Result<()> {
         let device = measurement.device.unwrap_or_default();
+        let asked_before = self.attributed_total;
+        let done_before = self.done.replace(device).unwrap_or(device);
         self.device[0].record(with.now, device.bytes);
         self.device[1].record(with.now, device.operations);
         let mut outcome = Ok(());
@@ -159,8 +165,26 @@ impl Survey {
             outcome = outcome.and(self.take_others(workloads, with, measurement));
         }
         self.feeder_bytes.record(with.now, self.feeder.traffic[0].bytes);
-        self.attributed[0].record(with.now, self.attributed_total.bytes);
-        self.attributed[1].record(with.now, self.attributed_total.operations);
+        let asked = self.attributed_total;
+        self.attributed.record(with.now, asked.bytes);
+        // A group counts a request when it starts, and the device when it ends. So those under way are credit.
+        let settle = |balance: f64, asked: f64, done: f64, each: f64| {
+            (balance + asked - ACCOUNTED * done).min((device.in_flight + 1) as f64 * each)
+        };
+        self.balance = [
+            settle(
+                self.balance[0],
+                asked.bytes - asked_before.bytes,
+                device.bytes - done_before.bytes,
+                LARGE_REQUEST,
+            ),
+            settle(
+                self.balance[1],
+                asked.operations - asked_before.operations,
+                device.operations - done_before.operations,
+                1.0,
+            ),
+        ];
         outcome
     }
 
@@ -206,8 +230,7 @@ impl Survey {
     ) -> Result<()> {
         let foreign = workloads.iter().filter(|workload| workload.is_foreign);
         let foreign: Vec<String> = foreign.map(|workload| workload.places[with.index].path.clone()).collect();
-        let has_stranger =
-            (0..2).any(|index| self.attributed[index].over(1.0) < 0.8 * self.device[index].over(1.0));
+        let has_stranger = self.balance.iter().any(|&balance| balance < 0.0);
         let is_search = self.others.len() <= FEW_GROUPS
             || self.searched.as_ref().is_none_or(|(then, around)| {
                 *around != foreign || has_stranger && with.now - then >= self.search_interval
@@ -218,6 +241,7 @@ impl Survey {
             self.others =
                 listed.map(|path| (path.clone(), before.remove(&path).unwrap_or_default())).collect();
             self.searched = Some((with.now, foreign));
+            self.balance = self.balance.map(|balance| balance.max(0.0));
             self.search_interval = (2.0 * self.search_interval).clamp(SEARCH.0, SEARCH.1);
         }
         let are_few = self.others.len() <= FEW_GROUPS;
@@ -230,7 +254,9 @@ impl Survey {
                 measurement.others.push(group.counters(path));
             }
         }
-        if !has_stranger {
+        if !has_stranger
+            && self.searched.as_ref().is_some_and(|(then, _)| with.now - then > self.search_interval)
+        {
             self.search_interval = SEARCH.0;
         }
         outcome
