@@ -213,7 +213,10 @@ impl Experiment {
             };
             let mut command = load::command();
             command.in_cgroup(&Cgroup::root().child("backup")).arg("read").arg(seen_from(place, dump));
-            let hog = Load::start(command.args((self.contest != Contest::LocalHogs).then_some("--buffered")));
+            if self.contest != Contest::LocalHogs {
+                command.args(["--buffered", "--served-from"]).arg(dump);
+            }
+            let hog = Load::start(&mut command);
             hog.pause();
             hog
         };

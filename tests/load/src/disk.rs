@@ -23,6 +23,9 @@ pub struct Source {
     /// With --buffered, take the data without copying it, which spares an emulated CPU
     #[arg(long)]
     discard: bool,
+    /// The file that a server on this machine sends for it, which is dropped from the page cache too
+    #[arg(long)]
+    served_from: Option<PathBuf>,
 }
 
 impl Source {
@@ -42,12 +45,13 @@ impl Source {
         let buffer = mapping::buffer(block)?;
         let buffered = self.buffered;
         let sink = self.discard.then(|| File::options().write(true).open("/dev/null")).transpose()?;
+        let original = self.served_from.as_ref().map(File::open).transpose()?;
         let mut next = 0;
         Ok(move || {
             if next == 0 {
                 file.rewind()?;
-                if buffered {
-                    posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+                for cached in original.iter().chain(buffered.then_some(&file)) {
+                    posix_fadvise(cached, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
                 }
             }
             next = (next + 1) % blocks;
