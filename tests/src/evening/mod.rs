@@ -5,6 +5,7 @@
 pub mod cases;
 mod cast;
 mod outcome;
+pub mod seeded;
 pub mod sleepy;
 
 use std::fs::{self, File};
