@@ -357,6 +357,7 @@ impl Stream {
             shortfall: if self.is_short(tuning) { (self.demand() - rate).max(0.0) } else { 0.0 },
             position: self.run.is_some().then_some(self.position),
             can_be_fed: self.terms.may_be_fed && !self.is_greedy,
+            reads_for_itself: self.reads_for_itself(now, tuning),
         }
     }
 }
@@ -373,4 +374,6 @@ pub struct Report {
     pub shortfall: BytesPerSecond,
     /// False while it is greedy, or has to read for itself for another reason.
     pub can_be_fed: bool,
+    /// Whether its rate has to be left free for its own reads, as also for a reader that cannot be followed.
+    pub reads_for_itself: bool,
 }

@@ -148,6 +148,17 @@ fn a_disciplined_queue_borrows_keeps_its_minimum_and_holds_no_other_queues_packe
 }
 
 #[test]
+fn packets_do_not_wait_for_long_in_a_daemon_that_has_hung() {
+    vm::run(|_| {
+        let wire = Wire::new(2000, "");
+        wire.set("wire/q0", "red").unwrap();
+        let flows = Transfer::udp(&wire.near, (&wire.far, FAR_V4), 500);
+        reserv_tests::sh(format!("sleep 1; kill -STOP {}; sleep 9", wire.daemon.pid()));
+        assert!(traffic::rates([&flows], Duration::from_secs(1))[0] > 400.0);
+    });
+}
+
+#[test]
 fn tcp_fills_the_link_through_a_discipline() {
     vm::run(|_| {
         let wire = Wire::new(20_000, "");

@@ -10,7 +10,7 @@ use reserv_tests::nfs::{KernelServer, Mount, SHIM_PORT};
 use reserv_tests::vm::{self, Guest, Machine};
 use reserv_tests::{Cgroup, Run, Scratch, binary, eventually, quoted, sh, tag, within, workspace};
 
-const TREE: &str = "/reserv.slice/reservd.service/reserv/";
+const TREE: &str = "/reserv.slice/reserv/";
 /// The options of `systemd-run` for an ordinary user's login at the console.
 const LOGIN: &str = "-p User=nobody -p PAMName=runuser-l -E XDG_SEAT=seat0 -E XDG_VTNR=2";
 const BROKER: &str = "-E LD_PRELOAD=libreserv_preload.so";
@@ -99,15 +99,17 @@ struct Holder {
 }
 
 impl Holder {
-    /// `launch` is a command that starts it in the background, in which HOLD stands for the shell.
+    /// `launch` is a command that starts it in the background, in which HOLD stands for the shell. It is moved, since
+    /// it has the file open for writing.
     fn start(guest: &Guest, launch: &str) -> Self {
         let home = Scratch::new();
         let file = guest.disk().join("small");
         fs::write(&file, "x").unwrap();
+        sh(format!("chmod 666 {}", quoted(&file)));
         tag(&file, 100);
         let script = format!(
             "cd {}; mkfifo -m 666 never; exec 4<>never; trap 'echo TERM >>signals; end=1' TERM
-             hold() {{ exec 3<{}; }}; trap 'exec 3<&-' USR1; trap hold USR2
+             hold() {{ exec 3<>{}; }}; trap 'exec 3<&-' USR1; trap hold USR2
              hold; echo $$ >pid; until [ $end ]; do read -rt 0.5 <&4; done; read -rt 2 <&4; exit 0",
             quoted(&*home),
             quoted(&file)
@@ -132,6 +134,13 @@ fn stopping_a_unit_reaches_the_processes_that_left_it(guest: &Guest) {
         Holder::start(guest, &format!("systemd-run -u mixed -p KillMode=mixed {BROKER} sh -c 'HOLD & wait'"));
     let alone =
         Holder::start(guest, &format!("systemd-run -u alone --scope {BROKER} HOLD >/dev/null 2>&1 &"));
+    sh(
+        "systemctl kill reservd; while systemctl -q is-active reservd; do sleep 0.1; done; systemctl start reservd",
+    );
+    for holder in [&main, &child, &mixed, &alone] {
+        assert!(holder.signals().is_empty(), "a signal for the daemon's unit reaches no player");
+        eventually("the next daemon has taken it back", || is_moved(holder.pid));
+    }
     sh("systemctl stop main parent mixed alone.scope");
     for holder in [&main, &child, &alone] {
         assert!(!is_alive(holder.pid), "stopping waits for the process");
@@ -202,7 +211,7 @@ fn ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest: &Guest, package: &s
     ));
     playback.wait_for_start();
     let player: u32 = sh("systemctl show --value -p MainPID player").trim().parse().unwrap();
-    let daemon = || sh("cat /sys/fs/cgroup/reserv.slice/reservd.service/daemon/cgroup.procs || true");
+    let daemon = || sh("systemctl show --value -p MainPID reservd");
     let events: [(&str, &dyn Fn()); 4] = [
         ("daemon-reload", &|| drop(sh("systemctl daemon-reload"))),
         ("restart", &|| drop(sh("systemctl restart reservd"))),
@@ -217,7 +226,11 @@ fn ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest: &Guest, package: &s
         let before = Instant::now();
         let at_first = playback.position();
         event();
-        assert!(is_moved(player), "the player is in its leaf after the {name}");
+        let place = Cgroup::path_of(player, "cgroup");
+        assert!(
+            place.contains("/session-"),
+            "a player that is only fed stays in its session, not in {place}"
+        );
         ffmpeg::uncache(&film);
         let start = Instant::now();
         let from = playback.position();
@@ -237,12 +250,16 @@ fn ffmpeg_keeps_its_rate_through_reloads_and_restarts(guest: &Guest, package: &s
         let stat = fs::read_to_string("/reserv/vda/q0/stat").unwrap();
         serde_json::from_str::<serde_json::Value>(&stat).unwrap()["rate"].as_u64() > Some(4000)
     });
-    // A disk has weights only while its writers are held back.
+    // The slice has a disk's weight only while a reserved writer competes with others.
+    tag(&guest.file("recording", 0), 4000);
+    sh(format!(
+        "systemd-run -u recorder {BROKER} dd if=/dev/zero of=/srv/media/recording bs=64k count=3000 oflag=direct"
+    ));
     sh("systemd-run -u writer dd if=/dev/zero of=/srv/media/dump bs=1M count=200 oflag=direct");
     eventually("systemd has the disk's weight", || {
         sh("systemctl show -p IODeviceWeight reserv.slice").contains(&guest.disk_number())
     });
-    sh("systemctl stop writer || true");
-    assert!(!Path::new("/sys/fs/cgroup/reserv").exists(), "the daemon keeps to its delegated tree");
+    sh("systemctl stop writer recorder || true");
+    assert!(!Path::new("/sys/fs/cgroup/reserv").exists(), "the daemon keeps to its slice");
     playback
 }

@@ -11,9 +11,10 @@ use reserv_client::Client;
 use reserv_load::mapping::cached_from;
 use reserv_tests::contention::{self, Hogs, ordinary_group};
 use reserv_tests::file_server::protecting;
+use reserv_tests::history::{report, store_viewings};
 use reserv_tests::load::{self, Gauge, measure};
 use reserv_tests::media_server::view;
-use reserv_tests::vm::{self, Guest, Throttle};
+use reserv_tests::vm::{self, Drive, Guest, Throttle};
 use reserv_tests::{Daemon, Load, NOBODY, Run, Undo, binary, eventually, quoted, sh, tag, workspace};
 
 const RATE: u64 = 1_000_000;
@@ -97,6 +98,18 @@ fn a_clock_that_is_a_year_ahead_for_two_seconds_deletes_no_booking() {
 }
 
 #[test]
+fn a_clock_that_is_a_year_ahead_at_the_start_and_for_minutes_deletes_no_history() {
+    vm::run(|_| {
+        let mut daemon = Daemon::options().prepare();
+        store_viewings(&daemon, 20, 86_400, 4);
+        sh("date -s '+365 days'");
+        daemon.restart();
+        sh("sleep 200; date -s '-365 days'");
+        assert_eq!(report(&daemon, &["--since", "2d"]).viewings.len(), 20);
+    });
+}
+
+#[test]
 fn with_the_units_capabilities_a_lead_on_a_read_only_filesystem_is_real() {
     vm::run(|guest| {
         let _unmount = Undo::new(format!("umount /mnt; wipefs -a {SPARE}"));
@@ -164,6 +177,39 @@ fn a_daemon_that_was_started_by_hand_leaves_nothing_when_it_is_killed_or_hangs()
             assert_eq!(settings(), before, "after {signal}");
             assert!(measure([&player], 2)[0].rate > 0.0);
         }
+        guest.unthrottled(|| drop(hogs));
+    });
+}
+
+#[test]
+fn a_daemon_that_is_stopped_loses_its_limits_and_sets_them_again_when_it_wakes() {
+    vm::run(|guest| {
+        guest.scheduler("mq-deadline");
+        let film = contention::film(guest);
+        let hogs = Hogs::Readers.start(guest);
+        let _link = Undo::new("ip link del wire");
+        sh(
+            "ip link add wire type veth peer name other; ip link set wire up; tc qdisc add dev wire root tbf rate 1Gbit burst 1M limit 2M",
+        );
+        let original = sh("tc qdisc show dev wire");
+        let mut daemon = Daemon::options()
+            .disk(guest.disk(), "8MB/s")
+            .args(["--net-in", "wire=20M"])
+            .config("net = [{ interface = 'wire', rate = '20Mbit', replace-qdisc = true }]")
+            .start();
+        let _player = contention::play(&daemon, &film);
+        let in_force = || {
+            let qdiscs = sh("tc qdisc show").matches("qdisc htb").count();
+            let is_capped = sh("find /sys/fs/cgroup -name io.max -exec cat {} +").contains("rbps");
+            (qdiscs, is_capped, Drive(Guest::DISK).get("queue/nr_requests") == "512")
+        };
+        eventually("all is in force", || in_force() == (2, true, true));
+        sh(format!("kill -STOP {}; sleep 10", daemon.pid()));
+        assert_eq!(in_force(), (0, false, false));
+        sh(format!("kill -CONT {}", daemon.pid()));
+        eventually("all is in force again", || in_force() == (2, true, true));
+        daemon.terminate();
+        assert_eq!(sh("tc qdisc show dev wire"), original);
         guest.unthrottled(|| drop(hogs));
     });
 }

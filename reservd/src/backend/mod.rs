@@ -10,7 +10,7 @@ use crate::cgroup::Place;
 use crate::feed::{self, Access, Source};
 use anyhow::Result;
 use reserv_client::protocol::Enforcement;
-use reserv_control::StreamId;
+use reserv_control::{Report, StreamId};
 use reserv_model::{Domain, ErrorKind, Id, Rate, ResourceKind, Tree};
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
@@ -121,14 +121,6 @@ pub struct Capacity {
     pub overhead: u64,
 }
 
-/// Where in its file a stream's reader is.
-#[derive(Clone, Copy, Debug)]
-pub struct Position {
-    pub offset: u64,
-    /// False while it is greedy, or limited by its administrator.
-    pub can_be_fed: bool,
-}
-
 /// Enforces the reservations of some kinds of resource. There are two: the cgroups and the links.
 ///
 /// Each has a lock of its own, and is called with the engine unlocked. While that lock is held, its own resources
@@ -181,8 +173,7 @@ pub trait Backend: Send {
         Vec::new()
     }
 
-    /// Those of the streams that have been seen to read.
-    fn positions(&self) -> Vec<(StreamId, Position)> {
+    fn reports(&self) -> Vec<(StreamId, Report)> {
         Vec::new()
     }
 

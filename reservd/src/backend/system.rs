@@ -21,6 +21,7 @@ pub trait Processes: Send + Sync {
     fn unit(&self, process: Process) -> Option<Unit>;
     /// Whether a user has started it, and not the system.
     fn is_of_a_login(&self, process: Process) -> bool;
+    fn runs_as(&self, process: Process, uid: u32) -> bool;
     fn children(&self, process: Process) -> Vec<Process>;
     fn file(&self, process: Process, fd: i32) -> Option<FileId>;
     fn files(&self, process: Process) -> Vec<(i32, FileId)>;
@@ -58,6 +59,10 @@ impl Clock for Host {
 impl Processes for Host {
     fn is_of_a_login(&self, process: Process) -> bool {
         crate::host::unit::is_of_a_login(process)
+    }
+
+    fn runs_as(&self, process: Process, uid: u32) -> bool {
+        process.users().contains(&uid)
     }
 
     fn of(&self, pid: i32) -> Option<Process> {

@@ -25,13 +25,29 @@ impl Lease {
         Self { live: live.location(), scopes }
     }
 
-    /// The records stay, since they are the daemon's. Taking a change back twice does no harm.
     pub fn end(&self) {
-        let originals = self.scopes.iter().flat_map(|scope| self.live.under::<Original>(&prefix(scope)));
-        originals
-            .flat_map(|scope| scope.into_iter().rev())
-            .for_each(|original| drop(file::write(&original.file, &original.value)));
+        put_back(&self.live, |scope| self.scopes.iter().any(|own| own == scope));
     }
+}
+
+/// Takes back the changes in the `chosen` scopes, from outside the daemon. The records stay, since they are the daemon's.
+///
+/// Each scope has a thread, because a write to one disk's files waits for as long as that disk does not answer.
+pub fn put_back(live: &Location, chosen: impl Fn(&str) -> bool) {
+    let records = live.under::<Original>("undo/");
+    let scopes = records.chunk_by(|(one, _), (other, _)| scope_of(one) == scope_of(other));
+    std::thread::scope(|threads| {
+        for records in scopes.filter(|records| chosen(scope_of(&records[0].0))) {
+            let restore = || records.iter().rev().for_each(|(_, it)| drop(file::write(&it.file, &it.value)));
+            if std::thread::Builder::new().stack_size(64 << 10).spawn_scoped(threads, restore).is_err() {
+                restore();
+            }
+        }
+    });
+}
+
+fn scope_of(key: &str) -> &str {
+    key.split_once('/').map_or(key, |(scope, _)| scope)
 }
 
 fn prefix(scope: &str) -> String {
@@ -53,7 +69,7 @@ impl Undo {
     /// Restores what was changed in every scope that `keep` does not claim.
     pub fn restore_all_but(live: &Store, keep: impl Fn(&str) -> bool) {
         let records = live.under::<Original>("undo/");
-        let mut scopes: Vec<&str> = records.iter().filter_map(|(key, _)| key.split('/').next()).collect();
+        let mut scopes: Vec<&str> = records.iter().map(|(key, _)| scope_of(key)).collect();
         scopes.dedup();
         scopes
             .into_iter()

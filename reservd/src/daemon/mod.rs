@@ -52,14 +52,12 @@ pub fn run(args: Args) -> Result<()> {
     let cleanup = args.cleanup;
     let keep_records = args.keep_records;
     let mut config = Config::load(args)?;
+    if cleanup {
+        return clean_up(&config, keep_records);
+    }
     let site = Site::claim(&config)?;
     let home = Home::under(&config.cgroup_parent);
     let hierarchies = hierarchies(&config)?;
-    if cleanup {
-        clean_up(&site, home, hierarchies)?;
-        site.live.clear(if keep_records { "probe/" } else { "" });
-        return Ok(());
-    }
     let (home, manager) = match systemd::delegation(&hierarchies)? {
         Some((delegated, manager)) => {
             ensure!(home.parent == delegated.parent, "a cgroup parent cannot be chosen for the systemd unit");
@@ -68,7 +66,7 @@ pub fn run(args: Args) -> Result<()> {
         None => (home, None),
     };
     site.prepare_mount()?;
-    let warden = Warden::start()?;
+    let mut warden = Warden::start(site.live.location())?;
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     sys::stay_responsive();
@@ -79,7 +77,7 @@ pub fn run(args: Args) -> Result<()> {
     let found = disks::find(&config, &site).inspect_err(|_| site.live.clear("probe/"))?;
     let (parts, disks) = start(&config, &site, home, manager, hierarchies)?;
     let changing_disks = disks.changing.clone();
-    let outcome = serve(config, &site, &parts, (disks, found), &SignalFd::new(&signals)?, warden.as_ref());
+    let outcome = serve(config, &site, &parts, (disks, found), &SignalFd::new(&signals)?, &mut warden);
     site.withdraw();
     std::mem::forget(lock(&changing_disks));
     parts.engine.stop();
@@ -128,24 +126,24 @@ fn retire_other(live: &Store, wanted: Option<(&Home, &[Hierarchy])>) -> Result<(
     Ok(())
 }
 
-fn clean_up(site: &Site, home: Home, mut hierarchies: Vec<Hierarchy>) -> Result<()> {
+fn clean_up(config: &Config, keep_records: bool) -> Result<()> {
+    let site = Site::claim(config)?;
+    let home = Home::under(&config.cgroup_parent);
+    let mut hierarchies = hierarchies(config)?;
     site.withdraw();
     retire_other(&site.live, None)?;
     // Groups can outlive the record of them.
     hierarchies.retain(|hierarchy| hierarchy.dir(&home.base).exists());
     retire(Groups::open(hierarchies, home, None, site.live.clone())?.into());
-    link::cleanup(&site.live)
+    link::cleanup(&site.live)?;
+    site.live.clear(if keep_records { "probe/" } else { "" });
+    Ok(())
 }
 
 /// As `--cleanup --keep-records`. Returns false if that is not needed, because another process has come since.
 fn clean_up_after_a_death(args: Args) -> Result<bool> {
-    let Some(config) = Config::load(Args { cleanup: true, ..args }).ok().filter(Site::is_abandoned) else {
-        return Ok(false);
-    };
-    let site = Site::claim(&config)?;
-    clean_up(&site, Home::under(&config.cgroup_parent), hierarchies(&config)?)?;
-    site.live.clear("probe/");
-    Ok(true)
+    let config = Config::load(Args { cleanup: true, ..args }).ok().filter(Site::is_abandoned);
+    config.map_or(Ok(false), |config| clean_up(&config, true).map(|()| true))
 }
 
 /// Sets the kernel up. On an error it is left as it was before any daemon.
@@ -197,7 +195,7 @@ fn serve(
     parts: &Parts,
     (mut disks, found): (Disks, Vec<Found>),
     signals: &SignalFd,
-    warden: Option<&Warden>,
+    warden: &mut Warden,
 ) -> Result<()> {
     let Parts { engine, enforcer, links } = parts;
     disks.start(found)?;
@@ -255,7 +253,8 @@ fn serve(
         if is_due(count, engine) {
             engine.tick(ResourceKind::Disk);
             systemd::notify("WATCHDOG=1");
-            warden.inspect(|warden| warden.reassure());
+            let holds_packets = engine.state().has_disciplines();
+            warden.reassure(holds_packets);
         }
     }
     info!("stopping");

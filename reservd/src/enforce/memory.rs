@@ -51,7 +51,6 @@ impl Memory {
         let control = groups.hierarchies[self.index].file(path, "memory.min");
         match &groups.manager {
             Some(manager) if path == groups.home.top => manager.set(TopSetting::MemoryMin(bytes)),
-            Some(_) if !within(path, &groups.home.base) => {}
             _ if path == groups.home.parent => {
                 let before =
                     Undo::new(&groups.live, HOME_SCOPE).record(&control, "", || file::read(&control))?;

@@ -11,7 +11,7 @@ mod weight_writer;
 mod weighted;
 mod weights;
 
-use crate::backend::{Backend, Capacity, LeafId, Observed, Position, Workload};
+use crate::backend::{Backend, Capacity, LeafId, Observed, Workload};
 use crate::cgroup::{Groups, Place, file};
 use crate::feed::{Access, Source};
 use crate::host::process::Process;
@@ -20,7 +20,7 @@ pub use disk::Pricing;
 use disk::{DiskControl, DiskReport, DiskSite};
 use favour::Favour;
 use reserv_client::protocol::{Enforcement, SeenBy};
-use reserv_control::StreamId;
+use reserv_control::{Report, StreamId};
 use reserv_model::{ErrorKind, Id, Rate, Resource, ResourceKind, Tree};
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
@@ -226,8 +226,8 @@ impl Backend for Enforcer {
         self.disk_controls.values().map(DiskControl::capacity).collect()
     }
 
-    fn positions(&self) -> Vec<(StreamId, Position)> {
-        self.disk_controls.values().flat_map(DiskControl::positions).collect()
+    fn reports(&self) -> Vec<(StreamId, Report)> {
+        self.disk_controls.values().flat_map(DiskControl::reports).collect()
     }
 
     /// What it changed is restored from the undo records.

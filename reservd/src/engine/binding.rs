@@ -424,7 +424,7 @@ impl Transaction<'_> {
         self.apply()?;
         let needs_leaf = !matches!(request.anchor, Anchor::Held { .. })
             && kinds.iter().any(|kind| engine.leaf_kinds.contains(kind));
-        let location = needs_leaf.then(|| self.unlocked(|| engine.locate_work(request))).transpose()?;
+        let location = needs_leaf.then(|| self.unlocked(|| engine.locate_work(id, request))).transpose()?;
         self.edit(|state| {
             if let Some(location) = location {
                 state.set_location(id, location);

@@ -1,14 +1,15 @@
-//! Bindings whose process is not moved: one in a container, or one that is protected without asking.
+//! Bindings whose process is not moved: one in a container, one that is protected without asking, or one that is only fed.
 //!
 //! The process's own cgroup is used as its leaf, and all the bindings in that cgroup share it.
 
 use super::transaction::log_failure;
-use super::{Anchor, BindRequest, Binding, BindingId, Engine, State, failed};
+use super::{Anchor, BindRequest, Binding, BindingId, Engine, Peer, State, failed};
 use crate::backend::LeafId;
 use crate::cgroup::Place;
+use crate::host::lock;
 use crate::host::process::Process;
 use crate::host::unit::Unit;
-use reserv_model::{Id, Result};
+use reserv_model::{Id, ResourceKind, Result};
 use std::collections::HashMap;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -63,9 +64,19 @@ impl Anchor {
 
 impl Engine {
     /// Moves the process into a leaf of its own, unless it is to stay where it is.
-    pub(super) fn locate_work(&self, request: &BindRequest) -> Result<Location> {
+    pub(super) fn locate_work(&self, id: BindingId, request: &BindRequest) -> Result<Location> {
         let holder = request.peer.process;
-        match matches!(request.anchor, Anchor::Seen { .. }) || self.container_of(holder).is_some() {
+        let is_only_fed = |binding: &Binding| {
+            let needs_no_leaf =
+                |kind: &ResourceKind| *kind == ResourceKind::Disk || !self.leaf_kinds.contains(kind);
+            binding.source().is_some_and(|source| source.has_memory)
+                && binding.kinds().iter().all(needs_no_leaf)
+        };
+        let is_only_fed = self.state().binding(id).is_some_and(is_only_fed);
+        let stays = matches!(request.anchor, Anchor::Seen { .. })
+            || is_only_fed && self.leaf_of(holder).is_none()
+            || self.container_of(holder).is_some();
+        match stays {
             true => self.find_work(holder, request.anchor),
             false => self.place(request.peer, None).map(Location::Leaf),
         }
@@ -93,6 +104,25 @@ impl Engine {
     fn foreign_places(&self, process: Process) -> Result<Vec<Place>> {
         let attached = self.read_attachment(process, |attachment| attachment.places.clone());
         attached.map_or_else(|| self.world.placement.places_of(process).map_err(failed), Ok)
+    }
+
+    /// Moves those that were left in place to be fed, and turn out to read for themselves.
+    pub(super) fn move_unfed(&self) {
+        let has_to_move = |binding: &&Binding| {
+            let may_move = |at: &InPlace| !matches!(at.unit, Some(Unit::Container(_)));
+            binding.in_place.as_ref().is_some_and(may_move)
+                && !matches!(binding.anchor, Anchor::Seen { .. })
+                && binding
+                    .stream
+                    .as_ref()
+                    .and_then(|stream| stream.report)
+                    .is_some_and(|it| it.reads_for_itself)
+        };
+        let peer = |binding: &Binding| Peer { process: binding.holder, uid: binding.uid };
+        let peers: Vec<Peer> = self.state().bindings.values().filter(has_to_move).map(peer).collect();
+        for peer in peers.into_iter().filter(|peer| self.container_of(peer.process).is_none()) {
+            self.bring_back(&lock(&self.placing), peer, &self.crdom(peer.process));
+        }
     }
 
     /// Follows the processes that others have moved, and the groups that have gained or lost a controller.

@@ -65,10 +65,10 @@ impl Engine {
         let shortfalls = backend.tick(&tree, &workloads);
         drop(tree);
         self.take_capacities(&*backend);
-        let positions = backend.positions();
+        let reports = backend.reports();
         drop(backend);
         let has_shared_reads = self.edit(|state| {
-            state.set_positions(positions);
+            state.set_reports(reports);
             kind == ResourceKind::Disk && state.has_shared_reads()
         });
         if has_shared_reads {

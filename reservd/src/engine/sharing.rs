@@ -2,11 +2,10 @@
 
 use super::streams::{BoundStream, Supplied};
 use super::{Anchor, Binding, BindingId, Need, State};
-use crate::backend::Position;
 use crate::feed::Source;
 use crate::host::process::FileId;
 use reserv_control::sharing::{self, Supply, Viewer};
-use reserv_control::{StreamId, Tuning};
+use reserv_control::{Report, StreamId, Tuning};
 use reserv_model::{Caller, Domain, Id, Share};
 use std::collections::HashMap;
 
@@ -39,8 +38,8 @@ impl State {
         let viewers = self.bindings.values().filter(|binding| binding.viewed_file() == Some(file));
         let supplied =
             viewers.flat_map(|binding| &binding.stream).filter(|one| one.supplied != Supplied::Stranded);
-        let known = supplied.filter_map(|stream| stream.position).filter(|at| at.can_be_fed);
-        known.map(|at| at.offset).filter(|&theirs| theirs >= position).min()
+        let known = supplied.filter_map(|stream| stream.report).filter(|report| report.can_be_fed);
+        known.filter_map(|report| report.position).filter(|&theirs| theirs >= position).min()
     }
 
     /// Whether a new stream is to be admitted on memory in place of the disk time for `need`.
@@ -73,12 +72,12 @@ impl State {
         })
     }
 
-    pub(super) fn set_positions(&mut self, known: Vec<(StreamId, Position)>) {
-        for (StreamId(number), position) in known {
+    pub(super) fn set_reports(&mut self, reports: Vec<(StreamId, Report)>) {
+        for (StreamId(number), report) in reports {
             if let Some(stream) =
                 self.bindings.get_mut(&BindingId(number)).and_then(|one| one.stream.as_mut())
             {
-                stream.position = Some(position);
+                stream.report = Some(report);
             }
         }
     }
@@ -87,11 +86,13 @@ impl State {
         let stream = binding.stream.as_ref()?;
         let disk = stream.source.disk;
         let queue = binding.queues().find(|&queue| self.tree[queue].root == disk)?;
+        let seen = stream.report.and_then(|report| Some((report.position?, report.can_be_fed)));
+        let (position, can_be_fed) = seen.unwrap_or_else(|| (stream.source.position(), true));
         let viewer = Viewer {
-            position: stream.position.map_or_else(|| stream.source.position(), |at| at.offset),
+            position,
             rate: stream.source.rate,
             has_disk: self.tree.share(queue).min > 0,
-            can_be_fed: stream.position.is_none_or(|at| at.can_be_fed),
+            can_be_fed,
         };
         let min = binding.needs.iter().find(|need| need.resource == disk)?.min;
         Some(((disk, binding.viewed_file()?), Seat { id, queue, min, viewer }))

@@ -107,6 +107,10 @@ impl State {
         self.disciplines.get(&id).map_or("fifo", String::as_str)
     }
 
+    pub fn has_disciplines(&self) -> bool {
+        self.disciplines.values().any(|text| text != "fifo")
+    }
+
     pub fn is_idle(&self) -> bool {
         self.leaves.is_empty() && self.bindings.is_empty() && self.attachments.is_empty()
     }

@@ -2,11 +2,10 @@
 
 use super::transaction::Transaction;
 use super::{Anchor, BindRequest, Binding, BindingId, State};
-use crate::backend::{Position, WorkloadStream};
+use crate::backend::WorkloadStream;
 use crate::feed::{Access, Cursor, Source, Wanted};
 use crate::host::process::{FileId, Process};
-use reserv_control::StreamId;
-use reserv_control::ranges;
+use reserv_control::{Report, StreamId, ranges};
 use reserv_model::{Id, Rate, Tree};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
@@ -34,7 +33,7 @@ pub struct BoundStream {
     pub source: Arc<Source>,
     /// Since when its file has been closed, if the next range is waited for.
     closed: Option<Instant>,
-    pub(super) position: Option<Position>,
+    pub(super) report: Option<Report>,
     pub(super) supplied: Supplied,
 }
 
@@ -75,7 +74,7 @@ fn is_locked(file: &File) -> bool {
 
 impl BoundStream {
     pub(super) fn new(source: Source) -> Self {
-        Self { source: Arc::new(source), closed: None, position: None, supplied: Supplied::default() }
+        Self { source: Arc::new(source), closed: None, report: None, supplied: Supplied::default() }
     }
 
     pub(super) fn is_between_ranges(&self) -> bool {

@@ -77,6 +77,7 @@ impl Engine {
         self.tidy_leaves();
         self.forget_removed_cgroups();
         self.follow_in_place();
+        self.move_unfed();
     }
 
     /// The same for the bindings of one process.
@@ -154,7 +155,8 @@ impl Engine {
         });
     }
 
-    /// The processes that may have a copy of a descriptor: its holder, that one's children, and all in its leaf.
+    /// The processes that may have a copy of a descriptor: its holder, that one's children, and all in its leaf. The
+    /// children of a holder that has ended outside a leaf are among its user's younger processes in its cgroup.
     fn heirs(&self, seen: &Snapshot) -> Vec<Process> {
         let processes = &self.world.processes;
         let places = seen.leaf.and_then(|leaf| Some(self.state().leaves.get(&leaf)?.record.places.clone()));
@@ -163,6 +165,16 @@ impl Engine {
         if processes.is_alive(seen.holder) {
             heirs.push(seen.holder);
             heirs.extend(processes.children(seen.holder));
+        } else if seen.file().is_some() {
+            let in_place =
+                self.state().binding(seen.id).and_then(|one| Some((one.in_place.clone()?, one.uid)));
+            if let Some((at, uid)) = in_place {
+                let beside =
+                    self.world.placement.members(&at.places).into_iter().filter_map(|pid| processes.of(pid));
+                heirs.extend(
+                    beside.filter(|&one| one.start >= seen.holder.start && processes.runs_as(one, uid)),
+                );
+            }
         }
         members.retain(|&pid| heirs.iter().all(|heir| heir.pid != pid));
         heirs.extend(members.into_iter().filter_map(|pid| processes.of(pid)));

@@ -94,7 +94,7 @@ impl Engine {
         leader.into_iter().chain(absent).filter(|peer| self.world.processes.is_alive(peer.process)).collect()
     }
 
-    fn bring_back(&self, placing: &Placing, peer: Peer, domain: &Domain) {
+    pub(super) fn bring_back(&self, placing: &Placing, peer: Peer, domain: &Domain) {
         let placed = self.place_alone(placing, peer, domain);
         let own = |state: &State| -> Vec<BindingId> {
             let bindings =
@@ -106,6 +106,7 @@ impl Engine {
                 change.edit(|state| {
                     for id in own(state) {
                         state.bindings.entry(id).and_modify(|binding| binding.leaf = Some(leaf));
+                        log_failure(state.save_binding(id));
                     }
                 });
                 log_failure(change.enforce());

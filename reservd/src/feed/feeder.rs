@@ -20,8 +20,6 @@ use std::time::{Duration, Instant};
 
 /// The name that the daemon's own program is run under to be a feeder.
 pub const NAME: &str = "reserv-feeder";
-/// That of a second one, which only holds the lease. `pkill reserv` would end the first together with the daemon.
-pub(super) const KEEPER: &str = "lease-keeper";
 /// Each side gives the other up after this long a silence. The daemon speaks five times as often.
 pub(super) const SILENCE: Duration = Duration::from_secs(5);
 pub(super) const LONGEST_MESSAGE: usize = 2048;
@@ -76,21 +74,13 @@ pub struct Feeder {
 
 impl Feeder {
     pub fn spawn(settings: &FeederSettings) -> Result<Self> {
-        Self::spawn_as(NAME, settings)
-    }
-
-    pub fn spawn_keeper(settings: &FeederSettings) -> Result<Self> {
-        Self::spawn_as(KEEPER, settings)
-    }
-
-    fn spawn_as(name: &str, settings: &FeederSettings) -> Result<Self> {
         let (socket, theirs) =
             socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
         // The disk's thread must not wait for a process that waits for a disk.
         fcntl(&socket, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         let mut command = Command::new("/proc/self/exe");
         command
-            .arg0(name)
+            .arg0(NAME)
             .env_clear()
             .env(NAME, serde_json::to_string(settings)?)
             .stdin(theirs)

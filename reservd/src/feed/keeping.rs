@@ -28,12 +28,12 @@ impl Leads {
     /// The next piece of a stream's lead.
     pub fn extend(&mut self, stream: u64, file: &File, bytes: Range<u64>) -> Option<Arc<Mapped>> {
         let mapped = Arc::new(Mapped::new(file, bytes.clone()).ok()?);
+        self.release(stream, &bytes);
         let lead = self.0.entry(stream).or_insert_with(|| Lead {
             pieces: Vec::new(),
             position: 0,
             renewed: Instant::now(),
         });
-        lead.pieces.retain(|(piece, _)| piece.start < bytes.start || piece.end > bytes.end);
         lead.pieces.push((bytes, mapped.clone()));
         Some(mapped)
     }

@@ -1,6 +1,6 @@
 //! The feeder's process. [`super::feeder`] describes its requests.
 
-use super::feeder::{Answer, FeederSettings, KEEPER, LONGEST_MESSAGE, NAME, Request, SILENCE};
+use super::feeder::{Answer, FeederSettings, LONGEST_MESSAGE, NAME, Request, SILENCE};
 use super::keeping::Leads;
 use super::zfs;
 use crate::host::sys;
@@ -17,8 +17,10 @@ use std::sync::mpsc;
 
 /// If this process was started as a feeder, serves until the daemon ends, and exits.
 pub fn serve_if_asked() {
-    let Some(name) = std::env::args_os().next().filter(|name| name == NAME || name == KEEPER) else { return };
-    let _ = nix::sys::prctl::set_name(if name == NAME { c"reserv-feeder" } else { c"lease-keeper" });
+    if std::env::args_os().next().is_none_or(|name| name != NAME) {
+        return;
+    }
+    let _ = nix::sys::prctl::set_name(c"reserv-feeder");
     sys::stay_responsive();
     let settings =
         std::env::var(NAME).ok().and_then(|text| serde_json::from_str::<FeederSettings>(&text).ok());

@@ -66,13 +66,13 @@ pub struct Location {
 }
 
 impl Location {
-    /// The records in the file now whose keys start with `prefix`, in order. The file is left as it is.
-    pub fn under<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<T>> {
-        let records = parse(&fs::read(&self.path)?, &self.header)?.records.into_iter();
-        Ok(records
-            .filter(|(key, _)| key.starts_with(prefix))
-            .filter_map(|(_, value)| serde_json::from_str(value.get()).ok())
-            .collect())
+    /// As [`Store::under`], from the file as it is now. The file is not changed.
+    pub fn under<T: DeserializeOwned>(&self, prefix: &str) -> Vec<(String, T)> {
+        let loaded = fs::read(&self.path).ok().and_then(|lines| parse(&lines, &self.header).ok());
+        let read = |(key, value): (&String, &Box<RawValue>)| {
+            Some((key.strip_prefix(prefix)?.into(), serde_json::from_str(value.get()).ok()?))
+        };
+        loaded.unwrap_or_default().records.iter().filter_map(read).collect()
     }
 }
 

@@ -7,8 +7,10 @@ use super::original::Original;
 use super::tc::{self, Tc};
 use super::wire::Wire;
 use super::{Direction, Kernel, Settings, classifier};
-use crate::host::store::Store;
+use crate::host::netlink::Socket;
+use crate::host::store::{Location, Store};
 use anyhow::{Context, Result, bail, ensure};
+use nix::sys::socket::SockProtocol;
 use serde::{Deserialize, Serialize};
 
 const PREFIX: &str = "link/";
@@ -89,7 +91,7 @@ pub fn take(
                 format!("its {} qdisc could not be put back at exit, so remove it yourself", root.kind)
             })?;
         }
-        None => claim.original = Original::default(),
+        None => {}
     }
     let before = claim.segments.filter(|&(_, ours)| ours == device.segments).map_or(device.segments, |s| s.0);
     let segments = before.min(wire.segments());
@@ -113,6 +115,26 @@ fn install(tc: &mut Tc) -> Result<()> {
     Ok(())
 }
 
+fn remove_own(tc: &mut Tc) -> Result<()> {
+    if tc.installed_root()?.is_some_and(|root| root.handle == tc::HANDLE) {
+        tc.remove_qdisc(tc::ROOT)?;
+    }
+    Ok(())
+}
+
+/// Removes the qdiscs of a daemon that has hung, from outside it. It installs them again if it wakes.
+pub fn lift(live: &Location) -> Result<()> {
+    let route = &mut Socket::open(SockProtocol::NetlinkRoute)?;
+    let lift_one = |(_, Claim { index, direction, .. }): (String, Claim)| {
+        let shaped = match direction {
+            Direction::Out => device::numbered(route, index)?,
+            Direction::In => device::named(route, &ifb_name(direction, index))?,
+        };
+        shaped.map_or(Ok(()), |device| remove_own(&mut Tc { route, index: device.index }))
+    };
+    live.under(PREFIX).into_iter().map(lift_one).reduce(Result::and).unwrap_or(Ok(()))
+}
+
 /// Undoes what is recorded for a resource. Whatever an administrator has changed since then stays.
 pub fn give_back(kernel: &mut Kernel, name: &str) -> Result<()> {
     let key = format!("{PREFIX}{name}");
@@ -132,9 +154,9 @@ pub fn give_back(kernel: &mut Kernel, name: &str) -> Result<()> {
             device::set_segments(route, claim.index, before)?;
         }
         let mut tc = Tc { route, index: claim.index };
-        if tc.installed_root()?.is_some_and(|root| root.handle == tc::HANDLE) {
-            // Both could use the same handles for their leaves, so ours has to go first.
-            tc.remove_qdisc(tc::ROOT)?;
+        // Both could use the same handles for their leaves, so ours has to go first.
+        remove_own(&mut tc)?;
+        if tc.installed_root()?.is_none() {
             claim.original.restore(&mut tc)?;
         }
     }

@@ -33,6 +33,7 @@ mod wire;
 pub use flow::{TcpCounters, listeners, own_connections};
 
 pub use carried::Route;
+pub use claim::lift;
 pub use senders::{Remote, Sender, Way};
 pub use setup::{UNMANAGED, cleanup, outgoing_resources, start, unstarted};
 

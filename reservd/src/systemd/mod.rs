@@ -1,4 +1,4 @@
-//! Life under systemd: telling it how the daemon is, keeping to the tree it delegates, and keeping its units whole.
+//! Life under systemd: telling it how the daemon is, keeping to the daemon's slice, and keeping its units whole.
 
 mod bus;
 mod slice;
@@ -38,21 +38,14 @@ pub fn notify(state: &str) {
 
 /// If the daemon runs as a unit in [`SLICE`], says where its groups go, and who sets their weight at the top.
 ///
-/// A group with processes cannot give controllers to its children, so the daemon steps into a child of its own.
+/// They go beside the unit. Inside it, `systemctl kill` would signal the players too.
 pub fn delegation(hierarchies: &[Hierarchy]) -> Result<Option<(Home, Box<dyn ServiceManager>)>> {
     let membership = fs::read_to_string("/proc/self/cgroup").context("cannot read /proc/self/cgroup")?;
     let top = join("/", SLICE);
-    let unit_of =
-        |hierarchy: &Hierarchy| match descent(&hierarchy.path_in(&membership)?).collect::<Vec<_>>()[..] {
-            [slice, unit, ..] if slice == top && unit.ends_with(".service") => Some(unit.to_owned()),
-            _ => None,
-        };
-    let Some(unit) = hierarchies.iter().find_map(unit_of).filter(|_| is_booted()) else { return Ok(None) };
-    for hierarchy in hierarchies.iter().filter(|hierarchy| hierarchy.is_unified()) {
-        let own = hierarchy.group(&join(&unit, "daemon"));
-        own.make()?;
-        own.add(nix::unistd::getpid().as_raw())?;
+    let is_a_unit_there = |path: String| matches!(descent(&path).collect::<Vec<_>>()[..], [slice, unit, ..] if slice == top && unit.ends_with(".service"));
+    if !is_booted() || !hierarchies.iter().filter_map(|one| one.path_in(&membership)).any(is_a_unit_there) {
+        return Ok(None);
     }
-    let home = Home { parent: "/".into(), top, base: join(&unit, "reserv") };
+    let home = Home { parent: "/".into(), base: join(&top, "reserv"), top };
     Ok(Some((home, Box::new(slice::Slice::start(SLICE)?))))
 }

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use reserv_tests::contention::{Hogs, ordinary_group};
-use reserv_tests::vm::{self, Guest, Machine, Throttle};
-use reserv_tests::{Cgroup, Load, NOBODY, Run, Undo, binary, both_arms, eventually, load, quoted, sh, tag};
+use reserv_tests::vm::{self, Drive, Guest, Machine, Throttle};
+use reserv_tests::{Load, NOBODY, Run, Undo, binary, both_arms, eventually, load, quoted, sh, tag};
 
 use crate::{RATE, is_fed, play, protect, protect_under};
 
@@ -83,39 +83,60 @@ fn no_limit_outlives_seeded_kills_stops_and_torn_records_and_no_file_is_changed(
         let film = guest.file("film", 64);
         tag(&film, 3 * RATE / 125);
         let hogs = Hogs::Readers.start(guest);
-        let changed = || fs::metadata(&film).map(|about| (about.ctime(), about.ctime_nsec())).unwrap();
-        let requests = || sh(format!("cat /sys/block/{DISK}/queue/nr_requests"));
-        let is_limited = || {
-            ["backup", "scan"].iter().any(|name| {
-                fs::read(Cgroup::root().child(name).dir("io").join("io.max")).is_ok_and(|text| text.len() > 1)
-            })
+        let _link = Undo::new("ip link del wire");
+        sh("ip link add wire type veth peer name other; ip link set wire up");
+        let state_of_film = || {
+            let about = fs::metadata(&film).unwrap();
+            (
+                about.modified().unwrap(),
+                about.ctime(),
+                about.ctime_nsec(),
+                sh(format!("dd if={} iflag=direct bs=4M | cksum", quoted(&film))),
+            )
         };
-        let mut daemon = protect(guest.disk(), "");
-        daemon.terminate();
-        let before = (changed(), requests());
-        daemon.restart();
+        let of_disk = || {
+            let text = |name| fs::read_to_string(format!("/sys/fs/cgroup/{name}")).unwrap_or_default();
+            let caps = ["backup/io.max", "scan/io.max", "apps/io.max"].map(text).concat();
+            let holds_writes = text("io.cost.qos").contains("enable=1");
+            format!("{caps}{holds_writes} {}", Drive(DISK).get("queue/nr_requests"))
+        };
+        let of_link = || {
+            sleep(Duration::from_millis(500));
+            sh("tc qdisc show dev wire")
+        };
+        let before = (of_disk(), of_link(), guest.unthrottled(state_of_film));
+        let mut daemon = protect(guest.disk(), "net = [{ interface = 'wire', rate = '20Mbit' }]");
         let player = Load::player(&mut daemon.command(binary("reserv-load")), &film, 3 * RATE);
         let mut random = fastrand::Rng::with_seed(26);
         for _ in 0..16 {
-            eventually("the hogs are held", is_limited);
+            eventually("the hogs are held", || of_disk().contains("rbps") && of_link().contains("htb"));
             sleep(Duration::from_millis(random.u64(..1500)));
-            let [feeder_signal, own_signal] = [(); 2].map(|()| random.choice(["KILL", "STOP"]).unwrap());
-            let helper = random.choice(["reserv-feeder", "lease-keeper"]).unwrap();
-            sh(format!("pkill -{feeder_signal} -P {} -x {helper} || true", daemon.pid()));
-            sleep(Duration::from_millis(if random.bool() { random.u64(..7000) } else { 0 }));
+            let [helpers_signal, own_signal] = [(); 2].map(|()| random.choice(["KILL", "STOP"]).unwrap());
+            let helper = random.choice(["reserv-feeder", "lease-warden"]).unwrap();
+            sh(format!("pkill -{helpers_signal} -P {} -x {helper} || true", daemon.pid()));
+            let interval = if random.bool() { random.u64(1000..7000) } else { 0 };
+            sleep(Duration::from_millis(interval));
             sh(format!("kill -{own_signal} {}", daemon.pid()));
-            let has_ended = reserv_tests::within(Duration::from_secs(10), || !is_limited());
-            assert!(has_ended, "a limit outlives {feeder_signal} of {helper} and {own_signal} of the daemon");
+            // Only the warden can give a link back, and the daemon needs a moment to replace it.
+            let has_warden = helper != "lease-warden" || interval > 0;
+            let is_undone = || of_disk() == before.0 && (!has_warden || of_link() == before.1);
+            assert!(
+                reserv_tests::within(Duration::from_secs(10), is_undone),
+                "{helpers_signal} of {helper} and {own_signal} of the daemon leave {}{}",
+                of_disk(),
+                of_link()
+            );
+            sh(format!("pkill -KILL -P {} -x {helper} || true", daemon.pid()));
             daemon.kill();
             let record = daemon.socket().with_extension(random.choice(["live", "live.copy"]).unwrap());
-            let lines = fs::read(&record).unwrap();
-            fs::write(&record, &lines[..random.usize(..lines.len())]).unwrap();
+            if let Ok(lines) = fs::read(&record) {
+                fs::write(&record, &lines[..random.usize(..=lines.len())]).unwrap();
+            }
             daemon.restart();
         }
         daemon.terminate();
-        assert!(!is_limited());
-        assert_eq!((changed(), requests()), before);
         guest.unthrottled(|| drop((hogs, player)));
+        assert_eq!((of_disk(), of_link(), guest.unthrottled(state_of_film)), before);
     });
 }
 

@@ -85,9 +85,9 @@ pub struct DiskSite {
     throttles: throttles::InUse,
 }
 
-/// The [`Undo`] scopes of a disk: first those of its limits, and then that of its queue. Its caps have their device's.
-fn scopes(number: &str) -> [String; 4] {
-    ["-writes", "-array", "-dirty", "-queue"].map(|suffix| format!("{number}{suffix}"))
+/// The [`Undo`] scopes of a disk: its caps have their device's, and these are the others.
+fn scopes(number: &str) -> [String; 5] {
+    ["-writes", "-array", "-dirty", "-queue", "-weights"].map(|suffix| format!("{number}{suffix}"))
 }
 
 impl DiskSite {

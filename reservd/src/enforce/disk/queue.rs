@@ -1,5 +1,6 @@
 //! Room in the I/O scheduler's queue. A read can only be put first once it has a place there.
 
+use super::Disk;
 use crate::cgroup::file;
 use crate::cgroup::undo::Undo;
 use anyhow::Result;
@@ -9,17 +10,45 @@ use std::path::PathBuf;
 /// The usual 64 are all taken by a few copies, or by one writer.
 const REQUESTS: u64 = 512;
 
-/// Lengthens the queue of the device, or those of its disks, where mq-deadline orders it.
-pub(super) fn make_room(device: &Device, undo: &Undo) -> Result<()> {
-    device.members().iter().try_for_each(|member| make_room(member, undo))?;
-    if !device.attribute("queue/scheduler").is_ok_and(|names| names.contains("[mq-deadline]")) {
-        return Ok(());
+/// The `nr_requests` files of a disk, or of an array's disks, where mq-deadline orders the queue.
+pub(super) struct Queues {
+    controls: Vec<PathBuf>,
+    undo: Undo,
+}
+
+fn controls(device: &Device) -> Vec<PathBuf> {
+    let is_ordered = device.attribute("queue/scheduler").is_ok_and(|names| names.contains("[mq-deadline]"));
+    let own = is_ordered.then(|| format!("/sys/dev/block/{}/queue/nr_requests", device.number).into());
+    device.members().iter().flat_map(controls).chain(own).collect()
+}
+
+impl Queues {
+    pub fn new(disk: &Disk, undo: Undo) -> Self {
+        let ways = disk.ways.iter().filter(|_| disk.device.zfs_pool().is_none());
+        Self { controls: ways.flat_map(controls).collect(), undo }
     }
-    let present = device.attribute("queue/nr_requests")?;
-    if present.parse::<u64>()? < REQUESTS {
-        let control = PathBuf::from(format!("/sys/dev/block/{}/queue/nr_requests", device.number));
-        undo.replace(&control, present)?;
-        file::write(&control, &REQUESTS.to_string())?;
+
+    pub fn make_room(&self) -> Result<()> {
+        for control in &self.controls {
+            let present = file::read(control)?;
+            if present.parse::<u64>()? < REQUESTS {
+                self.undo.replace(control, present)?;
+                file::write(control, &REQUESTS.to_string())?;
+            }
+        }
+        Ok(())
     }
-    Ok(())
+
+    /// Lengthens again those that the warden has put back. Any other length is the administrator's choice.
+    pub fn verify(&self) {
+        for control in &self.controls {
+            if self
+                .undo
+                .original(control, "")
+                .is_some_and(|old| file::read(control).is_ok_and(|now| now == old))
+            {
+                let _ = file::write(control, &REQUESTS.to_string());
+            }
+        }
+    }
 }

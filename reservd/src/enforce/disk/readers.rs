@@ -35,8 +35,6 @@ pub(super) struct Readers {
     settings: FeederSettings,
     /// Or else why there is none, and since when.
     feeder: Result<Feeder, (String, Seconds)>,
-    /// Or else since when there is none.
-    keeper: Result<Feeder, Seconds>,
     under_way: BTreeSet<u64>,
     readers: BTreeMap<StreamId, Reader>,
     have_changed: bool,
@@ -50,7 +48,6 @@ impl Readers {
     pub fn start(settings: FeederSettings) -> Result<Self> {
         Ok(Self {
             feeder: Ok(Feeder::spawn(&settings)?),
-            keeper: Ok(Feeder::spawn_keeper(&settings)?),
             settings,
             under_way: BTreeSet::new(),
             readers: BTreeMap::new(),
@@ -215,7 +212,6 @@ impl Readers {
 
     /// What the feeder has found. This also renews the lease, and replaces a feeder that has ended or stopped.
     pub fn answers(&mut self, now: Seconds) -> Vec<Event> {
-        self.renew_keeper(now);
         if self.feeder.as_ref().is_err_and(|(_, since)| now - since > RETRY) {
             self.feeder = Feeder::spawn(&self.settings).map_err(|error| (format!("{error:#}"), now));
             self.have_changed = true;
@@ -234,20 +230,6 @@ impl Readers {
             events.extend(lost.map(|number| Event::Ended(number, Ending::Lost)));
         }
         events
-    }
-
-    fn renew_keeper(&mut self, now: Seconds) {
-        match &mut self.keeper {
-            Ok(keeper) => {
-                if keeper.answer().and_then(|_| keeper.renew()).is_err() {
-                    self.keeper = Err(now - RETRY);
-                }
-            }
-            Err(since) if now - *since >= RETRY => {
-                self.keeper = Feeder::spawn_keeper(&self.settings).map_err(|_| now)
-            }
-            Err(_) => {}
-        }
     }
 
     fn event(&mut self, answer: Answer) -> Option<Event> {

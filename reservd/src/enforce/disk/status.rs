@@ -1,9 +1,9 @@
 //! What admission and `stat` are told of a disk and its queues.
 
 use super::DiskControl;
-use crate::backend::{Capacity, Position};
+use crate::backend::Capacity;
 use crate::enforce::Figures;
-use reserv_control::{BYTES_PER_KBIT, Delivery, StreamId};
+use reserv_control::{BYTES_PER_KBIT, Delivery, Report, StreamId};
 use reserv_model::{Id, Rate, Tree};
 
 /// The rates for which a root's `stat` says how many more streams fit, in kbit/s.
@@ -13,7 +13,7 @@ const USUAL_RATES: [u64; 2] = [8000, 25_000];
 pub struct DiskReport {
     pub root: Id,
     pub device: reserv_disk::Device,
-    pub streams: Vec<reserv_control::Report>,
+    pub streams: Vec<Report>,
     pub held_back: Vec<String>,
 }
 
@@ -34,13 +34,8 @@ impl DiskControl {
         Capacity { root: self.pricing.root, capacity, overhead: (status.overhead * capacity as f64) as u64 }
     }
 
-    /// Those of the streams that have been seen to read.
-    pub fn positions(&self) -> Vec<(StreamId, Position)> {
-        let view = self.view();
-        let known = view.status.streams.iter().filter_map(|(&id, report)| {
-            Some((id, Position { offset: report.position?, can_be_fed: report.can_be_fed }))
-        });
-        known.collect()
+    pub fn reports(&self) -> Vec<(StreamId, Report)> {
+        self.view().status.streams.iter().map(|(&id, &report)| (id, report)).collect()
     }
 
     /// The rate and shortfall of each queue that is worked under, in kbit/s.

@@ -4,9 +4,10 @@ use super::array::ArrayWatch;
 use super::controls::Controls;
 use super::crypt::DirtyLimit;
 use super::memory::LeadMemory;
+use super::queue::Queues;
 use super::readers::Readers;
 use super::survey::Survey;
-use super::{Disk, DiskSite, Exchange, Orders, Pricing, View, queue, scopes};
+use super::{Disk, DiskSite, Exchange, Orders, Pricing, View, scopes};
 use crate::backend::Workload;
 use crate::cgroup::Groups;
 use crate::cgroup::undo::{Lease, Undo};
@@ -41,6 +42,7 @@ pub(super) struct Worker {
     controls: Result<Controls, String>,
     array: ArrayWatch,
     dirty: DirtyLimit,
+    queues: Queues,
     survey: Survey,
     workloads: Vec<Workload>,
     roster: Roster,
@@ -70,18 +72,17 @@ impl Worker {
     pub fn new(site: &DiskSite, pricing: Arc<Pricing>, exchange: Arc<Exchange>) -> Result<Self> {
         let Disk { device, model, ways } = &pricing.disk;
         let groups = site.groups.clone();
-        let [limits @ .., of_queue] = scopes(&device.number);
-        let [writes, array, dirty] = limits.each_ref().map(|scope| Undo::new(&groups.live, scope));
+        let scopes = scopes(&device.number);
+        let [writes, array, dirty, of_queue, _] =
+            scopes.each_ref().map(|scope| Undo::new(&groups.live, scope));
         let controls = Controls::start(&groups, &site.throttles, &pricing, writes);
         let controls = controls.map_err(|why| format!("other work cannot be held back: {why:#}"));
         if let Err(why) = &controls {
             warn!("on {}, {why}", device.name);
         }
         let is_zfs = device.zfs_pool().is_some();
-        let of_queue = Undo::new(&groups.live, &of_queue);
-        if let Err(error) =
-            ways.iter().filter(|_| !is_zfs).try_for_each(|way| queue::make_room(way, &of_queue))
-        {
+        let queues = Queues::new(&pricing.disk, of_queue);
+        if let Err(error) = queues.make_room() {
             warn!(
                 "on {}, reads for viewers may have to wait for a place in the queue: {error:#}",
                 device.name
@@ -94,7 +95,7 @@ impl Worker {
             largest_request,
             is_zfs,
             groups: groups.make_feeder()?,
-            lease: Lease::of(&groups.live, ways.iter().map(|way| way.number.clone()).chain(limits).collect()),
+            lease: Lease::of(&groups.live, ways.iter().map(|way| way.number.clone()).chain(scopes).collect()),
         })?;
         let mut worker = Self {
             controller: Controller::new(
@@ -105,6 +106,7 @@ impl Worker {
             ),
             array: ArrayWatch::new(array, &pricing.disk),
             dirty: DirtyLimit::new(dirty),
+            queues,
             memory: site.memory.clone(),
             groups,
             exchange,
@@ -259,9 +261,13 @@ impl Worker {
             has_streams,
             self.controller.has_low_lead(self.measured),
         );
-        let of_array =
-            of_array.and(self.dirty.follow(device, has_streams, self.measured - self.verified >= VERIFY));
         let is_shut = self.controls.as_ref().is_ok_and(Controls::is_busy);
+        let verifies = self.measured - self.verified >= VERIFY && !is_shut;
+        if verifies {
+            self.verified = self.measured;
+            self.queues.verify();
+        }
+        let of_array = of_array.and(self.dirty.follow(device, has_streams, verifies));
         let was_shut = std::mem::replace(&mut self.was_shut, is_shut) || is_shut;
         let counters = pricing.disk.counters();
         let as_measured = |counters: reserv_disk::Counters| DeviceCounters {
@@ -282,8 +288,7 @@ impl Worker {
             let with = controls.instruments(&self.groups, &self.controller, self.measured);
             of_groups = self.survey.take(&self.workloads, &with, &mut measurement);
             controls.follow_writers(pricing.root, &self.workloads);
-            if self.measured - self.verified >= VERIFY && !is_shut {
-                self.verified = self.measured;
+            if verifies {
                 controls.verify(&self.groups);
             }
         }

@@ -248,6 +248,10 @@ impl Processes for Fake {
         false
     }
 
+    fn runs_as(&self, _: Process, _: u32) -> bool {
+        true
+    }
+
     fn of(&self, pid: i32) -> Option<Process> {
         self.kernel().processes.contains_key(&pid).then_some(Process { pid, start: 0 })
     }
