@@ -4,7 +4,7 @@
 use std::fs;
 
 use reserv_tests::contention::{self, Hogs};
-use reserv_tests::evening::{Evening, Mishap, Outcome, cases};
+use reserv_tests::evening::{Evening, Mishap, Outcome, Viewer, Work, cases};
 use reserv_tests::library::{Filesystem, Storage};
 use reserv_tests::vm::{self, Guest, Profile};
 use reserv_tests::{Cgroup, Control, both_arms, eventually, sh};
@@ -50,6 +50,14 @@ fn viewers_leave_a_syncing_writer_its_speed() {
 #[test]
 fn a_film_that_is_played_far_below_its_tag_costs_only_what_it_takes() {
     assert!(does_no_harm(&cases::overstated_film(storage(), SECONDS)).leads[0] > 10.0);
+}
+
+#[test]
+fn small_reads_keep_their_turn_beside_copies_on_a_drive_that_takes_one_command_at_a_time() {
+    let storage = Storage { profile: Profile::Usb, ..storage() };
+    let evening = Evening::on(storage, 40).viewers([Viewer::of(4.0)]).against([Work::Scan, Work::Copies(2)]);
+    let [without, with] = both_arms(|control| evening.run(control));
+    assert!(with.leads[0] > 10.0 && with.work[0].operations > 0.7 * without.work[0].operations);
 }
 
 #[test]

@@ -81,8 +81,8 @@ impl Worker {
             warn!("on {}, {why}", device.name);
         }
         let is_zfs = device.zfs_pool().is_some();
-        let queues = Queues::new(&pricing.disk, of_queue);
-        if let Err(error) = queues.make_room() {
+        let mut queues = Queues::new(&pricing.disk, of_queue);
+        if let Err(error) = queues.follow(0.0, false, true) {
             warn!(
                 "on {}, reads for viewers may have to wait for a place in the queue: {error:#}",
                 device.name
@@ -255,18 +255,15 @@ impl Worker {
         let device = &pricing.disk.device;
         self.measured = self.now();
         let has_streams = !self.readers.is_empty();
-        let of_array = self.array.follow(
-            self.measured,
-            device,
-            has_streams,
-            self.controller.has_low_lead(self.measured),
-        );
+        let has_low_lead = self.controller.has_low_lead(self.measured);
+        let of_array = self.array.follow(self.measured, device, has_streams, has_low_lead);
         let is_shut = self.controls.as_ref().is_ok_and(Controls::is_busy);
         let verifies = self.measured - self.verified >= VERIFY && !is_shut;
         if verifies {
             self.verified = self.measured;
-            self.queues.verify();
         }
+        // A queue that cannot be lengthened only makes limits more frequent.
+        let _ = self.queues.follow(self.measured, has_low_lead, verifies);
         let of_array = of_array.and(self.dirty.follow(device, has_streams, verifies));
         let was_shut = std::mem::replace(&mut self.was_shut, is_shut) || is_shut;
         let counters = pricing.disk.counters();
