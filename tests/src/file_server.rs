@@ -227,6 +227,8 @@ impl Experiment {
         let (player, viewer) = play(&seen_from(place, &film), rate, self.block);
         measure([viewer], 4);
         let got = measure([viewer].iter().chain(hogs.iter().map(AsRef::as_ref)), self.seconds);
+        // At full speed they would take all of the CPU.
+        hogs.iter().for_each(|hog| hog.pause());
         guest.unthrottled(|| drop((daemon, player, hogs, clients, server)));
         Outcome {
             player: got[0].rate * PLAYER as f64 / rate as f64,
