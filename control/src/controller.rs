@@ -194,12 +194,11 @@ impl Controller {
                 }
                 return actions;
             }
-            Event::Streams(terms) => {
-                self.streams.set(now, &terms, tuning);
-                return actions;
-            }
+            Event::Streams(terms) => return self.streams.set(now, &terms, tuning),
             Event::Moved(id, progress) => {
                 let Some(stream) = self.streams.all.get_mut(&id) else { return actions };
+                // A demuxer that has only had a look at the index comes back to where it was.
+                let remains = stream.remains().filter(|_| stream.is_settled(tuning));
                 if stream.advance(now, progress, self.stated.fastest(), tuning) && stream.terms.may_be_fed {
                     // A jump may land in the cache.
                     actions.push(Action::Check {
@@ -207,6 +206,7 @@ impl Controller {
                         bytes: stream.next(tuning.first_lead),
                         is_lead: false,
                     });
+                    actions.extend(remains.and_then(|bytes| self.streams.release_after_jump(id, bytes)));
                 }
                 // What to read is decided once all readers have been seen.
                 return actions;

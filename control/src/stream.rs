@@ -245,6 +245,19 @@ impl Stream {
         self.run.iter_mut().for_each(|run| run.earned /= 2.0);
     }
 
+    /// What the feeder has brought into memory, and would leave there for nothing if the reader went away. One that
+    /// turns out to be a copy reads on.
+    pub fn remains(&self) -> Option<Range<u64>> {
+        let end = if self.terms.is_on_trial { self.position } else { self.asked };
+        let was_fed = self.terms.may_be_fed && self.run.as_ref().is_some_and(|run| run.is_real);
+        Some(self.kept_from..end).filter(|bytes| was_fed && !bytes.is_empty())
+    }
+
+    /// Whether it has taken more than a player does to start.
+    pub fn has_read_much(&self, tuning: &Tuning) -> bool {
+        self.consumed > tuning.first_lead * tuning.typical_rate
+    }
+
     pub fn fail_at(&mut self, offset: u64) {
         self.barrier = Some(self.end().min(offset));
     }

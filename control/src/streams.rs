@@ -3,6 +3,7 @@
 use crate::stream::Stream;
 use crate::{Action, Seconds, StreamId, Terms, TimeShare, Tuning};
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 /// What this disk may keep in the page cache.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,8 +50,17 @@ pub(crate) struct Streams {
 }
 
 impl Streams {
-    /// Those that are left out have ended.
-    pub fn set(&mut self, now: Seconds, terms: &BTreeMap<StreamId, Terms>, tuning: &Tuning) {
+    /// Those that are left out have ended. Returns what to let go of the files that have been left.
+    pub fn set(&mut self, now: Seconds, terms: &BTreeMap<StreamId, Terms>, tuning: &Tuning) -> Vec<Action> {
+        let is_left = |stream: &Stream| terms.values().all(|new| new.file != stream.terms.file);
+        // What a copy took while it was on trial would crowd the leads later on.
+        let is_unwanted = |stream: &Stream| {
+            self.memory.is_contended || stream.terms.is_on_trial && stream.has_read_much(tuning)
+        };
+        let left = self.all.iter().filter(|(_, stream)| is_unwanted(stream) && is_left(stream));
+        let released =
+            left.filter_map(|(&id, stream)| Some(Action::Release { stream: id, bytes: stream.remains()? }));
+        let released = released.collect();
         if self.all.iter().any(|(id, stream)| !terms.contains_key(id) && stream.is_glance(tuning)) {
             self.last_glance = Some(now);
         }
@@ -63,6 +73,17 @@ impl Streams {
                 self.all.entry(id).or_insert_with(|| Stream::new(now, terms.clone(), is_trusted, tuning));
             stream.revise(now, terms, tuning);
         }
+        released
+    }
+
+    /// Lets go of what a stream had in memory before it jumped, if nobody is reading there.
+    pub fn release_after_jump(&self, id: StreamId, bytes: Range<u64>) -> Option<Action> {
+        let file = self.all.get(&id)?.terms.file;
+        let is_near = |(&other, one): (&StreamId, &Stream)| {
+            one.terms.file == file && (other != id || bytes.contains(&one.position))
+        };
+        (self.memory.is_contended && !self.all.iter().any(is_near))
+            .then_some(Action::Release { stream: id, bytes })
     }
 
     pub fn fed(&self, now: Seconds) -> impl Iterator<Item = (StreamId, &Stream)> {
@@ -171,4 +192,31 @@ impl Streams {
     fn largest_first_lead(&self, now: Seconds, tuning: &Tuning) -> f64 {
         self.fed(now).map(|(_, stream)| tuning.first_lead * stream.demand()).fold(0.0, f64::max)
     }
+}
+
+#[test]
+fn while_the_kernel_evicts_what_a_viewer_leaves_is_let_go_unless_another_reads_that_film() {
+    let tuning = Tuning::default();
+    let terms = Terms {
+        queue: reserv_model::Id(1),
+        file: (0, 1),
+        size: 1 << 30,
+        layout: Default::default(),
+        rate: 1e6,
+        price: 0.01,
+        may_be_fed: true,
+        follows: None,
+        is_on_trial: false,
+    };
+    let released = |is_contended, staying: u64| {
+        let viewers = |count| (0..count).map(|number| (StreamId(number), terms.clone())).collect();
+        let mut streams = Streams { memory: Memory { bytes: 1e9, is_contended }, ..Streams::default() };
+        streams.set(0.0, &viewers(staying + 1), &tuning);
+        let leaving = streams.all.get_mut(&StreamId(staying)).unwrap();
+        leaving.advance(0.0, crate::Progress { position: 0, consumed: Some(0), pending: 0 }, 1e8, &tuning);
+        leaving.extend_resident(5_000_000);
+        let actions = streams.set(1.0, &viewers(staying), &tuning);
+        matches!(&actions[..], [Action::Release { bytes, .. }] if *bytes == (0..5_000_000))
+    };
+    assert_eq!([released(true, 0), released(true, 1), released(false, 0)], [true, false, false]);
 }

@@ -14,8 +14,8 @@ use reserv_tests::file_server::protecting;
 use reserv_tests::history::{report, store_viewings};
 use reserv_tests::load::{self, Gauge, measure};
 use reserv_tests::media_server::view;
-use reserv_tests::vm::{self, Drive, Guest, Throttle};
-use reserv_tests::{Daemon, Load, NOBODY, Run, Undo, binary, eventually, quoted, sh, tag, workspace};
+use reserv_tests::vm::{self, Drive, Guest, Linux, Machine, Throttle};
+use reserv_tests::{Cgroup, Daemon, Load, NOBODY, Run, Undo, binary, eventually, quoted, sh, tag, workspace};
 
 const RATE: u64 = 1_000_000;
 const SPARE: &str = Guest::SPARE_DEVICE;
@@ -54,6 +54,40 @@ fn a_user_with_little_memory_cannot_have_the_daemon_hold_more_than_the_bound_for
             assert!(bytes("find /sys/fs/cgroup -path '*feeder/memory.low' -exec cat {} +") <= 115 << 20);
         }
         assert!(daemon.log().contains("admitted"));
+    });
+}
+
+/// This kernel's LRU is multi-generational.
+#[test]
+fn a_lead_outlasts_a_copy_that_churns_the_cache_and_makes_way_for_a_program_that_needs_all_memory() {
+    Machine::with(Linux::V6_12).run(|guest| {
+        let film = guest.file("film", 128);
+        tag(&film, RATE / 125);
+        let daemon = protecting(guest.disk(), "").start().watching();
+        let (_server, viewer) = play(&film);
+        sh("truncate -s 8G /var/tmp/holes");
+        let churn =
+            ["play", "--buffered", "--discard", "--rate=100000000", "--block=1048576", "/var/tmp/holes"];
+        let copy = Load::start(load::command().in_cgroup(&ordinary_group("copy.service")).args(churn));
+        sleep(Duration::from_secs(25));
+        for _ in 0..40 {
+            let ahead = cached_from(&fs::File::open(&film).unwrap(), viewer.progress().bytes).unwrap();
+            assert!(ahead > 15 * RATE, "only {ahead} bytes of the lead are left");
+            sleep(Duration::from_millis(500));
+        }
+        drop(copy);
+
+        let floor =
+            || Cgroup::root().child("reserv-feeder").read("memory.min").trim().parse::<u64>().unwrap();
+        sh(format!("kill -STOP {}; sleep 7", daemon.pid()));
+        assert_eq!(floor(), 0);
+        sh(format!("kill -CONT {}", daemon.pid()));
+        eventually("the lead is kept again", || floor() > 30 * RATE);
+        let available: u64 =
+            sh("awk '/^MemAvailable/ { print int($2 / 1024) }' /proc/meminfo").trim().parse().unwrap();
+        let large = ordinary_group("large.service");
+        let _program = Load::toucher(load::command().in_cgroup(&large), available - 25);
+        assert!(sh("grep oom_kill /proc/vmstat") == "oom_kill 0\n" && floor() == 0);
     });
 }
 

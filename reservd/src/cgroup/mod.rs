@@ -32,6 +32,8 @@ use undo::Undo;
 
 /// The [`Undo`] scope of what is changed in the cgroup parent.
 pub const HOME_SCOPE: &str = "home";
+/// That of the memory which is kept for the leads.
+pub const LEADS_SCOPE: &str = "leads";
 
 /// A setting of the top group, which competes with the unreserved work.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,9 +68,9 @@ impl Home {
         Self { parent: parent.into(), base: top.clone(), top }
     }
 
-    /// The group of the processes that read ahead. It stands beside the leaves' base, and is weighed apart from them.
+    /// The group of the processes that read ahead. It stands beside `top`, whose settings would bound its own.
     pub fn feeder(&self) -> String {
-        join(parent(&self.base), "reserv-feeder")
+        join(&self.parent, "reserv-feeder")
     }
 
     /// The group of the process that tags protected folders, which is unreserved work wherever it lies.
@@ -200,6 +202,16 @@ impl Groups {
         let feeder = self.home.feeder();
         let mut with_memory = self.hierarchies.iter().filter(|one| one.file(&feeder, "memory.low").exists());
         with_memory.try_for_each(|hierarchy| hierarchy.group(&feeder).set_memory_low(bytes))
+    }
+
+    /// Keeps the kernel from evicting so many bytes of that at all, for as long as the daemon's lease lasts.
+    pub fn set_feeders_floor(&self, bytes: u64) -> Result<()> {
+        let controls =
+            self.hierarchies.iter().map(|hierarchy| hierarchy.file(&self.home.feeder(), "memory.min"));
+        controls.filter(|control| control.exists()).try_for_each(|control| {
+            Undo::new(&self.live, LEADS_SCOPE).record(&control, "", || Ok("0".into()))?;
+            file::write(&control, &bytes.to_string())
+        })
     }
 
     pub fn make_tagger(&self) -> Result<Vec<PathBuf>> {

@@ -1,6 +1,10 @@
 //! The one budget of memory for the leads of all disks. It shrinks when the machine is short of memory.
+//!
+//! `memory.low` keeps the leads in the page cache. But the multi-generational LRU, which most distributions now use, only
+//! puts a group with that setting last in a round, so any large copy evicts leads all the time. There they need
+//! `memory.min`. That could cause an OOM kill, so it covers only a small part of the cache, and follows that closely.
 
-use crate::cgroup::Groups;
+use crate::cgroup::{Groups, file};
 use crate::host::lock;
 use procfs::{Current, Meminfo};
 use reserv_control::{Memory, MemoryUse};
@@ -14,6 +18,12 @@ use tracing::debug;
 const SAMPLE: Duration = Duration::from_secs(1);
 /// Eviction comes in bursts, so memory counts as contended for this long after one.
 const CONTENDED_FOR: Duration = Duration::from_secs(10);
+/// `memory.min` is at most this part of the page cache, not counting the second figure in bytes, and is revised this
+/// often. So a program would have to take more than twice the leads' memory from the cache within that time to miss it.
+const FLOOR: (f64, f64) = (1.0 / 3.0, 128e6);
+const FLOOR_SAMPLE: Duration = Duration::from_millis(90);
+/// The rest of it is for what has just been played. The kernel evicts leads as soon as the group is over its floor.
+const LEADS_IN_FLOOR: f64 = 0.8;
 
 pub(super) struct LeadMemory {
     /// In bytes.
@@ -34,6 +44,24 @@ struct Ledger {
     evicted: Option<i64>,
     contended: Option<Instant>,
     protected: f64,
+    /// Whether the kernel's LRU is multi-generational.
+    needs_floor: bool,
+    /// The most that `memory.min` may be, when that was found, and what it is.
+    highest_floor: f64,
+    floor_sampled: Option<Instant>,
+    floor: f64,
+}
+
+/// Whether it is time to do something again. If so, `last` becomes now.
+fn is_due(last: &mut Option<Instant>, interval: Duration) -> bool {
+    let is_due = last.is_none_or(|then| then.elapsed() >= interval);
+    *last = if is_due { Some(Instant::now()) } else { *last };
+    is_due
+}
+
+fn has_generations() -> bool {
+    let flags = file::read("/sys/kernel/mm/lru_gen/enabled".as_ref()).unwrap_or_default();
+    u32::from_str_radix(flags.trim_start_matches("0x"), 16).is_ok_and(|flags| flags & 1 != 0)
 }
 
 fn evicted_pages() -> Option<i64> {
@@ -48,25 +76,35 @@ impl LeadMemory {
 
     /// Notes what one disk's leads take, and returns what they may.
     pub fn share(&self, disk: Id, own: MemoryUse, is_in_arc: bool) -> Memory {
-        let is_due = {
+        let (samples, revises_floor) = {
             let mut ledger = lock(&self.ledger);
             ledger.uses.insert(disk, (own, is_in_arc));
-            let is_due = ledger.sampled.is_none_or(|then| then.elapsed() >= SAMPLE);
-            ledger.sampled = if is_due { Some(Instant::now()) } else { ledger.sampled };
-            is_due
+            (
+                is_due(&mut ledger.sampled, SAMPLE),
+                ledger.needs_floor && is_due(&mut ledger.floor_sampled, FLOOR_SAMPLE),
+            )
         };
-        if is_due {
+        if samples {
             self.sample();
+        } else if revises_floor {
+            self.revise_floor(false);
         }
         let ledger = lock(&self.ledger);
         let others = || ledger.uses.iter().filter(|(id, _)| **id != disk).map(|(_, one)| *one);
-        let mut bytes =
-            own.share(&others().map(|one| one.0).collect::<Vec<_>>(), self.limit, ledger.available);
+        let is_contended = ledger.contended.is_some_and(|then| then.elapsed() < CONTENDED_FOR);
+        let limit = match ledger.needs_floor && is_contended && !is_in_arc {
+            // Leads that the floor does not cover would only be read to be evicted.
+            true => (LEADS_IN_FLOOR * self.limit.min(ledger.highest_floor))
+                .max(own.least + others().map(|one| one.0.least).sum::<f64>())
+                .min(self.limit),
+            false => self.limit,
+        };
+        let mut bytes = own.share(&others().map(|one| one.0).collect::<Vec<_>>(), limit, ledger.available);
         if is_in_arc && ledger.arc.most > 0.0 {
             let in_arc: Vec<MemoryUse> = others().filter(|one| one.1).map(|one| one.0).collect();
             bytes = bytes.min(own.share(&in_arc, self.limit, ledger.arc.most));
         }
-        Memory { bytes, is_contended: ledger.contended.is_some_and(|then| then.elapsed() < CONTENDED_FOR) }
+        Memory { bytes, is_contended }
     }
 
     /// For a disk that has no streams.
@@ -80,7 +118,9 @@ impl LeadMemory {
         let available = Meminfo::current().ok().and_then(|memory| memory.mem_available);
         let evicted = evicted_pages();
         let arc = zfs::Arc::read();
+        let needs_floor = has_generations();
         let mut ledger = lock(&self.ledger);
+        ledger.needs_floor = needs_floor;
         ledger.available =
             available.map_or(f64::INFINITY, |bytes| bytes as f64 + (arc.size - arc.least).max(0.0));
         ledger.arc = arc;
@@ -89,10 +129,33 @@ impl LeadMemory {
         }
         // Only what the streams need is protected. What others have left behind is evicted like any page.
         let wanted = ledger.uses.values().map(|one| one.0.wanted).sum::<f64>().min(self.limit);
-        if (wanted - ledger.protected).abs() > 0.05 * wanted {
-            ledger.protected = wanted;
-            drop(ledger);
+        let has_changed = (wanted - ledger.protected).abs() > 0.05 * wanted;
+        ledger.protected = if has_changed { wanted } else { ledger.protected };
+        let has_floor = needs_floor || ledger.floor > 0.0;
+        drop(ledger);
+        if has_changed {
             self.groups.protect_feeder(wanted as u64).unwrap_or_else(|error| debug!("{error:#}"));
+        }
+        if has_floor {
+            self.revise_floor(true);
+        }
+    }
+
+    /// It falls at once. It rises, and is set again after the end of a lease, only if `is_renewed`.
+    fn revise_floor(&self, is_renewed: bool) {
+        let cache = |memory: Meminfo| Some(memory.mem_available?.saturating_sub(memory.mem_free) as f64);
+        let cache = Meminfo::current().ok().and_then(cache).unwrap_or(0.0);
+        let mut ledger = lock(&self.ledger);
+        ledger.highest_floor = FLOOR.0 * (cache - FLOOR.1).max(0.0);
+        let floor = if ledger.needs_floor {
+            (ledger.protected / LEADS_IN_FLOOR).min(self.limit).min(ledger.highest_floor)
+        } else {
+            0.0
+        };
+        if is_renewed || floor < ledger.floor {
+            ledger.floor = floor;
+            // It is written under the lock, so that another disk's older figure cannot land on top of it.
+            self.groups.set_feeders_floor(floor as u64).unwrap_or_else(|error| debug!("{error:#}"));
         }
     }
 }

@@ -8,6 +8,7 @@ use anyhow::Result;
 use reserv_control::{Ending, Event, Progress, Read, Seconds, StreamId, Terms};
 use reserv_model::Id;
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use tracing::{trace, warn};
@@ -31,12 +32,21 @@ struct Reader {
     position: u64,
 }
 
+impl Reader {
+    /// `None` for an image sequence, whose files would have to be opened.
+    fn file(&self) -> Option<File> {
+        self.follower.borrow().filter(|_| self.follower.wanted.source.frames.is_none())
+    }
+}
+
 pub(super) struct Readers {
     settings: FeederSettings,
     /// Or else why there is none, and since when.
     feeder: Result<Feeder, (String, Seconds)>,
     under_way: BTreeSet<u64>,
     readers: BTreeMap<StreamId, Reader>,
+    /// The files that streams have just left, until the controller has heard of that.
+    left: BTreeMap<StreamId, File>,
     have_changed: bool,
     /// When all were last looked at, and when any was.
     looked: (Seconds, Seconds),
@@ -51,6 +61,7 @@ impl Readers {
             settings,
             under_way: BTreeSet::new(),
             readers: BTreeMap::new(),
+            left: BTreeMap::new(),
             have_changed: false,
             looked: (0.0, 0.0),
             kept: 0.0,
@@ -95,6 +106,9 @@ impl Readers {
                 });
                 self.have_changed |= std::mem::replace(&mut reader.is_limited, is_limited) != is_limited;
                 if reader.follower.wanted != stream.wanted {
+                    if reader.follower.wanted.file != stream.wanted.file {
+                        self.left.extend(reader.file().map(|file| (stream.id, file)));
+                    }
                     reader.follower.retarget(stream.wanted.clone(), now);
                     self.have_changed = true;
                 }
@@ -102,6 +116,11 @@ impl Readers {
             }
         }
         self.have_changed |= !before.is_empty();
+        self.left.extend(before.iter().filter_map(|(&id, reader)| Some((id, reader.file()?))));
+    }
+
+    pub fn close_left_files(&mut self) {
+        self.left.clear();
     }
 
     /// The terms of all streams, if any have changed since the last call.
@@ -193,12 +212,16 @@ impl Readers {
     }
 
     pub fn release(&self, stream: StreamId, bytes: Range<u64>) {
-        self.ask(stream, &Request::Release(stream.0, bytes));
+        let request = Request::Release(stream.0, bytes);
+        match self.left.get(&stream) {
+            Some(file) => self.feeder.iter().for_each(|feeder| drop(feeder.ask(&request, Some(file)))),
+            None => drop(self.ask(stream, &request)),
+        }
     }
 
     pub fn check(&self, stream: StreamId, bytes: Range<u64>, is_lead: bool) -> Option<Event> {
         // Opening a sequence's files could make this thread wait for the disk.
-        let file = self.readers.get(&stream).filter(|_| self.frames(stream).is_none())?.follower.borrow()?;
+        let file = self.readers.get(&stream)?.file()?;
         let size = file.metadata().ok()?.len();
         if self.settings.is_zfs && is_lead {
             self.ask(stream, &Request::Check(stream.0, bytes.clone()));

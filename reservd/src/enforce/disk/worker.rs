@@ -9,8 +9,8 @@ use super::readers::Readers;
 use super::survey::Survey;
 use super::{Disk, DiskSite, Exchange, Orders, Pricing, View, scopes};
 use crate::backend::Workload;
-use crate::cgroup::Groups;
 use crate::cgroup::undo::{Lease, Undo};
+use crate::cgroup::{Groups, LEADS_SCOPE};
 use crate::feed::FeederSettings;
 use crate::host::lock;
 use anyhow::Result;
@@ -95,7 +95,10 @@ impl Worker {
             largest_request,
             is_zfs,
             groups: groups.make_feeder()?,
-            lease: Lease::of(&groups.live, ways.iter().map(|way| way.number.clone()).chain(scopes).collect()),
+            lease: Lease::of(
+                &groups.live,
+                ways.iter().map(|way| way.number.clone()).chain(scopes).chain([LEADS_SCOPE.into()]).collect(),
+            ),
         })?;
         let mut worker = Self {
             controller: Controller::new(
@@ -229,6 +232,7 @@ impl Worker {
         let controls = self.controls.as_mut().ok();
         self.readers.follow(self.epoch.elapsed().as_secs_f64(), root, &self.workloads, controls);
         self.tell_of_streams();
+        self.readers.close_left_files();
         self.step(Event::Roster(self.roster.clone()));
     }
 
