@@ -69,10 +69,12 @@ impl Location {
     /// As [`Store::under`], from the file as it is now. The file is not changed.
     pub fn under<T: DeserializeOwned>(&self, prefix: &str) -> Vec<(String, T)> {
         let loaded = fs::read(&self.path).ok().and_then(|lines| parse(&lines, &self.header).ok());
-        let read = |(key, value): (&String, &Box<RawValue>)| {
-            Some((key.strip_prefix(prefix)?.into(), serde_json::from_str(value.get()).ok()?))
-        };
-        loaded.unwrap_or_default().records.iter().filter_map(read).collect()
+        let records = loaded.unwrap_or_default().records.into_iter();
+        records
+            .filter_map(|(key, value)| {
+                Some((key.strip_prefix(prefix)?.into(), serde_json::from_str(value.get()).ok()?))
+            })
+            .collect()
     }
 }
 
