@@ -145,6 +145,8 @@ pub struct Experiment {
     pub spindle: Option<Profile>,
     pub control: Control,
     pub block: usize,
+    /// The viewer plays for the first of these times, and is then judged for the second.
+    pub settling: u32,
     pub seconds: u32,
 }
 
@@ -157,11 +159,12 @@ impl Experiment {
             spindle: None,
             control: Control::Reserv,
             block: 64 << 10,
+            settling: 4,
             seconds: 12,
         }
     }
 
-    /// The viewer is judged from its fifth second on. Its rate is given as if it were a [`PLAYER`].
+    /// The viewer's rate is given as if it were a [`PLAYER`].
     pub fn run(self) -> Outcome {
         let machine = self
             .spindle
@@ -225,7 +228,7 @@ impl Experiment {
         measure(&hogs, 1);
         let place = if matches!(self.contest, Contest::LocalPlayer(_)) { folder } else { &clients[0] };
         let (player, viewer) = play(&seen_from(place, &film), rate, self.block);
-        measure([viewer], 4);
+        measure([viewer], self.settling);
         let got = measure([viewer].iter().chain(hogs.iter().map(AsRef::as_ref)), self.seconds);
         // At full speed they would take all of the CPU.
         hogs.iter().for_each(|hog| hog.pause());

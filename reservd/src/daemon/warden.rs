@@ -51,7 +51,7 @@ impl Warden {
         Ok(warden)
     }
 
-    /// Also replaces a warden that has ended or stopped. Packets that the daemon `holds` get on only with its death.
+    /// Also replaces a warden that has ended or stopped. If the daemon `holds_packets`, only its death frees them after a hang.
     pub fn reassure(&mut self, holds_packets: bool) {
         let changes =
             WaitPidFlag::WEXITED | WaitPidFlag::WSTOPPED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;

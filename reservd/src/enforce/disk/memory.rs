@@ -1,6 +1,6 @@
 //! The one budget of memory for the leads of all disks. It shrinks when the machine is short of memory.
 //!
-//! `memory.low` keeps the leads in the page cache. But the multi-generational LRU, which most distributions now use, only
+//! `memory.low` keeps the leads in the page cache. But the multi-generational LRU, which many distributions now use, only
 //! puts a group with that setting last in a round, so any large copy evicts leads all the time. There they need
 //! `memory.min`. That could cause an OOM kill, so it covers only a small part of the cache, and follows that closely.
 
