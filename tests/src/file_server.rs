@@ -125,7 +125,7 @@ pub fn play(film: &Path, rate: u64, block: usize) -> (Load, Gauge) {
     (player, viewer)
 }
 
-/// Where the eight greedy readers are, and the viewer.
+/// Where the greedy readers are, and the viewer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Contest {
     /// On so many other clients.
@@ -145,8 +145,7 @@ pub struct Experiment {
     pub spindle: Option<Profile>,
     pub control: Control,
     pub block: usize,
-    /// The viewer plays for the first of these times, and is then judged for the second.
-    pub settling: u32,
+    pub readers: usize,
     pub seconds: u32,
 }
 
@@ -159,12 +158,12 @@ impl Experiment {
             spindle: None,
             control: Control::Reserv,
             block: 64 << 10,
-            settling: 4,
+            readers: 8,
             seconds: 12,
         }
     }
 
-    /// The viewer's rate is given as if it were a [`PLAYER`].
+    /// The viewer is judged from its fifth second on. Its rate is given as if it were a [`PLAYER`].
     pub fn run(self) -> Outcome {
         let machine = self
             .spindle
@@ -186,7 +185,7 @@ impl Experiment {
             Some(library) => library.all().remove(number),
             None => guest.file(&format!("dump{number}"), mebibytes),
         };
-        let dumps: Vec<PathBuf> = (0..8).map(dump).collect();
+        let dumps: Vec<PathBuf> = (0..self.readers).map(dump).collect();
         dumps.iter().for_each(|dump| _ = xattr::remove(dump, "user.resource_req"));
         let (server, clients) = guest.unthrottled(|| {
             let server = FileServer::start(self.protocol, folder);
@@ -228,7 +227,7 @@ impl Experiment {
         measure(&hogs, 1);
         let place = if matches!(self.contest, Contest::LocalPlayer(_)) { folder } else { &clients[0] };
         let (player, viewer) = play(&seen_from(place, &film), rate, self.block);
-        measure([viewer], self.settling);
+        measure([viewer], 4);
         let got = measure([viewer].iter().chain(hogs.iter().map(AsRef::as_ref)), self.seconds);
         // At full speed they would take all of the CPU.
         hogs.iter().for_each(|hog| hog.pause());

@@ -26,8 +26,8 @@ fn holds(experiment: Experiment) {
 #[test]
 fn an_nfs_viewer_holds_against_greedy_clients_and_so_does_a_local_player() {
     holds(Experiment::on(Linux::V6_12, Nfs(""), Clients(2)));
-    // The client has queued 3 s of reads before the player comes, which then takes 3 s more to catch up.
-    holds(Experiment { settling: 6, ..Experiment::on(Linux::Stock, Nfs("3"), LocalPlayer(1)) });
+    // With eight readers, the client has queued 3 s of work in this disk before the player comes.
+    holds(Experiment { readers: 4, ..Experiment::on(Linux::Stock, Nfs("3"), LocalPlayer(1)) });
 }
 
 #[test]

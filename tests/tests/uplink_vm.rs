@@ -142,6 +142,8 @@ fn a_line_that_is_slower_than_stated_is_followed() {
         let viewer = watch();
         let capacity = || daemon.stat(UPLINK)["min"].as_f64().unwrap();
         eventually("the line is followed", || capacity() < MODEM);
+        // TCP has to recover from the losses until then.
+        std::thread::sleep(Duration::from_secs(3));
         Figures::measure("reserv", &home, &viewer, &uploads, &[]).assert_shared_well(SLOW);
         assert!((0.9 * SLOW..1.05 * SLOW).contains(&capacity()), "{}", capacity());
         let reason = daemon.stat(UPLINK)["reason"].to_string();
