@@ -58,9 +58,11 @@ impl SentChanges {
 
     /// Whether `change` may undo something that came after its client was last `heard`.
     pub fn supersede(&self, change: &Change, heard: Instant) -> bool {
-        // `heard` is exact only to `CLOCK_ERROR`. Assume the earliest time for a call that has been held for long, and
-        // the latest for one that has just arrived.
-        let since = (change.arrived + CLOCK_ERROR).clamp(heard - CLOCK_ERROR, heard + CLOCK_ERROR);
+        // `heard` is exact only to `CLOCK_ERROR`. Assume the earliest time for a call that has been held, even if it was
+        // the last thing that its client sent, and the latest for one that has just arrived.
+        let is_held = change.bytes.is_some() && change.arrived.elapsed() > CLOCK_ERROR;
+        let latest = if is_held { heard - CLOCK_ERROR } else { heard + CLOCK_ERROR };
+        let since = (change.arrived + CLOCK_ERROR).clamp(heard - CLOCK_ERROR, latest);
         let sent = self.0.borrow();
         let mut later = sent.iter().rev().take_while(|(when, _)| *when > since);
         later.any(|(_, other)| other.from != change.from && other.arrived > since && change.may_undo(other))
@@ -90,7 +92,7 @@ fn only_a_later_change_of_the_same_bytes_by_another_connection_supersedes_a_writ
     assert!(!supersedes(at_once.clone()));
     let sent = SentChanges::default();
     sent.record(&at_once);
-    assert!(
-        sent.supersede(&Change { arrived: heard - MAX_SILENCE, ..change(1, "file", Some(10..20)) }, heard)
-    );
+    for arrived in [heard - MAX_SILENCE, heard] {
+        assert!(sent.supersede(&Change { arrived, ..change(1, "file", Some(10..20)) }, heard));
+    }
 }
