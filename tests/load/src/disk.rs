@@ -2,13 +2,14 @@
 //! sees them as it sees any program's.
 
 use std::fs::File;
-use std::io::{Read, Seek, Write};
+use std::io::{Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::sendfile::sendfile;
 use reserv_load::mapping;
 
@@ -108,14 +109,23 @@ pub fn read_at_random(source: &Source, block: usize, depth: u64, meter: Meter) -
     })
 }
 
-pub fn write(path: &Path, mebibytes: u64, syncs: bool, meter: Meter) -> Result<()> {
+pub fn write(path: &Path, mebibytes: u64, syncs: bool, is_blank: bool, meter: Meter) -> Result<()> {
     let file = File::options().write(true).create(true).truncate(false).open(path);
-    let file = file.with_context(|| format!("cannot open {}", path.display()))?;
+    let mut file = file.with_context(|| format!("cannot open {}", path.display()))?;
     let block = vec![0; 1 << 20];
+    // QEMU emulates a copy within the kernel several times as fast as one out of a program's memory.
+    let mut blanks = File::from(memfd_create("blanks", MFdFlags::empty())?);
+    blanks.write_all(blank_block(block.len())?)?;
     meter.ready();
     for place in (0..mebibytes).cycle() {
         meter.rest();
-        file.write_all_at(&block, place << 20).context("cannot write")?;
+        if is_blank {
+            file.seek(SeekFrom::Start(place << 20))?;
+            let written = sendfile(&file, &blanks, Some(&mut 0), block.len()).context("cannot write")?;
+            ensure!(written == block.len(), "the disk is full");
+        } else {
+            file.write_all_at(&block, place << 20).context("cannot write")?;
+        }
         if syncs {
             file.sync_data().context("cannot sync")?;
         }
@@ -185,12 +195,17 @@ pub fn list(folder: &Path, meter: Meter) -> Result<()> {
     }
 }
 
-/// The VM's disks drop a write that begins with these words.
-pub fn blank(path: &Path, mebibytes: u64) -> Result<()> {
+/// The VM's disks drop a write that begins with one of its pages.
+fn blank_block(bytes: usize) -> Result<&'static [u8]> {
     const WORDS: &[u8] = b"a blank film";
-    let mut file = File::options().write(true).create_new(true).custom_flags(libc::O_DIRECT).open(path)?;
-    let block = mapping::buffer(16 << 20)?;
+    let block = mapping::buffer(bytes)?;
     block.chunks_mut(4096).for_each(|page| page[..WORDS.len()].copy_from_slice(WORDS));
+    Ok(block)
+}
+
+pub fn blank(path: &Path, mebibytes: u64) -> Result<()> {
+    let mut file = File::options().write(true).create_new(true).custom_flags(libc::O_DIRECT).open(path)?;
+    let block = blank_block(16 << 20)?;
     for done in (0..mebibytes).step_by(16) {
         file.write_all(&block[..(mebibytes - done).min(16) as usize * (1 << 20)])?;
     }

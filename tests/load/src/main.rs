@@ -68,6 +68,9 @@ enum Work {
         /// Call fdatasync after each MiB
         #[arg(long)]
         sync: bool,
+        /// Send blocks that the VM's disks do not keep, which spares an emulated CPU
+        #[arg(long)]
+        blank: bool,
     },
     /// Append to a file at a steady rate, as a recorder or a database does
     Record {
@@ -173,7 +176,7 @@ fn main() -> Result<()> {
         Work::Play { source, rate, block } => disk::play(&source, block, rate.get(), meter),
         Work::Read { source, block } => disk::read(&source, block, meter),
         Work::Random { source, depth, block } => disk::read_at_random(&source, block, depth, meter),
-        Work::Write { file, mebibytes, sync } => disk::write(&file, mebibytes, sync, meter),
+        Work::Write { file, mebibytes, sync, blank } => disk::write(&file, mebibytes, sync, blank, meter),
         Work::Record { file, rate, block, sync_every } => {
             disk::record(&file, block, rate.get(), sync_every.map(Duration::from_millis), meter)
         }

@@ -114,8 +114,10 @@ impl Work {
             Self::Copies(_) => each("read --buffered --discard --block=131072"),
             Self::DirectCopies(_) => each("read --block=2097152"),
             Self::RandomReaders(count) => each(&format!("random --block=16384 --depth={count}")),
-            Self::Import => vec![start("write --mebibytes=6144", &library.new_file("import"))],
-            Self::SyncingWriter => vec![start("write --sync --mebibytes=6144", &library.new_file("log"))],
+            Self::Import => vec![start("write --blank --mebibytes=6144", &library.new_file("import"))],
+            Self::SyncingWriter => {
+                vec![start("write --blank --sync --mebibytes=6144", &library.new_file("log"))]
+            }
             Self::Scan => vec![start("scan", &library.path("artwork/0"))],
             Self::Listing => vec![start("list", &library.path("albums"))],
         }
