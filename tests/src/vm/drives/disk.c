@@ -169,6 +169,9 @@ static int add_drive(const char *description, int major, int index)
 	drive->disk = allocate_disk(drive, 2 * kibibytes);
 	if (IS_ERR(drive->disk))
 		return PTR_ERR(drive->disk);
+	/* The SCSI layer does this for a hard disk. Writeback throttling would otherwise go by `nr_requests`. */
+	if (str_has_prefix(name, "sd"))
+		blk_set_queue_depth(drive->disk->queue, depth);
 	drive->disk->major = major;
 	drive->disk->minors = 16;
 	drive->disk->first_minor = 16 * index;
