@@ -80,6 +80,7 @@ fn mishaps(report: &mut Report, storage: Storage) {
 
 fn full(report: &mut Report, storage: Storage) {
     let (with, _) = compare(report, "75 viewers", &cases::full_house(storage, 75, 60));
+    report.figure("  of those who are admitted", with.frozen_if_admitted(), "s", Target::AtMost(0.0));
     report.figure("  refused", with.refusals as f64, "", Target::AtMost(0.0));
     if storage.read_ahead_kb > 128 {
         let (with, _) = compare(report, "48 viewers", &cases::full_house(storage, 48, 60));

@@ -257,16 +257,17 @@ impl Evening {
         let done = self.work.iter().zip(before).zip(count()).map(done).collect();
         viewers.sort_by_key(|(index, _)| *index);
         let watched: Vec<_> = viewers.iter().map(|(_, viewer)| viewer.watched()).collect();
-        let refusals =
-            contained.as_ref().map_or_else(|| daemon.log(), Contained::log).matches("refused").count();
+        let ahead = |(script, watched): (&Script, &Watched)| {
+            let (file, offset) = watched.place;
+            cached_from(&File::open(library.on_branch(&script.files[file])).unwrap(), offset).unwrap() as f64
+        };
+        let ahead: Vec<f64> = scripts.iter().zip(&watched).map(ahead).collect();
+        let log = contained.as_ref().map_or_else(|| daemon.log(), Contained::log);
+        let refusals: Vec<&str> = log.lines().filter(|line| line.contains("refused")).collect();
+        let was_refused = |index| refusals.iter().any(|line| line.contains(&format!("/show{index}-")));
+        let (was_refused, refusals) = ((0..scripts.len()).map(was_refused).collect(), refusals.len());
         guest.unthrottled(|| {
             drop((viewers, work, scrub, daemon, contained));
-            let ahead = |(script, watched): (&Script, &Watched)| {
-                let (file, offset) = watched.place;
-                cached_from(&File::open(library.on_branch(&script.files[file])).unwrap(), offset).unwrap()
-                    as f64
-            };
-            let ahead: Vec<f64> = scripts.iter().zip(&watched).map(ahead).collect();
             let time = |((script, watched), ahead): ((&Script, &Watched), &f64)| {
                 let rate = match self.storage.filesystem {
                     Filesystem::Ext4 | Filesystem::Xfs => library.sequential_rate(&script.files),
@@ -277,7 +278,16 @@ impl Evening {
             };
             let viewers_time = scripts.iter().zip(&watched).zip(&ahead).map(time).sum();
             let leads = scripts.iter().zip(ahead).map(|(script, bytes)| bytes / script.rate).collect();
-            Outcome { viewers: watched, work: done, leads, viewers_time, timeline, limited, refusals }
+            Outcome {
+                viewers: watched,
+                work: done,
+                leads,
+                viewers_time,
+                timeline,
+                limited,
+                was_refused,
+                refusals,
+            }
         })
     }
 }

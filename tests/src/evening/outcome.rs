@@ -35,6 +35,9 @@ pub struct Outcome {
     pub timeline: Vec<Moment>,
     /// For each second, the tenths of it in which any limit was in force.
     pub limited: Vec<u8>,
+    /// For each viewer.
+    pub was_refused: Vec<bool>,
+    /// Of viewers, and of the other work.
     pub refusals: usize,
 }
 
@@ -42,6 +45,12 @@ impl Outcome {
     /// The seconds for which the worst-off viewer's picture stood still.
     pub fn frozen(&self) -> f64 {
         self.viewers.iter().map(|viewer| viewer.frozen).fold(0.0, f64::max)
+    }
+
+    /// The same of those who were never refused.
+    pub fn frozen_if_admitted(&self) -> f64 {
+        let admitted = self.viewers.iter().zip(&self.was_refused).filter(|(_, was_refused)| !**was_refused);
+        admitted.map(|(viewer, _)| viewer.frozen).fold(0.0, f64::max)
     }
 
     /// The longest wait for first data.
