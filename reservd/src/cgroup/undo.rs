@@ -21,6 +21,9 @@ pub struct Lease {
 }
 
 impl Lease {
+    /// It ends when the daemon has been silent for so many seconds.
+    pub const SECONDS: u32 = 5;
+
     pub fn of(live: &Store, scopes: Vec<String>) -> Self {
         Self { live: live.location(), scopes }
     }
@@ -44,6 +47,11 @@ pub fn put_back(live: &Location, chosen: impl Fn(&str) -> bool) {
             }
         }
     });
+}
+
+/// The scope of the cgroups' weights on the disk with this number.
+pub fn weights_scope(disk: &str) -> String {
+    format!("{disk}-weights")
 }
 
 fn scope_of(key: &str) -> &str {

@@ -26,7 +26,7 @@ use tracing::{info, warn};
 const NAME: &str = "lease-warden";
 /// The seconds of silence after which the limits are lifted, and after which the daemon is killed. The second is the
 /// unit's `WatchdogSec`.
-const LEASE: u32 = 5;
+const LEASE: u32 = undo::Lease::SECONDS;
 const PATIENCE: u32 = 60;
 /// A daemon that is started again within this time takes over, and nothing more is undone in between.
 const GRACE: Duration = Duration::from_secs(5);

@@ -3,7 +3,7 @@
 use super::weights::{self, MAX_WEIGHT, Want};
 use crate::cgroup::hierarchy::{descent, parent, within};
 use crate::cgroup::overrides::Overrides;
-use crate::cgroup::undo::Undo;
+use crate::cgroup::undo::{Undo, weights_scope};
 use crate::cgroup::{Groups, Hierarchy, TopSetting, file};
 use anyhow::Result;
 use reserv_control::{Meter, Seconds};
@@ -44,7 +44,7 @@ impl WeightFile {
     }
 
     fn undo(&self, groups: &Groups) -> Undo {
-        Undo::new(&groups.live, &self.disk().map_or("cpu.weight".into(), |disk| format!("{disk}-weights")))
+        Undo::new(&groups.live, &self.disk().map_or("cpu.weight".into(), |disk| weights_scope(disk)))
     }
 
     /// The file's name, and what it holds for this weight.

@@ -69,13 +69,21 @@ impl Location {
     /// As [`Store::under`], from the file as it is now. The file is not changed.
     pub fn under<T: DeserializeOwned>(&self, prefix: &str) -> Vec<(String, T)> {
         let loaded = fs::read(&self.path).ok().and_then(|lines| parse(&lines, &self.header).ok());
-        let records = loaded.unwrap_or_default().records.into_iter();
-        records
-            .filter_map(|(key, value)| {
-                Some((key.strip_prefix(prefix)?.into(), serde_json::from_str(value.get()).ok()?))
-            })
-            .collect()
+        records_under(&loaded.unwrap_or_default().records, prefix, &self.path)
     }
+}
+
+/// Those that cannot be read are left out.
+fn records_under<T: DeserializeOwned>(records: &Records, prefix: &str, path: &Path) -> Vec<(String, T)> {
+    let found = records.range(prefix.to_owned()..).take_while(|(key, _)| key.starts_with(prefix));
+    let read = |(key, value): (&String, &RawValue)| match serde_json::from_str(value.get()) {
+        Ok(value) => Some((key[prefix.len()..].to_owned(), value)),
+        Err(error) => {
+            warn!("{}: passing over the record {key:?}: {error}", path.display());
+            None
+        }
+    };
+    found.map(|(key, value)| (key, &**value)).filter_map(read).collect()
 }
 
 /// One file of lines, open for appending.
@@ -148,15 +156,7 @@ impl Store {
     /// The records whose keys start with `prefix`, in order, without it.
     pub fn under<T: DeserializeOwned>(&self, prefix: &str) -> Vec<(String, T)> {
         let open = self.lock();
-        let found = open.records.range(prefix.to_owned()..).take_while(|(key, _)| key.starts_with(prefix));
-        let read = |(key, value): (&String, &RawValue)| match serde_json::from_str(value.get()) {
-            Ok(value) => Some((key[prefix.len()..].to_owned(), value)),
-            Err(error) => {
-                warn!("{}: passing over the record {key:?}: {error}", open.path.display());
-                None
-            }
-        };
-        found.map(|(key, value)| (key, &**value)).filter_map(read).collect()
+        records_under(&open.records, prefix, &open.path)
     }
 
     pub fn put(&self, key: &str, value: &impl Serialize) -> Result<()> {

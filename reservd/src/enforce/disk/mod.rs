@@ -22,7 +22,7 @@ pub use status::DiskReport;
 use super::Uncharged;
 use crate::backend::{LeafId, Workload};
 use crate::cgroup::Groups;
-use crate::cgroup::undo::Undo;
+use crate::cgroup::undo::{Undo, weights_scope};
 use crate::feed;
 use crate::host::lock;
 use crate::host::process::Process;
@@ -87,7 +87,8 @@ pub struct DiskSite {
 
 /// The [`Undo`] scopes of a disk: its caps have their device's, and these are the others.
 fn scopes(number: &str) -> [String; 5] {
-    ["-writes", "-array", "-dirty", "-queue", "-weights"].map(|suffix| format!("{number}{suffix}"))
+    let scope = |purpose| format!("{number}-{purpose}");
+    [scope("writes"), scope("array"), scope("dirty"), scope("queue"), weights_scope(number)]
 }
 
 impl DiskSite {
