@@ -87,6 +87,8 @@ pub enum Event {
     },
     /// A later answer to an [`Action::Check`]: a lead is not in memory from this byte on.
     Evicted(StreamId, u64),
+    /// Of the read with this number, only so many bytes were not in the page cache or on their way there.
+    Overlaps(u64, u64),
     /// The read with this number is over.
     Ended(u64, Ending),
     Measured(Measurement),
@@ -225,6 +227,7 @@ impl Controller {
                 let stream = self.streams.all.get_mut(&id).filter(|one| offset < one.ready);
                 stream.into_iter().for_each(|stream| stream.lose_lead_from(offset));
             }
+            Event::Overlaps(number, own) => self.scheduler.note_overlap(now, number, own),
             Event::Ended(number, ending) => {
                 self.scheduler.finish(now, number, ending, &mut self.streams, tuning)
             }
@@ -233,7 +236,8 @@ impl Controller {
         }
         let reads = std::iter::from_fn(|| self.scheduler.next(now, &mut self.streams, &self.tuning));
         actions.extend(reads.map(Action::Read));
-        self.urgency.follow(now, self.scheduler.slack(now, &self.streams, &self.tuning), &self.tuning);
+        let slack = self.scheduler.slack(now, &self.streams, &self.tuning);
+        self.urgency.follow(now, slack, self.streams.reserve, &self.tuning);
         self.scheduler.is_hurried = self.urgency.is_limiting();
         // A limit that begins or ends does so at once. Any other change waits for a measurement.
         if is_measured || was_limiting != self.urgency.is_limiting() {
@@ -299,6 +303,14 @@ impl Controller {
         self.array = array;
         if self.speed_factor() * self.stated.read_rate != self.disk.read_rate {
             self.disk = self.stated.at_speed(self.speed_factor());
+        }
+        let starting: Vec<&Stream> =
+            self.streams.all.values().filter(|one| one.reads_beside_feeder(tuning)).collect();
+        for member in &self.roster.members {
+            let own = starting.iter().filter(|one| member.queues.contains(&one.terms.queue));
+            let spare = (1.0 - self.streams.load).max(0.0);
+            let excused = (2.0 * own.map(|one| one.load()).sum::<f64>()).min(spare / 3.0);
+            self.members.get_mut(&member.group).into_iter().for_each(|usage| usage.excused = excused);
         }
         for GroupCounters { group, traffic, waited } in members {
             self.members.entry(group).or_default().record(now, traffic, waited, &self.disk, tuning);
@@ -367,6 +379,8 @@ impl Controller {
             feeding: Feeding {
                 load: streams.load,
                 holds_reads: self.urgency.is_limiting(),
+                bounds_reads: streams.is_nearly_full(tuning),
+                is_lifted: self.urgency.is_lifted(now),
                 holds_writes: self.urgency.holds_writes,
                 is_dry: self.urgency.is_dry,
             },

@@ -5,7 +5,7 @@ use crate::{BytesPerSecond, DiskModel, Meter, Seconds, TimeShare, Tuning};
 /// Counters move by whole requests, and those are often this large.
 const LARGE_REQUEST: f64 = 1_048_576.0;
 /// Waiting is not counted for each disk. It is put down to this one for so long after a request to it.
-const WAITING_ATTRIBUTED: Seconds = 10.0;
+pub(crate) const WAITING_ATTRIBUTED: Seconds = 10.0;
 
 /// The disk time that a group may take at once beyond the floor, before it counts as heavy.
 const GRACE: Seconds = 1.0;
@@ -42,6 +42,8 @@ pub struct Usage {
     last_request: [(Seconds, f64); 2],
     /// In each direction, the disk time that it has taken beyond the floor, if each request seeks.
     taken: [Seconds; 2],
+    /// The disk time of reads that are taken to be its fed viewers' own, and do not count towards that.
+    pub(crate) excused: TimeShare,
     /// How far it has been kept behind its guarantee, and how far it has run ahead of it.
     deficit: Seconds,
     excess: Seconds,
@@ -67,6 +69,7 @@ impl Usage {
         for direction in Direction::BOTH {
             let operations = self.traffic(direction, 0.0).operations;
             let time = self.time(direction, 0.0, disk).max(operations / disk.random_iops);
+            let time = if direction == Direction::Read { (time - self.excused).max(0.0) } else { time };
             let taken = &mut self.taken[direction as usize];
             *taken = (*taken + (time - tuning.unreserved_floor) * elapsed).clamp(0.0, 2.0 * GRACE);
             if operations > 0.0 {
@@ -78,10 +81,10 @@ impl Usage {
         if got > 0.0 {
             self.used_at = Some(now);
         }
-        if self.time(Direction::Write, 0.4, disk) > tuning.light_writes {
+        if self.time(Direction::Write, 0.4, disk) > tuning.unreserved_floor {
             // Its first writes were charged to another group, so it only seemed to fall behind, unless it also reads.
             if self.wrote_at.is_none()
-                && self.time(Direction::Read, tuning.writer_hold, disk) <= tuning.light_writes
+                && self.time(Direction::Read, tuning.burst, disk) <= tuning.unreserved_floor
             {
                 self.deficit = self.deficit.min(0.0);
             }
@@ -94,7 +97,7 @@ impl Usage {
             return;
         }
         let operations: f64 = self.operations.iter().map(|meter| meter.over(1.0)).sum();
-        let has_its_time = operations >= tuning.enough_operations * disk.random_iops;
+        let has_its_time = operations >= tuning.busy * disk.random_iops;
         let is_waiting = self.waited.latest() > 0.5 && self.may_wait_for_this_disk();
         let gained = (got / self.guaranteed - 1.0) * elapsed;
         let change = if is_waiting && !has_its_time { -gained } else { -elapsed.max(gained) };
@@ -103,9 +106,9 @@ impl Usage {
         let credit = if self.is_writing(tuning) { credit.max(tuning.write_credit) } else { credit };
         let least = if is_waiting { -credit } else { self.deficit.min(0.0).min(-gained.min(credit)) };
         let beyond_catching_up = if gained > 0.0 { (gained - self.deficit()).max(0.0) } else { gained };
-        self.deficit = (self.deficit + change).clamp(least, 4.0 * tuning.short_deficit);
+        self.deficit = (self.deficit + change).clamp(least, 4.0 * tuning.leeway);
         // A player may run a little above its rate. One that does so and never rests is no player.
-        let never_rests = self.waited.over(2.0) > tuning.busy_waiting && !self.is_writing(tuning);
+        let never_rests = self.waited.over(2.0) > tuning.busy && !self.is_writing(tuning);
         let tolerated = match never_rests && self.deficit <= 0.0 {
             true => -tuning.restless_excess * (self.rate(2.0) / self.guaranteed - 1.0).max(0.0),
             false => (tuning.overrun - 1.0) / 2.0,
@@ -114,7 +117,7 @@ impl Usage {
             (self.excess + beyond_catching_up - tolerated * elapsed).clamp(0.0, 2.0 * self.burst(tuning));
         let slack = if self.is_greedy && !self.is_writing(tuning) { 2.0 * credit } else { 0.0 };
         // A cap must not be what puts it behind, or others would be cut for that.
-        let is_served = self.deficit <= tuning.tolerated_deficit || self.is_writing(tuning);
+        let is_served = self.deficit <= tuning.tolerated_deficit() || self.is_writing(tuning);
         self.is_greedy = is_served && self.excess > (self.burst(tuning) - slack).max(0.0);
     }
 
@@ -132,7 +135,7 @@ impl Usage {
 
     /// The lowest cap that keeps its guarantee.
     pub fn least_cap(&self, tuning: &Tuning) -> BytesPerSecond {
-        let urgency = (self.deficit() / tuning.tolerated_deficit).min(1.0);
+        let urgency = (self.deficit() / tuning.tolerated_deficit()).min(1.0);
         self.guaranteed * (1.0 + (tuning.catch_up - 1.0) * urgency)
     }
 
@@ -189,7 +192,7 @@ impl Usage {
     }
 
     fn is_kept_waiting(&self, tuning: &Tuning) -> bool {
-        self.waited.over(0.8) > tuning.busy_waiting && self.may_wait_for_this_disk()
+        self.waited.over(0.8) > tuning.busy && self.may_wait_for_this_disk()
     }
 
     /// Whether it is using a guarantee, so that others have to leave room for that.
@@ -200,11 +203,11 @@ impl Usage {
 
     /// Whether it has lately written enough to matter.
     pub fn is_writing(&self, tuning: &Tuning) -> bool {
-        self.wrote_at.zip(self.seen).is_some_and(|(wrote, now)| now - wrote < tuning.writer_hold)
+        self.wrote_at.zip(self.seen).is_some_and(|(wrote, now)| now - wrote < tuning.burst)
     }
 
     fn burst(&self, tuning: &Tuning) -> Seconds {
-        if self.is_writing(tuning) { tuning.write_burst } else { tuning.read_burst }
+        if self.is_writing(tuning) { tuning.burst } else { tuning.leeway }
     }
 
     /// Whether it has been taking more than its guarantee.
@@ -229,7 +232,7 @@ impl Usage {
         let used = self.total_time(0.8, disk);
         let guaranteed = self.guaranteed / disk.read_rate;
         if self.guaranteed == 0.0 {
-            let is_busy = self.is_kept_waiting(tuning) || used >= tuning.busy_use * entitled;
+            let is_busy = self.is_kept_waiting(tuning) || used >= tuning.busy * entitled;
             return if is_busy && used > 0.0 { f64::INFINITY } else { 1.5 * used };
         }
         if self.is_greedy() && (self.is_kept_waiting(tuning) || used > entitled) {
@@ -257,7 +260,7 @@ impl Usage {
     }
 
     pub fn is_behind(&self, tuning: &Tuning) -> bool {
-        self.deficit > tuning.lasting_deficit
+        self.deficit > tuning.leeway / 2.0
     }
 
     pub(crate) fn has_been_promised_for(&self, time: Seconds) -> bool {
@@ -266,7 +269,7 @@ impl Usage {
 
     /// Whether it is behind, and not catching up.
     pub(crate) fn stays_behind(&self, tuning: &Tuning) -> bool {
-        self.has_been_promised_for(tuning.settling)
+        self.has_been_promised_for(tuning.pause)
             && self.is_behind(tuning)
             && self.rate(0.6) < tuning.overrun * self.guaranteed
     }
@@ -277,7 +280,7 @@ impl Usage {
 
     /// How far below its guarantee it is, if it has been kept waiting for longer than a hiccup.
     pub fn shortfall(&self, tuning: &Tuning) -> BytesPerSecond {
-        let tolerance = tuning.short_deficit * self.burst(tuning).max(1.0).sqrt();
+        let tolerance = tuning.leeway * self.burst(tuning).max(1.0).sqrt();
         if self.deficit > tolerance {
             (self.guaranteed - self.rate(1.0).min(self.rate(2.0))).max(0.0)
         } else {

@@ -4,6 +4,8 @@
 //! share each group may really use. It follows the deficit of any unfed stream, and is at its lowest while the leads are low. Below 1 it cuts
 //! bytes and operations alike. Above 1 it only allows more operations, since those are cheap when they need no seek.
 
+use crate::demand::WAITING_ATTRIBUTED;
+use crate::schedule::SMALLEST_READ;
 use crate::write_limit::WriteLimit;
 use crate::{BytesPerSecond, Direction, DiskModel, Seconds, TimeShare, Tuning, Usage};
 use reserv_model::allotment::divide;
@@ -26,6 +28,11 @@ pub struct Feeding {
     /// Whether other work has to be held to its floor for them.
     pub holds_reads: bool,
     pub holds_writes: bool,
+    /// Whether heavy readers have to keep to the time that is left even otherwise. A group that is let go sends all that
+    /// has waited at its cap, and on a nearly full disk the leads would not recover from that.
+    pub bounds_reads: bool,
+    /// Whether a stream seems to be waiting for work that was held back. Then the readers' own groups are let go even so.
+    pub is_lifted: bool,
     /// Whether one is close to a stall.
     pub is_dry: bool,
 }
@@ -49,7 +56,7 @@ pub struct Claimant<'a, Key> {
 impl<Key> Claimant<'_, Key> {
     /// Until a [`crate::Handover`] is done, it waits for writes that are charged to another group.
     fn is_uncounted(&self, tuning: &Tuning) -> bool {
-        self.may_write && self.usage.is_active(tuning) && self.usage.rate(tuning.writer_hold) == 0.0
+        self.may_write && self.usage.is_active(tuning) && self.usage.rate(tuning.burst) == 0.0
     }
 
     fn writes(&self, tuning: &Tuning) -> bool {
@@ -137,11 +144,13 @@ impl<Key: Clone + Default + Eq + Hash> Restraint<Key> {
             sample.has_uncharged_stream || sample.claimants.iter().any(|one| one.usage.is_active(tuning));
         let owed = owed_to_writers(sample, tuning);
         let mut settings = Settings::default();
-        if has_unfed || sample.feeding.holds_reads {
+        if has_unfed || sample.feeding.holds_reads || sample.feeding.bounds_reads {
             let Scales { now: scale, lasting } = self.scales(elapsed, sample, tuning);
             self.follow_lags(elapsed, sample, tuning);
             let unreserved_writes = self.cap_unreserved(&mut settings, scale, has_unfed, sample, tuning);
-            self.cap_claimants(&mut settings, scale, has_unfed, sample, tuning);
+            if has_unfed || !sample.feeding.is_lifted {
+                self.cap_claimants(&mut settings, scale, has_unfed, sample, tuning);
+            }
             let is_lasting = has_unfed || sample.feeding.holds_writes;
             settings.writes =
                 writes(unreserved_writes, owed, lasting, has_unfed, sample, tuning).filter(|_| is_lasting);
@@ -175,17 +184,15 @@ impl<Key: Clone + Default + Eq + Hash> Restraint<Key> {
             let operations = |(_, usage): &(Key, &Usage)| usage.traffic(Direction::Read, 1.0).operations;
             let in_use = sample.unreserved.iter().map(operations).sum::<f64>() / interruptions;
             let biting = (in_use / sample.unreserved_share.max(lowest)).max(1.0);
-            self.trim = self.trim.min(biting) * (-tuning.trim_cut * elapsed).exp();
+            self.trim = self.trim.min(biting) * (-elapsed / tuning.response).exp();
         } else {
-            self.trim *= (tuning.trim_gain * elapsed).exp();
+            self.trim *= (elapsed / tuning.recovery).exp();
         }
         self.trim = self.trim.clamp(lowest, highest);
         let for_unfed =
-            self.trim * (-(deficit - tuning.tolerated_deficit).max(0.0) / tuning.deficit_scale).exp();
+            self.trim * (-(deficit - tuning.tolerated_deficit()).max(0.0) / tuning.deficit_scale).exp();
 
-        // The feeder needs all of the disk only when that is nearly full.
-        let floor = (tuning.growth_share * (1.0 - sample.feeding.load)).max(lowest);
-        let for_fed = if sample.feeding.holds_reads { floor } else { highest };
+        let for_fed = if sample.feeding.holds_reads { tuning.floor(sample.feeding.load) } else { highest };
         Scales { now: for_unfed.min(for_fed), lasting: self.trim.min(for_fed) }
     }
 
@@ -219,7 +226,7 @@ impl<Key: Clone + Default + Eq + Hash> Restraint<Key> {
             || sample.feeding.load == 0.0 && sample.claimants.iter().any(|one| one.usage.is_ahead(tuning));
         let pace = if greedy.is_empty() { tuning.fill } else { pace };
         // A minimum comes first.
-        let is_owed = sample.claimants.iter().any(|one| one.usage.deficit() > tuning.tolerated_deficit);
+        let is_owed = sample.claimants.iter().any(|one| one.usage.deficit() > tuning.tolerated_deficit());
         let change = match is_outrun && !is_owed && sample.unreserved.iter().any(is_held) {
             true => pace - used / sample.unreserved_share.max(tuning.unreserved_floor),
             false => -1.0,
@@ -228,11 +235,13 @@ impl<Key: Clone + Default + Eq + Hash> Restraint<Key> {
     }
 
     /// One that is light only because it has lately been capped counts too. Close to a stall there is no time to
-    /// tell a short burst from a copy that has just begun.
+    /// tell a short burst from a copy that has just begun, and a nearly full disk has none for work just above the floor.
     fn is_heavy(&self, key: &Key, usage: &Usage, direction: Direction, sample: &Sample<Key>) -> bool {
         usage.is_heavy(Some(direction))
             || self.capped.contains_key(&(key.clone(), direction))
             || sample.feeding.is_dry && usage.time(direction, 0.5, sample.disk) > 0.25
+            || sample.feeding.bounds_reads
+                && usage.time(direction, 2.0, sample.disk) > sample.unreserved_share / 3.0 + usage.excused
     }
 
     /// Divides the unreserved share among the groups and directions that use it. Returns the busy writers' part.
@@ -263,9 +272,9 @@ impl<Key: Clone + Default + Eq + Hash> Restraint<Key> {
             let time = usage.time(direction, 1.0, sample.disk).max(usage.time(direction, 2.5, sample.disk));
             let is_busy = match direction {
                 Direction::Read => {
-                    pressure > tuning.busy_use || (cap.is_none() && time > tuning.light_writes)
+                    pressure > tuning.busy || (cap.is_none() && time > tuning.unreserved_floor)
                 }
-                Direction::Write => pressure > tuning.busy_use || usage.is_writing(tuning),
+                Direction::Write => pressure > tuning.busy || usage.is_writing(tuning),
             };
             (1.0, if is_busy || !has_unfed { f64::INFINITY } else { 1.5 * time })
         };
@@ -334,12 +343,13 @@ impl<Key: Clone + Default + Eq + Hash> Restraint<Key> {
         let (usage, disk) = (claimant.usage, sample.disk);
         let lag = self.lags.get(&claimant.key).copied().unwrap_or(0.0);
         let gain = gain(lag, scale, tuning);
-        let gain_of_share = gain.min(tuning.fairness_range.1);
+        let gain_of_share = gain.min(most_make_up(tuning));
         let share = claimant.allotted.max(claimant.entitled) * tuning.fill * gain_of_share;
         let mut cap = cap(share, scale, usage, direction, disk, usage.rate(1.0) > 0.0, tuning);
 
         // The kernel reads a little ahead for a fed reader too. In a shared group, others would take all of that.
-        let most = if claimant.is_shared { tuning.shared_floor * disk.read_rate } else { f64::INFINITY };
+        let least_share = tuning.floor(sample.feeding.load) * disk.read_rate;
+        let most = if claimant.is_shared { least_share } else { f64::INFINITY };
         let beside_feeder = claimant.fed.min(tuning.typical_rate).min(most);
         let floor = usage.least_cap(tuning);
         cap.bytes = (cap.bytes * gain / gain_of_share).max(floor).max(beside_feeder);
@@ -355,11 +365,10 @@ impl<Key: Clone + Default + Eq + Hash> Restraint<Key> {
         }
         if direction == Direction::Read && claimant.self_reading > 0.0 {
             let wanted = tuning.catch_up * (claimant.self_reading + tuning.typical_rate);
-            // Viewers who were refused are in that group too, and must not get what the admitted ones need.
-            let spare = ((1.0 - sample.feeding.load) / 2.0).max(tuning.unreserved_floor);
-            let own_reads = wanted.min(tuning.most_own_reads.min(spare) * disk.read_rate);
+            // Greedy readers and refused viewers in that group take all that it is allowed, and the feeder needs the rest.
+            let own_reads = wanted.min(3.0 * least_share);
             cap.bytes = cap.bytes.max(own_reads);
-            cap.operations = cap.operations.max(own_reads / tuning.own_read);
+            cap.operations = cap.operations.max(own_reads / SMALLEST_READ as f64);
             cap.lasts = 0.0;
         }
         cap
@@ -370,9 +379,9 @@ impl<Key: Clone + Default + Eq + Hash> Restraint<Key> {
 /// operations stands for longer, and its bytes, which do not matter, stay as they were `before`.
 fn steadied(mut cap: Cap, before: &Cap, request_size: f64, tuning: &Tuning) -> Cap {
     let used = cap.operations * request_size;
-    if used > 0.0 && used < tuning.busy_use * cap.bytes {
+    if used > 0.0 && used < tuning.busy * cap.bytes {
         cap.lasts = cap.lasts.max(tuning.fairness_time);
-        if used < tuning.busy_use * before.bytes {
+        if used < tuning.busy * before.bytes {
             cap.bytes = before.bytes;
         }
     }
@@ -382,8 +391,13 @@ fn steadied(mut cap: Cap, before: &Cap, request_size: f64, tuning: &Tuning) -> C
 /// The factor by which a cap on bytes makes up a lag. The kernel has a large request wait out its whole length at the
 /// cap, however long the last one stood in the device, so the lag takes away from that wait.
 fn gain(lag: Seconds, scale: f64, tuning: &Tuning) -> f64 {
-    let highest = if scale < 1.0 { tuning.fairness_range.1 } else { tuning.highest_gain };
-    (1.0 / (1.0 - lag / tuning.fairness_time)).clamp(tuning.fairness_range.0, highest)
+    let highest = if scale < 1.0 { most_make_up(tuning) } else { tuning.highest_gain };
+    (1.0 / (1.0 - lag / tuning.fairness_time)).clamp(1.0 / most_make_up(tuning), highest)
+}
+
+/// The factor by which a share may be raised or lowered to even out a lag.
+fn most_make_up(tuning: &Tuning) -> f64 {
+    tuning.catch_up.powi(2)
 }
 
 fn cap(
@@ -399,14 +413,14 @@ fn cap(
     let operations = share * (scale * disk.interruptions(tuning)).min(disk.sequential_iops);
     let mut bytes = share * scale.min(1.0) * rate;
     // A group whose next request waits at the cap looks idle. Were it taken to be, each would get a request through.
-    let memory = (2.0 / operations).clamp(tuning.longest_hold.0, tuning.longest_hold.1);
+    let memory = (2.0 / operations).clamp(tuning.burst, WAITING_ATTRIBUTED);
     if let Some(size) =
         usage.request_size_within(direction, memory).filter(|_| operations < FEWEST_OPERATIONS)
     {
         bytes = bytes.min(operations * size);
     }
     let request_size = usage.request_size(Some(direction));
-    let lasts = (tuning.requests_per_cap * request_size / bytes.max(1.0)).min(tuning.write_limit_rise);
+    let lasts = (tuning.requests_per_cap * request_size / bytes.max(1.0)).min(tuning.recovery);
     Cap { bytes, operations: operations.max(FEWEST_OPERATIONS), is_binding, lasts }
 }
 
@@ -451,9 +465,8 @@ fn writes<Key>(
     }
     let recorders = tuning.catch_up * writers.iter().map(|one| guaranteed_time(one, sample)).sum::<f64>();
     // Setting the limit drains the device, which a stream that is still starting cannot afford.
-    let has_started = |one: &Claimant<Key>| {
-        one.usage.is_active(tuning) && one.usage.has_been_promised_for(tuning.write_limit_rise)
-    };
+    let has_started =
+        |one: &Claimant<Key>| one.usage.is_active(tuning) && one.usage.has_been_promised_for(tuning.recovery);
     let is_needed = sample.has_uncharged_stream || sample.claimants.iter().any(has_started);
     is_needed.then_some(room_for_writes(sample, tuning).max(recorders).max(tuning.unreserved_floor))
 }

@@ -7,7 +7,8 @@ use crate::{DiskModel, Seconds, StreamId, TimeShare, Tuning};
 use std::ops::Range;
 
 const PAGE: u64 = 4096;
-const SMALLEST_READ: u64 = 128 << 10;
+/// It is also about what a reader with no lead reads for itself at a time.
+pub(crate) const SMALLEST_READ: u64 = 128 << 10;
 /// A drive holds 32 requests. The feeder's go first, so with as many under way it would keep out all others, a
 /// newcomer's first read among them.
 const MOST_REQUESTS: u64 = 24;
@@ -23,6 +24,8 @@ pub struct Read {
     pub number: u64,
     pub stream: StreamId,
     pub bytes: Range<u64>,
+    /// Whether it goes before all other work. Otherwise it takes its turn like any read.
+    pub is_urgent: bool,
 }
 
 /// How a [`Read`] ended.
@@ -40,6 +43,12 @@ struct InFlight {
     /// Its own disk time, and when it would end on a disk that did nothing but the feeder's reads.
     time: Seconds,
     expected: Seconds,
+    /// When it is set aside.
+    counts_until: Seconds,
+}
+
+fn take(reads: &mut Vec<InFlight>, number: u64) -> Option<InFlight> {
+    reads.extract_if(.., |one| one.read.number == number).next()
 }
 
 /// The block that is being read.
@@ -49,6 +58,7 @@ struct Visit {
     brought: Seconds,
     least: Seconds,
     reads: usize,
+    is_urgent: bool,
     /// When the drive will have set out for its first read, once that is next in line.
     sets_out: Option<Seconds>,
 }
@@ -95,6 +105,8 @@ pub(crate) struct Scheduler {
     gap: Seconds,
     rested: Seconds,
     is_draining: bool,
+    /// Reads that may wait for more than the disk. No others wait for them.
+    set_aside: Vec<InFlight>,
     reads: u64,
 }
 
@@ -116,6 +128,7 @@ impl Scheduler {
             gap: 0.0,
             rested: 0.0,
             is_draining: false,
+            set_aside: Vec::new(),
             reads: 0,
         }
     }
@@ -152,7 +165,7 @@ impl Scheduler {
     /// The least lead that a stream will have left when its turn comes, if the emptiest are served first and the disk
     /// does nothing else: of all, and of those that are not just starting. `None` if nothing is being read for them.
     pub fn slack(&self, now: Seconds, streams: &Streams, tuning: &Tuning) -> [Option<Seconds>; 2] {
-        let is_reading = self.is_draining || !self.is_idle();
+        let is_reading = self.is_draining || self.under_way().chain(&self.set_aside).next().is_some();
         let block = self.shortest_block(now, streams, tuning);
         let waiting =
             streams.all.values().filter(|one| is_reading && one.lead() < streams.target(one, tuning));
@@ -208,8 +221,13 @@ impl Scheduler {
     pub fn next_due(&self) -> Option<Seconds> {
         let starting =
             self.lanes.iter().filter_map(|lane| lane.visit.as_ref()).filter(|visit| visit.reads == 1);
-        let is_resting = self.is_draining && self.is_idle();
-        starting.filter_map(|visit| visit.sets_out).chain(is_resting.then_some(self.rested)).reduce(f64::min)
+        let is_resting = self.is_draining && self.lets_others_in();
+        let overlapping = self.under_way().map(|one| one.counts_until).filter(|until| until.is_finite());
+        starting
+            .filter_map(|visit| visit.sets_out)
+            .chain(is_resting.then_some(self.rested))
+            .chain(overlapping)
+            .reduce(f64::min)
     }
 
     /// Whether reads wait for long in spite of their class, as they do behind the writes in dm-crypt. Then none can
@@ -218,13 +236,30 @@ impl Scheduler {
         self.delay > tuning.dry_lead
     }
 
-    fn is_idle(&self) -> bool {
-        self.lanes.iter().all(|lane| lane.in_flight.is_empty())
+    fn under_way(&self) -> impl Iterator<Item = &InFlight> {
+        self.lanes.iter().flat_map(|lane| &lane.in_flight)
+    }
+
+    fn lets_others_in(&self) -> bool {
+        self.under_way().all(|one| !one.read.is_urgent)
+    }
+
+    /// Only `own` bytes of a read were new to the page cache. The rest may be on their way for a reader whose cgroup is
+    /// held back. If other reads waited for those, the disk would stand idle while every lead ran down. So it is set aside
+    /// once its own bytes should be there.
+    pub fn note_overlap(&mut self, now: Seconds, number: u64, own: u64) {
+        let mut reads = self.lanes.iter_mut().flat_map(|lane| &mut lane.in_flight);
+        if let Some(one) = reads.find(|one| one.read.number == number) {
+            one.counts_until = if own == 0 { now } else { one.expected + self.delay };
+        }
     }
 
     /// The next read to start, if one is due and there is room for it.
     pub fn next(&mut self, now: Seconds, streams: &mut Streams, tuning: &Tuning) -> Option<Read> {
-        if self.is_idle() && now >= self.rested {
+        for lane in &mut self.lanes {
+            self.set_aside.extend(lane.in_flight.extract_if(.., |one| now >= one.counts_until));
+        }
+        if self.lets_others_in() && now >= self.rested {
             self.is_draining = false;
             self.gap = now;
         }
@@ -292,13 +327,15 @@ impl Scheduler {
         visit.brought += (end - start) as f64 / stream.demand();
         visit.reads += 1;
         self.reads += 1;
-        let read = Read { number: self.reads, stream: visit.stream, bytes: start..end };
+        let read =
+            Read { number: self.reads, stream: visit.stream, bytes: start..end, is_urgent: visit.is_urgent };
         let transfer =
             (end - start) as f64 / stream.terms.rate * stream.terms.price * self.lanes.len() as f64;
         let time = transfer + if is_seeking { self.access } else { 0.0 };
         let lane = &mut self.lanes[lane];
         lane.head = stream.terms.layout.physical(start);
-        lane.in_flight.push(InFlight { read: read.clone(), time, expected: now + lane.backlog() + time });
+        let expected = now + lane.backlog() + time;
+        lane.in_flight.push(InFlight { read: read.clone(), time, expected, counts_until: f64::INFINITY });
         lane.visit = Some(visit);
         Some(read)
     }
@@ -311,14 +348,16 @@ impl Scheduler {
         streams: &mut Streams,
         tuning: &Tuning,
     ) {
-        let take = |lane: &mut Lane| {
-            Some(lane.in_flight.remove(lane.in_flight.iter().position(|one| one.read.number == number)?))
-        };
-        let Some(InFlight { read, expected, .. }) = self.lanes.iter_mut().find_map(take) else { return };
-        if self.is_idle() {
-            self.rested = now + GAP;
+        let in_turn = self.lanes.iter_mut().find_map(|lane| take(&mut lane.in_flight, number));
+        if let Some(InFlight { read, expected, .. }) = &in_turn {
+            if read.is_urgent && self.lets_others_in() {
+                self.rested = now + GAP;
+            }
+            self.delay += ((now - expected).clamp(0.0, tuning.first_lead) - self.delay) / 4.0;
         }
-        self.delay += ((now - expected).clamp(0.0, tuning.first_lead) - self.delay) / 4.0;
+        let Some(InFlight { read, .. }) = in_turn.or_else(|| take(&mut self.set_aside, number)) else {
+            return;
+        };
         let Some(stream) = streams.all.get_mut(&read.stream) else { return };
         // The reader may have left meanwhile.
         if read.bytes.end <= stream.ready || read.bytes.end > stream.asked {
@@ -332,7 +371,7 @@ impl Scheduler {
                 return stream.set_resident(stream.ready);
             }
         }
-        let reads = self.lanes.iter().flat_map(|lane| &lane.in_flight).map(|one| &one.read);
+        let reads = self.under_way().chain(&self.set_aside).map(|one| &one.read);
         let awaited = reads.filter(|other| other.stream == read.stream && other.bytes.end > stream.ready);
         let first_gap = awaited.map(|other| other.bytes.start).fold(stream.asked, u64::min);
         stream.extend_resident(first_gap.min(stream.end()));
@@ -425,8 +464,18 @@ impl Scheduler {
             let beyond_reach = ((stream.asked_lead() - reach) * 1e3).ceil() as u64;
             (!stream.is_entitled(tuning) || stream.terms.is_on_trial, beyond_reach, along_the_sweep)
         };
-        let (stream, _) =
+        let (stream, chosen) =
             waiting().filter(|(_, stream)| is_due(stream)).min_by_key(|(_, stream)| rank(stream))?;
-        Some(Visit { stream, brought: 0.0, least, reads: 0, sets_out: None })
+        // While an urgent read is under way nothing else starts, not even another viewer's first. So the feeder takes its
+        // turn with other work until that proves too slow.
+        let settled = waiting().map(|(_, one)| one).filter(|one| one.is_settled(tuning));
+        let of_settled = self.slack_of(now, settled, Stream::lead, least, tuning);
+        let is_low = chosen.lead() < streams.target(chosen, tuning) / 2.0;
+        let is_urgent = of_settled.is_some_and(|slack| slack < tuning.safe_lead + streams.reserve)
+            || is_low && (chosen.is_settled(tuning) || streams.reserve > tuning.start_time);
+        // After a rest, there is no telling what the drive does first.
+        let sets_out =
+            (self.is_hurried && self.lanes[lane].in_flight.is_empty()).then_some(now + tuning.start_time);
+        Some(Visit { stream, brought: 0.0, least, reads: 0, is_urgent, sets_out })
     }
 }

@@ -282,6 +282,12 @@ impl Stream {
         self.run.as_ref().is_some_and(|run| self.seen - run.began > tuning.pause)
     }
 
+    /// Whether the kernel may still be reading ahead for it. That stops once it finds the feeder ahead of it.
+    pub fn reads_beside_feeder(&self, tuning: &Tuning) -> bool {
+        let is_new = self.run.as_ref().is_some_and(|run| self.seen - run.began < tuning.first_lead);
+        is_new && self.is_fed(self.seen) && !self.terms.is_on_trial
+    }
+
     pub fn wants_more(&self) -> bool {
         self.ready < self.end()
     }
@@ -312,8 +318,9 @@ impl Stream {
     }
 
     /// The lead that it has earned. That of a follower is only there to show that what it needs is in memory.
-    pub fn earned_lead(&self, tuning: &Tuning) -> Seconds {
-        let earned = self.run.as_ref().filter(|_| self.terms.follows.is_none()).map_or(0.0, |run| run.earned);
+    pub fn earned_lead(&self, reserve: Seconds, tuning: &Tuning) -> Seconds {
+        let run = self.run.as_ref().filter(|_| self.terms.follows.is_none());
+        let earned = run.map_or(0.0, |run| run.earned + reserve.min(run.played));
         (tuning.first_lead + earned).min(tuning.longest_lead)
     }
 

@@ -2,7 +2,7 @@
 
 use crate::stream::Stream;
 use crate::{Action, Seconds, StreamId, Terms, TimeShare, Tuning};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 /// What this disk may keep in the page cache.
@@ -43,6 +43,9 @@ pub(crate) struct Streams {
     affordable: Seconds,
     /// The disk time that the playing ones take.
     pub load: TimeShare,
+    /// What every lead needs beyond the usual. A fuller disk takes longer to make up for a start or a seek, and needs
+    /// longer blocks, for which it has no time once it is full.
+    pub reserve: Seconds,
     /// Whether one that is not on trial has a low lead.
     pub has_needy_viewer: bool,
     /// When a reader last left after only a look.
@@ -52,7 +55,8 @@ pub(crate) struct Streams {
 impl Streams {
     /// Those that are left out have ended. Returns what to let go of the files that have been left.
     pub fn set(&mut self, now: Seconds, terms: &BTreeMap<StreamId, Terms>, tuning: &Tuning) -> Vec<Action> {
-        let is_left = |stream: &Stream| terms.values().all(|new| new.file != stream.terms.file);
+        let files: BTreeSet<_> = terms.values().map(|new| new.file).collect();
+        let is_left = |stream: &Stream| !files.contains(&stream.terms.file);
         // What a copy took while it was on trial would crowd the leads later on.
         let is_unwanted = |stream: &Stream| {
             self.memory.is_contended || stream.terms.is_on_trial && stream.has_read_much(tuning)
@@ -113,6 +117,8 @@ impl Streams {
         let strides: f64 = leading().map(|stream| stream.strides() * stream.demand()).sum();
         let demand: f64 = leading().map(Stream::demand).sum();
         self.affordable = (self.memory.bytes - self.between_followers() - strides).max(0.0) / demand.max(1.0);
+        let for_load = tuning.safe_lead * self.load / (1.0 - self.load).max(0.25);
+        self.reserve = for_load.min((self.affordable - tuning.first_lead) / 2.0).max(0.0);
     }
 
     /// The bytes from the last follower of each stream up to that stream.
@@ -125,6 +131,10 @@ impl Streams {
         gaps.values().sum::<u64>() as f64
     }
 
+    pub fn is_nearly_full(&self, tuning: &Tuning) -> bool {
+        1.0 - self.load < 2.0 * tuning.growth_share
+    }
+
     /// The longest lead that fits in memory.
     pub fn most(&self, stream: &Stream) -> Seconds {
         self.affordable + stream.strides()
@@ -132,7 +142,7 @@ impl Streams {
 
     /// The lead that a stream is given.
     pub fn target(&self, stream: &Stream, tuning: &Tuning) -> Seconds {
-        stream.earned_lead(tuning).min(self.affordable) + stream.strides()
+        stream.earned_lead(self.reserve, tuning).min(self.affordable) + stream.strides()
     }
 
     /// The bytes that the leads take, or will once they have been read.
@@ -147,7 +157,7 @@ impl Streams {
             self.between_followers()
                 + leading.map(|one| (lead(one) + one.strides()) * one.demand()).sum::<f64>()
         };
-        let wanted = bytes(&|stream| stream.earned_lead(tuning) + tuning.close_behind);
+        let wanted = bytes(&|stream| stream.earned_lead(self.reserve, tuning) + tuning.close_behind);
         MemoryUse { held: self.held(), least: bytes(&|_| tuning.first_lead), wanted }
     }
 

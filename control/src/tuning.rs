@@ -43,63 +43,38 @@ pub struct Tuning {
     // Restraint.
     /// The part of the disk that is handed out. The rest keeps a queue from standing in the device.
     pub fill: TimeShare,
-    /// What unreserved work keeps, whatever the streams need.
+    /// What unreserved work keeps, whatever the streams need. Work that takes less needs no restraint.
     pub unreserved_floor: TimeShare,
-    /// A group that has made no request for two of those that its cap allows, within these bounds, may make the next.
-    pub longest_hold: (Seconds, Seconds),
-    /// The seconds of its guarantee that a claimant may read, or write, at once before it is capped.
-    pub read_burst: Seconds,
-    pub write_burst: Seconds,
+    /// A group wants more than it gets when it waits for this part of the time, or uses this part of what it may.
+    pub busy: f64,
+    /// Writeback comes in bursts, and a capped group's requests far apart. So a group counts as at work for this long
+    /// after its last, and a writer may be this far ahead of its guarantee.
+    pub burst: Seconds,
     /// A flush is counted whole when it starts. While a writer waits for it, it stays ahead for up to this long.
     pub write_credit: Seconds,
     /// What a reader that waits all the time takes beyond its guarantee counts this many times more.
     pub restless_excess: f64,
     /// The cap of one that is behind rises to this many times its guarantee, so that it can catch up.
     pub catch_up: f64,
-    /// A reader with no lead reads for itself, in requests of about this size. All else in its cgroup gains by that.
-    pub own_read: f64,
-    /// The most of a disk's rate that such reads are allowed. Greedy readers in the same cgroup take all that is allowed,
-    /// and the feeder needs the rest to build the lead.
-    pub most_own_reads: f64,
-    /// The same while no reader has to read for itself.
-    pub shared_floor: f64,
-    /// A claimant that waits for this part of the time wants more than it gets.
-    pub busy_waiting: f64,
-    /// So does a group that uses this part of its cap.
-    pub busy_use: f64,
-    /// Writeback comes in bursts, so a writer counts as busy for this long after one.
-    pub writer_hold: Seconds,
-    /// Writes that take less of the disk than this need no restraint.
-    pub light_writes: TimeShare,
-    /// A device whose queue can hold more than this of writes has it kept short at all times.
-    pub deep_queue: Seconds,
-    /// An unfed stream may be this far behind. Each `deficit_scale` more cuts others' caps by a factor of e, at once.
-    pub tolerated_deficit: Seconds,
+    /// An unfed reader that is this far behind its guarantee is short, and one that is as far ahead is greedy. Others are
+    /// cut for as long as it is a quarter of that behind, and lastingly from half.
+    pub leeway: Seconds,
+    /// Each such time more that it is behind cuts others' caps by a factor of e, at once.
     pub deficit_scale: Seconds,
-    /// A deficit above this also cuts them lastingly, by `trim_cut` e-folds a second. They regain `trim_gain`.
-    pub lasting_deficit: Seconds,
-    /// Not so in a stream's first moments, when it waits behind what was in the device before it.
-    pub settling: Seconds,
-    pub trim_cut: f64,
-    pub trim_gain: f64,
-    /// The deficit at which an unfed stream is short.
-    pub short_deficit: Seconds,
-    /// A claimant that has this part of the disk's random operations is served, whatever bytes they bring.
-    pub enough_operations: f64,
-    /// Greedy claimants' caps make up a difference between their shares in about this time, within these factors.
+    /// A lasting cut grows by that factor in the first of these times, and is taken back in the second.
+    pub response: Seconds,
+    pub recovery: Seconds,
+    /// Greedy claimants' caps make up a difference between their shares in about this time.
     pub fairness_time: Seconds,
-    pub fairness_range: (f64, f64),
     /// While nobody is being cut, a cap on bytes may rise by this factor.
     pub highest_gain: f64,
     /// The kernel loses count at each change of a cap. So a cap stands for this many requests, unless it is far off,
     /// and shares are made up over twice as many.
     pub requests_per_cap: f64,
-    /// The limit on all writes is changed only when it is off by this factor. It falls, and rises, at most so often.
-    /// A change makes the disk wait for the requests under way, and for a write that the old limit is holding.
+    /// The limit on all writes is changed only when it is off by this factor, and falls at most so often. A change makes
+    /// the disk wait for the requests under way, and for a write that the old limit is holding.
     pub write_limit_step: f64,
-    pub write_limit_delay: Seconds,
     pub write_limit_fall: Seconds,
-    pub write_limit_rise: Seconds,
     /// So that limit is not cut below one large request a second.
     pub slowest_writes: BytesPerSecond,
     /// The part of their share that writers get while an unfed stream has to wait behind each of their requests.
@@ -114,10 +89,6 @@ pub struct Tuning {
     /// A slow disk is counted on for `retry_step` times more after each `retry_after` without trouble.
     pub retry_after: Seconds,
     pub retry_step: f64,
-    /// The part of an array that is not counted on while a disk is missing, during a slowed check, and in a rebuild.
-    pub degraded_cost: TimeShare,
-    pub check_cost: TimeShare,
-    pub rebuild_cost: TimeShare,
 }
 
 impl Default for Tuning {
@@ -144,36 +115,20 @@ impl Default for Tuning {
 
             fill: 0.98,
             unreserved_floor: 0.03,
-            longest_hold: (3.0, 10.0),
-            read_burst: 0.5,
-            write_burst: 4.0,
+            busy: 0.6,
+            burst: 3.5,
             write_credit: 0.7,
             restless_excess: 3.0,
             catch_up: 1.3,
-            own_read: 131_072.0,
-            most_own_reads: 0.3,
-            shared_floor: 0.08,
-            busy_waiting: 0.7,
-            busy_use: 0.5,
-            writer_hold: 3.0,
-            light_writes: 0.05,
-            deep_queue: 2.0,
-            tolerated_deficit: 0.125,
+            leeway: 0.5,
             deficit_scale: 0.4,
-            lasting_deficit: 0.25,
-            settling: 1.5,
-            trim_cut: 1.0,
-            trim_gain: 0.25,
-            short_deficit: 0.5,
-            enough_operations: 0.6,
+            response: 1.0,
+            recovery: 5.0,
             fairness_time: 1.5,
-            requests_per_cap: 4.0,
-            fairness_range: (0.5, 1.8),
             highest_gain: 20.0,
+            requests_per_cap: 4.0,
             write_limit_step: 1.2,
-            write_limit_delay: 0.3,
             write_limit_fall: 0.6,
-            write_limit_rise: 5.0,
             slowest_writes: 1.3e6,
             writes_beside_unfed: 0.85,
 
@@ -182,9 +137,6 @@ impl Default for Tuning {
             lowest_speed: 0.2,
             retry_after: 30.0,
             retry_step: 1.05,
-            degraded_cost: 0.35,
-            check_cost: 0.08,
-            rebuild_cost: 0.3,
         }
     }
 }
@@ -193,5 +145,15 @@ impl Tuning {
     /// The lead that a stream needs on a full disk, whose streams are priced with this `round`.
     pub fn least_lead(&self, round: Seconds) -> Seconds {
         self.first_lead.max(round + self.safe_lead)
+    }
+
+    /// The disk time that heavy work keeps while a lead is low, beside streams that take `load`.
+    pub(crate) fn floor(&self, load: TimeShare) -> TimeShare {
+        (self.growth_share * (1.0 - load)).max(self.unreserved_floor)
+    }
+
+    /// How far an unfed stream may be behind at no cost to others.
+    pub(crate) fn tolerated_deficit(&self) -> Seconds {
+        self.leeway / 4.0
     }
 }

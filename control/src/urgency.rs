@@ -20,20 +20,29 @@ pub(crate) struct Urgency {
 impl Urgency {
     /// A limit is all or nothing. A copy that is only slowed pays a seek for each request, and so does the feeder to
     /// come back, while one that takes turns with the feeder reads at full speed in its own.
-    pub fn follow(&mut self, now: Seconds, [slack, of_settled]: [Option<Seconds>; 2], tuning: &Tuning) {
+    pub fn follow(
+        &mut self,
+        now: Seconds,
+        [slack, of_settled]: [Option<Seconds>; 2],
+        reserve: Seconds,
+        tuning: &Tuning,
+    ) {
         let enough = tuning.safe_lead + if self.is_limiting() { tuning.dry_lead } else { 0.0 };
-        if slack.is_none_or(|slack| slack >= enough) {
+        if slack.is_none_or(|slack| slack >= enough)
+            && of_settled.is_none_or(|slack| slack >= enough + reserve)
+        {
             return *self = Self::default();
         }
         // Whatever waits behind a copy in its cgroup gets through at least this often, unless a stream cannot afford it.
         self.is_dry = slack < Some((tuning.dry_lead + tuning.safe_lead) / 2.0);
-        self.was_dry = if self.is_dry { now } else { self.was_dry };
+        self.was_dry =
+            if self.is_dry || of_settled.is_some_and(|slack| slack < reserve) { now } else { self.was_dry };
         if self.limited_since.is_some_and(|since| now - since.max(self.was_dry) > tuning.pause) {
             self.low_since = None;
         }
         // The feeder's reads go first, and that is usually enough.
         let has_had_its_chance = now - *self.low_since.get_or_insert(now) >= tuning.start_time;
-        let is_limited = has_had_its_chance && now >= self.lifted + self.respite;
+        let is_limited = has_had_its_chance && !self.is_lifted(now);
         self.limited_since = is_limited.then(|| self.limited_since.unwrap_or(now));
         let is_low = of_settled.is_some_and(|slack| slack < tuning.safe_lead);
         self.holds_writes =
@@ -42,6 +51,11 @@ impl Urgency {
 
     pub fn is_limiting(&self) -> bool {
         self.limited_since.is_some()
+    }
+
+    /// Whether a limit has lately been found to be of no use.
+    pub fn is_lifted(&self, now: Seconds) -> bool {
+        now < self.lifted + self.respite
     }
 
     /// The disk has had time to spare since `then`. If a lead stayed low all the same, its stream is waiting for

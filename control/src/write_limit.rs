@@ -31,15 +31,14 @@ impl WriteLimit {
             self.changed = now;
         } else if level(wanted) > tuning.write_limit_step * level(self.in_force) {
             self.lowest_wanted = wanted.into_iter().chain(self.lowest_wanted).reduce(f64::min);
-            if now - self.was_right < tuning.write_limit_rise {
+            if now - self.was_right < tuning.recovery {
                 return self.in_force;
             }
             self.in_force = self.lowest_wanted;
             self.changed = now;
         } else if tuning.write_limit_step.sqrt() * level(wanted) < level(self.in_force) {
             // A new stream's first read goes first, and what it needs is known only after that.
-            if now - self.was_right < tuning.write_limit_delay || now - self.changed < tuning.write_limit_fall
-            {
+            if now - self.was_right < tuning.start_time || now - self.changed < tuning.write_limit_fall {
                 return self.in_force;
             }
             self.in_force = wanted;

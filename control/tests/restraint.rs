@@ -80,7 +80,8 @@ fn a_group_whose_request_waits_at_its_cap_is_not_taken_for_idle() {
         let operations = 40.0 * now.min(1.0);
         let reads = Traffic { bytes: operations * 131_072.0, operations };
         usage.record(now, [reads, Traffic::default()], now, &disk, &tuning);
-        let feeding = Feeding { load: 0.9, holds_reads: true, holds_writes: true, is_dry: true };
+        let feeding =
+            Feeding { load: 0.9, holds_reads: true, holds_writes: true, is_dry: true, ..Feeding::default() };
         let sample = Sample { feeding, unreserved: vec![("copy", &usage)], ..quiet(&disk, 0.03) };
         let caps = restraint.step(now, &sample, &tuning).caps;
         caps.iter().find(|(_, way, _)| *way == Direction::Read).map_or(f64::INFINITY, |cap| cap.2.bytes)

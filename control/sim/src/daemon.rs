@@ -94,11 +94,16 @@ impl Daemon {
     }
 
     fn step(&mut self, now: Seconds, event: Event, kernel: &mut Kernel) {
+        let mut overlaps = Vec::new();
         for action in self.controller.step(now - self.began, event) {
             match action {
                 Action::Read(read) => {
                     let film = read.stream.0 as usize;
-                    kernel.read(now, FEEDER, film, kernel.chunks(film, &read.bytes));
+                    let own =
+                        kernel.read(now, FEEDER, film, kernel.chunks(film, &read.bytes), read.is_urgent);
+                    if own + CHUNK < read.bytes.end - read.bytes.start {
+                        overlaps.push(Event::Overlaps(read.number, own));
+                    }
                     self.reads.push(read);
                 }
                 Action::Check { stream, bytes, .. } => {
@@ -113,6 +118,7 @@ impl Daemon {
                 Action::Limit(settings) => kernel.limit(&settings),
             }
         }
+        overlaps.into_iter().for_each(|event| self.step(now, event, kernel));
     }
 
     fn admit(&mut self, now: Seconds, kernel: &mut Kernel, players: &mut [Player]) {

@@ -111,8 +111,16 @@ impl Kernel {
         }
     }
 
-    /// Starts reading those of the chunks that nobody has asked for yet.
-    pub fn read(&mut self, now: Seconds, group: &str, film: usize, chunks: Range<usize>) {
+    /// Starts reading those of the chunks that nobody has asked for yet, and returns their bytes.
+    pub fn read(
+        &mut self,
+        now: Seconds,
+        group: &str,
+        film: usize,
+        chunks: Range<usize>,
+        is_real_time: bool,
+    ) -> u64 {
+        let mut bytes = 0;
         let mut start = chunks.start;
         while start < chunks.end {
             let states = &mut self.films[film].chunks[start..chunks.end.min(start + CHUNKS_IN_A_REQUEST)];
@@ -124,17 +132,13 @@ impl Kernel {
                 self.submit(
                     now,
                     group,
-                    Request {
-                        owner,
-                        place,
-                        bytes: count as u64 * CHUNK,
-                        is_write: false,
-                        is_real_time: group == FEEDER,
-                    },
+                    Request { owner, place, bytes: count as u64 * CHUNK, is_write: false, is_real_time },
                 );
             }
+            bytes += count as u64 * CHUNK;
             start += count.max(1);
         }
+        bytes
     }
 
     pub fn submit(&mut self, now: Seconds, group: &str, request: Request) {

@@ -22,7 +22,7 @@ const WARM_UP: Seconds = 5.0;
 impl Scenario {
     pub fn run(&self, has_daemon: bool) -> Outcome {
         let mut kernel = Kernel::new(self);
-        let mut players: Vec<Player> = self.viewers.iter().enumerate().map(Player::new).collect();
+        let mut players: Vec<Player> = (0..self.viewers.len()).map(|film| Player::new(film, self)).collect();
         let mut workers: Vec<Worker> = self.hogs.iter().enumerate().map(Worker::new).collect();
         let mut daemon = has_daemon.then(|| Daemon::new(self, -WARM_UP));
         let mut faults = self.faults.iter().peekable();

@@ -2,8 +2,9 @@
 
 use crate::drive::{Owner, Request};
 use crate::kernel::{CHUNK, Chunk, Kernel};
-use crate::{Hog, Viewer, Watched};
+use crate::{Hog, Scenario, Viewer, Watched};
 use reserv_control::Seconds;
+use std::ops::Range;
 
 /// The picture is due this long after a start or a seek.
 const START: Seconds = 1.0;
@@ -15,7 +16,11 @@ pub(crate) struct Player<'a> {
     film: usize,
     /// Its cgroup. All that read through the page cache are in one server.
     pub group: String,
+    /// One that is refused plays on as it can.
     pub is_refused: bool,
+    /// The most chunks that the kernel reads ahead, and those that it last did. Reaching the first of them sets it off again.
+    read_ahead: usize,
+    window: Option<Range<usize>>,
     /// The chunk that it reads next, and the bytes that it has asked for in all.
     pub chunk: usize,
     pub consumed: u64,
@@ -32,12 +37,15 @@ pub(crate) struct Player<'a> {
 }
 
 impl<'a> Player<'a> {
-    pub fn new((film, viewer): (usize, &'a Viewer)) -> Self {
+    pub fn new(film: usize, scenario: &'a Scenario) -> Self {
+        let viewer = &scenario.viewers[film];
         Self {
             viewer,
             film,
             group: if viewer.is_direct { format!("player{film}") } else { "server".into() },
             is_refused: false,
+            read_ahead: if viewer.is_direct { 0 } else { (scenario.read_ahead / CHUNK) as usize },
+            window: None,
             chunk: 0,
             consumed: 0,
             waited: 0.0,
@@ -77,7 +85,7 @@ impl<'a> Player<'a> {
 
     /// Reads as far as it can. Returns when it wants to go on, unless it waits for the disk.
     pub fn go_on(&mut self, now: Seconds, kernel: &mut Kernel) -> Seconds {
-        while !self.is_refused {
+        loop {
             if self.waiting_since.is_none() {
                 if now >= self.paused_until {
                     self.follow_cues(now, kernel);
@@ -88,12 +96,15 @@ impl<'a> Player<'a> {
                 }
                 self.waiting_since = Some(now);
                 self.consumed += CHUNK;
+                if let Some(window) = self.window.take_if(|window| window.start == self.chunk) {
+                    self.read_ahead(now, window.end, 2 * window.len(), kernel);
+                }
             }
             match kernel.films[self.film].chunks[self.chunk] {
                 Chunk::Cached => self.show(now, kernel),
                 Chunk::Absent => {
-                    let read_ahead = usize::from(!self.viewer.is_direct);
-                    kernel.read(now, &self.group, self.film, self.chunk..self.chunk + 1 + read_ahead);
+                    kernel.read(now, &self.group, self.film, self.chunk..self.chunk + 1, false);
+                    self.read_ahead(now, self.chunk + 1, if self.is_first { 3 } else { usize::MAX }, kernel);
                     break;
                 }
                 Chunk::Coming => break,
@@ -104,6 +115,15 @@ impl<'a> Player<'a> {
             }
         }
         f64::INFINITY
+    }
+
+    /// The kernel stops reading ahead once it finds that someone else has.
+    fn read_ahead(&mut self, now: Seconds, start: usize, chunks: usize, kernel: &mut Kernel) {
+        let film = &kernel.films[self.film].chunks;
+        let window = start..(start + chunks.min(self.read_ahead)).min(film.len());
+        self.window =
+            Some(window.clone()).filter(|window| !window.is_empty() && film[start] == Chunk::Absent);
+        kernel.read(now, &self.group, self.film, window, false);
     }
 
     fn show(&mut self, now: Seconds, kernel: &mut Kernel) {
@@ -129,9 +149,8 @@ impl<'a> Player<'a> {
     }
 
     pub fn watched(&self, now: Seconds, kernel: &Kernel) -> Watched {
-        let frozen = if self.is_refused { 0.0 } else { self.watched.frozen + (now - self.dry_at).max(0.0) };
         Watched {
-            frozen,
+            frozen: self.watched.frozen + (now - self.dry_at).max(0.0),
             lead: self.ahead(kernel) / self.viewer.rate,
             was_refused: self.is_refused,
             ..self.watched

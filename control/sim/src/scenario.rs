@@ -65,6 +65,8 @@ pub struct Scenario {
     /// In bytes: `lead-memory`, and the page cache that the films have between them.
     pub lead_memory: f64,
     pub cache: f64,
+    /// The most bytes that the kernel reads ahead for a viewer.
+    pub read_ahead: u64,
     pub viewers: Vec<Viewer>,
     pub hogs: Vec<Hog>,
     /// In order, each with its time.
@@ -80,6 +82,7 @@ impl Scenario {
             seconds,
             lead_memory: 2e9,
             cache: 6e9,
+            read_ahead: 128 << 10,
             viewers: Vec::new(),
             hogs: Vec::new(),
             faults: Vec::new(),
@@ -116,6 +119,7 @@ impl Scenario {
             viewers: (0..random.usize(1..=5)).map(|_| viewer(&mut random)).collect(),
             hogs: (0..random.usize(1..=5)).filter_map(|_| random.choice(hogs)).collect(),
             faults: faults.get(random.usize(..6)).map(|&fault| (seconds / 2.0, fault)).into_iter().collect(),
+            read_ahead: random.choice([128 << 10, 8 << 20]).unwrap_or_default(),
             seed,
             ..Self::lasting(seconds)
         }
@@ -129,7 +133,6 @@ pub struct Watched {
     pub longest_wait: Seconds,
     /// What lay in memory ahead of it at the end.
     pub lead: Seconds,
-    /// One that is refused goes away.
     pub was_refused: bool,
 }
 
@@ -145,8 +148,13 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// Of those who were admitted.
     pub fn frozen(&self) -> Seconds {
-        self.viewers.iter().map(|viewer| viewer.frozen).fold(0.0, f64::max)
+        self.viewers
+            .iter()
+            .filter(|viewer| !viewer.was_refused)
+            .map(|viewer| viewer.frozen)
+            .fold(0.0, f64::max)
     }
 
     /// The geometric mean of what the hogs kept of what they got `without` the daemon, once the viewers' own bytes are allowed for.

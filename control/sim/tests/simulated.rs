@@ -48,7 +48,7 @@ fn a_minute_into_play_nobody_notices_half_a_minute_without_the_disk_or_the_daemo
     for fault in [Fault::DiskStops(30.0), Fault::DaemonAway(30.0)] {
         let scenario = Scenario {
             viewers: household(),
-            hogs: vec![COPY; 4],
+            hogs: vec![COPY, COPY, COPY, COPY, Hog::RandomReader { depth: 8 }],
             faults: vec![(64.0, fault)],
             ..Scenario::lasting(150.0)
         };
@@ -58,11 +58,11 @@ fn a_minute_into_play_nobody_notices_half_a_minute_without_the_disk_or_the_daemo
 }
 
 #[test]
-fn a_disk_that_is_nearly_full_holds_all_whom_it_admits() {
+fn a_full_disk_holds_all_whom_it_admits_while_the_refused_play_on_in_the_same_server() {
     let viewers = (0..90).map(|index| Viewer { start: f64::from(index) / 2.0, ..Viewer::of(20.0) }).collect();
-    for copy in [COPY, LARGE_COPY] {
-        let scenario =
-            Scenario { viewers: Vec::clone(&viewers), hogs: vec![copy; 4], ..Scenario::lasting(300.0) };
+    for (copy, read_ahead) in [(COPY, 128 << 10), (LARGE_COPY, 8 << 20)] {
+        let viewers = Vec::clone(&viewers);
+        let scenario = Scenario { viewers, hogs: vec![copy; 4], read_ahead, ..Scenario::lasting(300.0) };
         let with = scenario.run(true);
         let admitted = with.viewers.iter().filter(|viewer| !viewer.was_refused).count();
         println!(

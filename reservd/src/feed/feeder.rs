@@ -21,7 +21,7 @@ use std::time::{Duration, Instant};
 /// The name that the daemon's own program is run under to be a feeder.
 pub const NAME: &str = "reserv-feeder";
 /// Each side gives the other up after this long a silence. The daemon speaks five times as often.
-pub(super) const SILENCE: Duration = Duration::from_secs(5);
+pub(super) const SILENCE: Duration = Duration::from_secs(Lease::SECONDS as u64);
 pub(super) const LONGEST_MESSAGE: usize = 2048;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -41,11 +41,13 @@ pub enum Request {
     Read {
         number: u64,
         bytes: Range<u64>,
+        /// Whether it is made in the real-time I/O class.
+        is_urgent: bool,
         /// The stream for which they are to be kept mapped.
         kept_for: Option<u64>,
     },
     /// The same for the files of an image sequence. The descriptor is their folder.
-    ReadFrames { number: u64, bytes: Range<u64>, frames: Frames },
+    ReadFrames { number: u64, bytes: Range<u64>, is_urgent: bool, frames: Frames },
     /// Drops a stream's bytes from the page cache.
     Release(u64, Range<u64>),
     /// On ZFS: it is answered if a stream's bytes are not in memory any more.
@@ -58,9 +60,20 @@ pub enum Request {
 
 #[derive(Serialize, Deserialize)]
 pub enum Answer {
+    /// Only `own` bytes of a read were new to the page cache. Its end is still to come.
+    Overlaps {
+        number: u64,
+        own: u64,
+    },
     Arrived(u64),
-    Failed { number: u64, at: u64 },
-    Lost { stream: u64, at: u64 },
+    Failed {
+        number: u64,
+        at: u64,
+    },
+    Lost {
+        stream: u64,
+        at: u64,
+    },
     Renewed,
 }
 

@@ -7,6 +7,7 @@ use crate::host::sys;
 use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
 use nix::fcntl::posix_fadvise;
 use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::resource::{UsageWho, getrusage};
 use reserv_client::packet;
 use std::fs::File;
 use std::io;
@@ -14,6 +15,8 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::sync::mpsc;
+
+const PAGE: u64 = 4096;
 
 /// If this process was started as a feeder, serves until the daemon ends, and exits.
 pub fn serve_if_asked() {
@@ -25,7 +28,7 @@ pub fn serve_if_asked() {
     let settings =
         std::env::var(NAME).ok().and_then(|text| serde_json::from_str::<FeederSettings>(&text).ok());
     if let Some(settings) = settings {
-        let _ = sys::reading_first(|| serve(&settings));
+        let _ = serve(&settings);
         settings.lease.end();
     }
     std::process::exit(0);
@@ -39,8 +42,19 @@ fn answer(answer: &Answer) -> io::Result<()> {
 fn serve(settings: &FeederSettings) -> io::Result<()> {
     let (to_disk, work) = mpsc::channel();
     let FeederSettings { largest_request, is_zfs, .. } = *settings;
-    let mut reader = Reader { largest_request, is_zfs, leads: Leads::default() };
-    std::thread::spawn(move || work.into_iter().for_each(|(request, file)| reader.begin(request, file)));
+    let (releases, released) = mpsc::channel();
+    std::thread::spawn(move || release(released));
+    let mut reader = Reader { largest_request, is_zfs, leads: Leads::default(), releases };
+    std::thread::spawn(move || {
+        for (request, file) in work {
+            match request {
+                Request::Read { is_urgent: true, .. } | Request::ReadFrames { is_urgent: true, .. } => {
+                    sys::reading_first(|| reader.begin(request, file))
+                }
+                _ => reader.begin(request, file),
+            }
+        }
+    });
     let stdin = io::stdin();
     let mut has_lapsed = false;
     loop {
@@ -65,6 +79,15 @@ struct Reader {
     largest_request: u64,
     is_zfs: bool,
     leads: Leads,
+    releases: mpsc::Sender<(File, Range<u64>)>,
+}
+
+/// When memory first runs short, gigabytes may have to be dropped. That takes seconds, for which no read can wait.
+fn release(requests: mpsc::Receiver<(File, Range<u64>)>) {
+    sys::lose_priority();
+    for (file, bytes) in requests {
+        let _ = posix_fadvise(&file, bytes.start as _, (bytes.end - bytes.start) as _, POSIX_FADV_DONTNEED);
+    }
 }
 
 impl Reader {
@@ -73,8 +96,14 @@ impl Reader {
     fn begin(&mut self, request: Request, file: Option<File>) {
         let wait = if self.is_zfs { zfs::fetch } else { first_bad_byte };
         match (request, file) {
-            (Request::Read { number, bytes, kept_for }, Some(file)) => {
+            (Request::Read { number, bytes, kept_for, .. }, Some(file)) => {
+                let before = bytes_read();
                 self.advise(&file, bytes.clone());
+                // The count stays at 0 on ZFS, and in a kernel that does not keep it.
+                let own = bytes_read() - before;
+                if before > 0 && own + PAGE < bytes.end - bytes.start {
+                    let _ = answer(&Answer::Overlaps { number, own });
+                }
                 let kept_for = kept_for.filter(|_| !self.is_zfs);
                 let mapped = kept_for.and_then(|stream| self.leads.extend(stream, &file, bytes.clone()));
                 answer_later(number, bytes.start, move || {
@@ -83,7 +112,7 @@ impl Reader {
                     bad
                 });
             }
-            (Request::ReadFrames { number, bytes, frames }, Some(folder)) => {
+            (Request::ReadFrames { number, bytes, frames, .. }, Some(folder)) => {
                 let mut pieces = Vec::new();
                 let mut missing = None;
                 for frame in frames.within(&bytes) {
@@ -101,12 +130,7 @@ impl Reader {
             }
             (Request::Release(stream, bytes), Some(file)) => {
                 self.leads.release(stream, &bytes);
-                let _ = posix_fadvise(
-                    &file,
-                    bytes.start as _,
-                    (bytes.end - bytes.start) as _,
-                    POSIX_FADV_DONTNEED,
-                );
+                let _ = self.releases.send((file, bytes));
             }
             (Request::Check(stream, bytes), Some(file)) => {
                 let _ =
@@ -122,6 +146,11 @@ impl Reader {
             sys::read_ahead(file, bytes, self.largest_request);
         }
     }
+}
+
+/// What this thread has asked of the disks.
+fn bytes_read() -> u64 {
+    getrusage(UsageWho::RUSAGE_THREAD).map_or(0, |usage| 512 * usage.block_reads() as u64)
 }
 
 fn in_a_thread(work: impl FnOnce() -> Option<Answer> + Send + 'static) -> io::Result<()> {

@@ -226,12 +226,17 @@ pub fn with_passing_memory<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
+/// Makes this thread ordinary work for the CPU.
+pub fn lose_priority() {
+    // SAFETY: it takes integers only.
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 0) };
+}
+
 /// Gives up the daemon's priority, groups and user for good.
 pub fn demote(uid: u32) -> nix::Result<()> {
     use nix::unistd::{Gid, Uid, setgid, setgroups, setuid};
     const NO_GROUP: Gid = Gid::from_raw(65534);
-    // SAFETY: it takes integers only.
-    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 0) };
+    lose_priority();
     setgroups(&[])?;
     setgid(NO_GROUP)?;
     setuid(Uid::from_raw(uid))

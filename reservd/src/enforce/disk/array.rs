@@ -5,11 +5,15 @@ use super::scrub::ScrubWatch;
 use crate::cgroup::file;
 use crate::cgroup::undo::Undo;
 use anyhow::Result;
-use reserv_control::{ArrayState, Seconds, Tuning};
+use reserv_control::{ArrayState, Seconds, TimeShare};
 use reserv_disk::{Array, Device};
 
 /// KiB a second for each disk: what md itself keeps for a check when it makes way.
 const SLOWED_CHECK: u64 = 1000;
+/// The part of an array that is not counted on while a disk is missing, during a slowed check, and in a rebuild.
+const DEGRADED: TimeShare = 0.35;
+const CHECK: TimeShare = 0.08;
+const REBUILD: TimeShare = 0.3;
 
 pub struct ArrayWatch {
     state: Array,
@@ -65,13 +69,10 @@ impl ArrayWatch {
         Ok(())
     }
 
-    pub fn state(&self, tuning: &Tuning) -> ArrayState {
+    pub fn state(&self) -> ArrayState {
         let Array { is_degraded, is_checking, is_rebuilding, readable_disks } = self.state;
-        let costs = [
-            (is_degraded && self.lanes == 1, tuning.degraded_cost),
-            (is_checking, tuning.check_cost),
-            (is_rebuilding, tuning.rebuild_cost),
-        ];
+        let costs =
+            [(is_degraded && self.lanes == 1, DEGRADED), (is_checking, CHECK), (is_rebuilding, REBUILD)];
         ArrayState {
             // While a mirror is synchronised, md reads all that lies ahead from the first disk.
             open_lanes: if is_rebuilding && !is_degraded { 1 } else { readable_disks.clamp(1, self.lanes) },

@@ -10,7 +10,7 @@ use crate::cgroup::undo::Undo;
 use crate::cgroup::{Hierarchy, file};
 use crate::host::lock;
 use anyhow::Result;
-use reserv_control::{TimeShare, Tuning};
+use reserv_control::{Seconds, TimeShare, Tuning};
 use std::path::PathBuf;
 use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Mutex};
@@ -21,6 +21,8 @@ use std::thread::JoinHandle;
 const PERIOD: &str = "rpct=0 rlat=2000 wpct=0 wlat=2000";
 /// The disk's own rate, and more for as long as writes take under a tenth of a second.
 const SHORT_QUEUE: &str = "rpct=0 rlat=10000 wpct=90 wlat=100000 min=97 max=1000";
+/// A device whose queue can hold more than this of writes has it kept short at all times.
+const DEEP_QUEUE: Seconds = 2.0;
 const FREE_READS: &str = "rbps=10000000000000 rseqiops=1000000000 rrandiops=1000000000";
 
 pub struct IoCost {
@@ -55,8 +57,7 @@ impl IoCost {
         let Disk { device, model, .. } = disk;
         let disk = &device.number;
         // A rate that was only guessed would hold writers below what the disk can do.
-        let has_deep_queue =
-            !model.is_guess && device.queue_bytes() as f64 > tuning.deep_queue * model.write_rate;
+        let has_deep_queue = !model.is_guess && device.queue_bytes() as f64 > DEEP_QUEUE * model.write_rate;
         let qos = hierarchy.file("/", "io.cost.qos");
         let has_queue = std::path::Path::new(&format!("/sys/dev/block/{disk}/mq")).exists();
         if !hierarchy.is_unified() || !qos.exists() || !has_queue {

@@ -46,8 +46,7 @@ struct Ledger {
     protected: f64,
     /// Whether the kernel's LRU is multi-generational.
     needs_floor: bool,
-    /// The most that `memory.min` may be, when that was found, and what it is.
-    highest_floor: f64,
+    /// When `memory.min` was last revised, and what it is.
     floor_sampled: Option<Instant>,
     floor: f64,
 }
@@ -57,6 +56,11 @@ fn is_due(last: &mut Option<Instant>, interval: Duration) -> bool {
     let is_due = last.is_none_or(|then| then.elapsed() >= interval);
     *last = if is_due { Some(Instant::now()) } else { *last };
     is_due
+}
+
+/// The most that `memory.min` may be, with a page cache of so many bytes.
+fn highest_floor(cache: f64) -> f64 {
+    FLOOR.0 * (cache - FLOOR.1).max(0.0)
 }
 
 fn has_generations() -> bool {
@@ -87,14 +91,14 @@ impl LeadMemory {
         if samples {
             self.sample();
         } else if revises_floor {
-            self.revise_floor(false);
+            self.revise_floor(Meminfo::current().ok(), false);
         }
         let ledger = lock(&self.ledger);
         let others = || ledger.uses.iter().filter(|(id, _)| **id != disk).map(|(_, one)| *one);
         let is_contended = ledger.contended.is_some_and(|then| then.elapsed() < CONTENDED_FOR);
         let limit = match ledger.needs_floor && is_contended && !is_in_arc {
-            // Leads that the floor does not cover would only be read to be evicted.
-            true => (LEADS_IN_FLOOR * self.limit.min(ledger.highest_floor))
+            // Leads that the floor would not cover once the cache is full would only be read to be evicted.
+            true => (LEADS_IN_FLOOR * self.limit.min(highest_floor(ledger.available)))
                 .max(own.least + others().map(|one| one.0.least).sum::<f64>())
                 .min(self.limit),
             false => self.limit,
@@ -115,7 +119,8 @@ impl LeadMemory {
     }
 
     fn sample(&self) {
-        let available = Meminfo::current().ok().and_then(|memory| memory.mem_available);
+        let memory = Meminfo::current().ok();
+        let available = memory.as_ref().and_then(|memory| memory.mem_available);
         let evicted = evicted_pages();
         let arc = zfs::Arc::read();
         let needs_floor = has_generations();
@@ -137,18 +142,17 @@ impl LeadMemory {
             self.groups.protect_feeder(wanted as u64).unwrap_or_else(|error| debug!("{error:#}"));
         }
         if has_floor {
-            self.revise_floor(true);
+            self.revise_floor(memory, true);
         }
     }
 
     /// It falls at once. It rises, and is set again after the end of a lease, only if `is_renewed`.
-    fn revise_floor(&self, is_renewed: bool) {
+    fn revise_floor(&self, memory: Option<Meminfo>, is_renewed: bool) {
         let cache = |memory: Meminfo| Some(memory.mem_available?.saturating_sub(memory.mem_free) as f64);
-        let cache = Meminfo::current().ok().and_then(cache).unwrap_or(0.0);
+        let cache = memory.and_then(cache).unwrap_or(0.0);
         let mut ledger = lock(&self.ledger);
-        ledger.highest_floor = FLOOR.0 * (cache - FLOOR.1).max(0.0);
         let floor = if ledger.needs_floor {
-            (ledger.protected / LEADS_IN_FLOOR).min(self.limit).min(ledger.highest_floor)
+            (ledger.protected / LEADS_IN_FLOOR).min(self.limit).min(highest_floor(cache))
         } else {
             0.0
         };

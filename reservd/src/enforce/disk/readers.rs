@@ -195,13 +195,13 @@ impl Readers {
     /// Returns its end, if it cannot be made.
     pub fn read(&mut self, read: Read) -> Option<Event> {
         trace!("{read:?}");
-        let Read { number, stream, bytes } = read;
+        let Read { number, stream, bytes, is_urgent } = read;
         let request = match self.frames(stream) {
-            Some(frames) => Request::ReadFrames { number, bytes, frames: frames.clone() },
+            Some(frames) => Request::ReadFrames { number, bytes, is_urgent, frames: frames.clone() },
             None => {
                 let is_pooled =
                     self.readers.get(&stream).is_some_and(|one| one.follower.wanted.source.is_pooled);
-                Request::Read { number, bytes, kept_for: is_pooled.then_some(stream.0) }
+                Request::Read { number, bytes, is_urgent, kept_for: is_pooled.then_some(stream.0) }
             }
         };
         if self.ask(stream, &request).is_none() {
@@ -257,6 +257,7 @@ impl Readers {
 
     fn event(&mut self, answer: Answer) -> Option<Event> {
         let (number, ending) = match answer {
+            Answer::Overlaps { number, own } => return Some(Event::Overlaps(number, own)),
             Answer::Arrived(number) => (number, Ending::Arrived),
             Answer::Failed { number, at } => (number, Ending::FailedAt(at)),
             Answer::Lost { stream, at } => return Some(Event::Evicted(StreamId(stream), at)),

@@ -268,7 +268,7 @@ impl Worker {
         }
         // A queue that cannot be lengthened only makes limits more frequent.
         let _ = self.queues.follow(self.measured, has_low_lead, verifies);
-        let of_array = of_array.and(self.dirty.follow(device, has_streams, verifies));
+        let of_array = of_array.and(self.dirty.follow(self.measured, &pricing.disk, has_streams, verifies));
         let was_shut = std::mem::replace(&mut self.was_shut, is_shut) || is_shut;
         let counters = pricing.disk.counters();
         let as_measured = |counters: reserv_disk::Counters| DeviceCounters {
@@ -280,7 +280,7 @@ impl Worker {
         let mut measurement = Measurement {
             device: counters.as_ref().ok().copied().flatten().map(as_measured),
             was_shut,
-            array: self.array.state(&pricing.tuning),
+            array: self.array.state(),
             members: Vec::new(),
             others: Vec::new(),
         };
