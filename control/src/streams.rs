@@ -43,6 +43,8 @@ pub(crate) struct Streams {
     affordable: Seconds,
     /// The disk time that the playing ones take.
     pub load: TimeShare,
+    /// The same without those on trial.
+    viewers_load: TimeShare,
     /// What every lead needs beyond the usual. A fuller disk takes longer to make up for a start or a seek, and needs
     /// longer blocks, for which it has no time once it is full.
     pub reserve: Seconds,
@@ -98,12 +100,13 @@ impl Streams {
     /// `speed` and cannot serve all, the newest go short.
     pub fn age(&mut self, now: Seconds, for_growth: TimeShare, speed: f64, tuning: &Tuning) {
         let growth = (for_growth / self.load.max(1e-9)).min(1.0);
-        self.load = 0.0;
+        (self.load, self.viewers_load) = (0.0, 0.0);
         for stream in self.all.values_mut() {
             stream.age(now, growth, tuning);
             if stream.is_playing(now, tuning) {
                 stream.is_surplus = self.load > 0.0 && self.load + stream.load() / speed > 1.0;
                 self.load += stream.load() / speed;
+                self.viewers_load += if stream.terms.is_on_trial { 0.0 } else { stream.load() / speed };
             }
         }
         let is_viewer =
@@ -113,11 +116,13 @@ impl Streams {
             .values()
             .filter(is_viewer)
             .any(|one| one.lead() < tuning.safe_lead.min(self.affordable / 2.0));
+        // Nothing is read for trials meanwhile.
+        self.load = if self.has_needy_viewer { self.viewers_load } else { self.load };
         let leading = || self.fed(now).map(|(_, stream)| stream).filter(|one| one.terms.follows.is_none());
         let strides: f64 = leading().map(|stream| stream.strides() * stream.demand()).sum();
         let demand: f64 = leading().map(Stream::demand).sum();
         self.affordable = (self.memory.bytes - self.between_followers() - strides).max(0.0) / demand.max(1.0);
-        let for_load = tuning.safe_lead * self.load / (1.0 - self.load).max(0.25);
+        let for_load = tuning.safe_lead * self.viewers_load / (1.0 - self.viewers_load).max(0.25);
         self.reserve = for_load.min((self.affordable - tuning.first_lead) / 2.0).max(0.0);
     }
 
@@ -132,7 +137,7 @@ impl Streams {
     }
 
     pub fn is_nearly_full(&self, tuning: &Tuning) -> bool {
-        1.0 - self.load < 2.0 * tuning.growth_share
+        1.0 - self.viewers_load < 2.0 * tuning.growth_share
     }
 
     /// The longest lead that fits in memory.
