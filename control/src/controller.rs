@@ -8,8 +8,8 @@ use crate::stream::Stream;
 use crate::streams::Streams;
 use crate::urgency::Urgency;
 use crate::{
-    BytesPerSecond, DeviceCounters, Direction, DiskModel, Ending, Memory, MemoryUse, Progress, Read, Report,
-    Seconds, Settings, StreamId, Terms, TimeShare, Traffic, Tuning, Usage, ceilings,
+    BytesPerSecond, Cap, DeviceCounters, Direction, DiskModel, Ending, Memory, MemoryUse, Progress, Read,
+    Report, Seconds, Settings, StreamId, Terms, TimeShare, Traffic, Tuning, Usage, ceilings,
 };
 use reserv_model::{Id, Tree};
 use std::collections::{BTreeMap, HashSet};
@@ -152,6 +152,7 @@ pub struct Controller {
     shares: Shares,
     restraint: Restraint<String>,
     held_to: Option<TimeShare>,
+    are_readers_capped: bool,
     speed: Speed,
     array: ArrayState,
     measured: Seconds,
@@ -170,6 +171,7 @@ impl Controller {
             shares: Shares::default(),
             restraint: Restraint::default(),
             held_to: None,
+            are_readers_capped: false,
             speed: Speed::new(0.0),
             array: ArrayState { open_lanes: disk.lanes, overhead: 0.0 },
             measured: 0.0,
@@ -227,7 +229,11 @@ impl Controller {
                 let stream = self.streams.all.get_mut(&id).filter(|one| offset < one.ready);
                 stream.into_iter().for_each(|stream| stream.lose_lead_from(offset));
             }
-            Event::Overlaps(number, own) => self.scheduler.note_overlap(now, number, own),
+            Event::Overlaps(number, own) if self.are_readers_capped => {
+                self.scheduler.note_overlap(now, number, own)
+            }
+            // The rest is in memory, or comes as soon as the feeder has nothing else under way.
+            Event::Overlaps(..) => {}
             Event::Ended(number, ending) => {
                 self.scheduler.finish(now, number, ending, &mut self.streams, tuning)
             }
@@ -396,6 +402,10 @@ impl Controller {
         ceilings::impose(&question, &roster.members, &self.members, &feeder, &mut settings);
         settings.writes = settings.writes.map(|limit| limit * self.speed_factor());
         self.held_to = settings.unreserved;
+        let is_of_readers = |(group, way, _): &(String, Direction, Cap)| {
+            *way == Direction::Read && self.members.contains_key(group)
+        };
+        self.are_readers_capped = settings.caps.iter().any(is_of_readers);
         Action::Limit(settings)
     }
 

@@ -470,9 +470,11 @@ impl Scheduler {
         // turn with other work until that proves too slow.
         let settled = waiting().map(|(_, one)| one).filter(|one| one.is_settled(tuning));
         let of_settled = self.slack_of(now, settled, Stream::lead, least, tuning);
+        let may_block_a_start =
+            self.delay > tuning.start_time && self.lets_others_in() && streams.reserve < tuning.start_time;
         let is_low = chosen.lead() < streams.target(chosen, tuning) / 2.0;
         let is_urgent = of_settled.is_some_and(|slack| slack < tuning.safe_lead + streams.reserve)
-            || is_low && (chosen.is_settled(tuning) || streams.reserve > tuning.start_time);
+            || is_low && (chosen.is_settled(tuning) || !may_block_a_start);
         // After a rest, there is no telling what the drive does first.
         let sets_out =
             (self.is_hurried && self.lanes[lane].in_flight.is_empty()).then_some(now + tuning.start_time);
