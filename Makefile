@@ -90,12 +90,10 @@ test-kubelet: test-packages programs-under-test ## Run pods under a real kubelet
 	@folder=$$(kube/tests/find-cluster) && PATH="$$folder:$$PATH" cargo test --workspace --bench kubelet \
 	    --config 'target."cfg(unix)".runner = "tests/scripts/as-root"' -- --nocapture --test-threads=1
 
-bench: test-packages programs-under-test ## Run every benchmark, or those in BENCH='NAME...'
+bench: test-packages programs-under-test ## Run every benchmark, or those in BENCH='NAME...'; RESUME=1 goes on with an earlier run
 	$(if $(filter link programs protect volumes,$(BENCH)),@tests/scripts/install-packages tests/bench-packages.txt)
 	cargo build --profile $(PROFILE) -p reserv-tests --bins
-	@failed=; for name in $(BENCH); do \
-	    tests/scripts/as-root $(BUILT)/bench-$$name || failed="$$failed $$name"; \
-	done; [ -z "$$failed" ] || { echo "missed a target or could not finish:$$failed" >&2; exit 1; }
+	@RESUME='$(RESUME)' tests/scripts/run-benchmarks '$(TARGET_DIR)/bench' $(BENCH)
 
 # What ships, and beside it the example and the load generator.
 programs-under-test: build

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use reserv_tests::load::{self, Load};
-use reserv_tests::{Cgroup, LoopDisk, NOBODY, Netns, Run, eventually, sh};
+use reserv_tests::{Cgroup, LoopDisk, NOBODY, Netns, Run, Scratch, eventually, quoted, sh, workspace};
 
 #[test]
 fn a_player_keeps_its_pace_and_stops_while_paused() {
@@ -79,4 +79,28 @@ fn a_killed_test_leaves_nothing_behind() {
     eventually("all it made is gone", || !made.iter().any(|path| path.exists()));
     let folder = made[0].parent().unwrap().to_str().unwrap();
     eventually("its loop device is free", || !sh("losetup --list").contains(folder));
+}
+
+#[test]
+fn a_run_of_the_benchmarks_goes_on_where_it_was_cut_short_and_fails_for_an_earlier_miss() {
+    let scratch = Scratch::new();
+    sh(format!(
+        r#"cd {}
+        printf '#!/bin/sh\necho "$*" >>"$0.runs"; [ "$1" = 128 ] || [ -e "$0.on" ] || kill $$\n' >bench-evening
+        printf '#!/bin/sh\necho >>"$0.runs"; echo MISSED; exit 1\n' >bench-tag
+        chmod +x bench-*"#,
+        quoted(&*scratch)
+    ));
+    let run = |resume: &str| {
+        let mut command = Command::new(workspace().join("tests/scripts/run-benchmarks"));
+        command.arg(scratch.join("kept")).args(["evening", "tag"]);
+        command.env("RESERV_PROGRAMS", &*scratch).env("RESUME", resume).env("TEST_JOBS", "1").fails_with(1)
+    };
+    let runs = |name: &str| std::fs::read_to_string(scratch.join(format!("bench-{name}.runs"))).unwrap();
+    assert!(run("").contains("bench-evening 8192"));
+    std::fs::write(scratch.join("bench-evening.on"), "").unwrap();
+    assert_eq!(run("1").trim(), "missed a target or could not finish: bench-tag");
+    assert_eq!([runs("evening"), runs("tag")], ["128\n8192\n8192\n", "\n"]);
+    run("");
+    assert_eq!(runs("tag"), "\n\n");
 }
