@@ -359,16 +359,17 @@ impl Controller {
         let question = Question { tree, root: *root, disk, tuning, now: self.measured, fed: &fed, left };
         self.shares = shares::divide(&question, &roster.members, &mut self.members, &self.others);
 
+        // A viewer whose own read waits at its group's cap gains nothing from that cap.
+        let stuck = self.scheduler.waiting_for_readers().filter_map(|id| streams.all.get(&id));
+        let is_stuck = |one: &&Stream| one.is_short(tuning) && !streams.is_nearly_full(tuning);
+        let stuck: Vec<Id> = stuck.filter(is_stuck).map(|one| one.terms.queue).collect();
         let claimant = |(member, share): (&Member, &shares::MemberShare)| {
-            let own =
-                || member.queues.iter().filter_map(|queue| by_queue.get(queue)).filter(|one| one.is_fed(now));
+            let counts = |one: &&&Stream| !(one.terms.is_on_trial && streams.has_needy_viewer);
+            let all = || member.queues.iter().filter_map(|queue| by_queue.get(queue)).filter(counts);
+            let own = || all().filter(|one| one.is_fed(now));
             let is_outrun =
                 |one: &&&Stream| one.wants_more() && one.lead() < tuning.start_time + one.strides() / 2.0;
-            let starting = member
-                .queues
-                .iter()
-                .filter_map(|queue| by_queue.get(queue))
-                .filter(|one| one.is_starting(now, tuning));
+            let starting = all().filter(|one| one.is_starting(now, tuning));
             Claimant {
                 key: member.group.clone(),
                 usage: &self.members[&member.group],
@@ -376,7 +377,7 @@ impl Controller {
                 entitled: share.entitled,
                 fed: own().map(|stream| stream.demand()).sum(),
                 self_reading: own().filter(is_outrun).chain(starting).map(|stream| stream.demand()).sum(),
-                is_shared: member.is_shared,
+                is_shared: member.is_shared && !all().any(|one| stuck.contains(&one.terms.queue)),
                 may_write: member.may_write,
             }
         };

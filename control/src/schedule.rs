@@ -254,6 +254,11 @@ impl Scheduler {
         }
     }
 
+    /// The streams that have a read set aside.
+    pub fn waiting_for_readers(&self) -> impl Iterator<Item = StreamId> {
+        self.set_aside.iter().map(|one| one.read.stream)
+    }
+
     /// The next read to start, if one is due and there is room for it.
     pub fn next(&mut self, now: Seconds, streams: &mut Streams, tuning: &Tuning) -> Option<Read> {
         for lane in &mut self.lanes {
