@@ -152,6 +152,7 @@ pub struct Controller {
     shares: Shares,
     restraint: Restraint<String>,
     held_to: Option<TimeShare>,
+    /// Whether a cgroup with streams has a cap on its reads.
     are_readers_capped: bool,
     speed: Speed,
     array: ArrayState,

@@ -471,18 +471,31 @@ impl Scheduler {
         };
         let (stream, chosen) =
             waiting().filter(|(_, stream)| is_due(stream)).min_by_key(|(_, stream)| rank(stream))?;
-        // While an urgent read is under way nothing else starts, not even another viewer's first. So the feeder takes its
-        // turn with other work until that proves too slow.
-        let settled = waiting().map(|(_, one)| one).filter(|one| one.is_settled(tuning));
-        let of_settled = self.slack_of(now, settled, Stream::lead, least, tuning);
-        let may_block_a_start =
-            self.delay > tuning.start_time && self.lets_others_in() && streams.reserve < tuning.start_time;
-        let is_low = chosen.lead() < streams.target(chosen, tuning) / 2.0;
-        let is_urgent = of_settled.is_some_and(|slack| slack < tuning.safe_lead + streams.reserve)
-            || is_low && (chosen.is_settled(tuning) || !may_block_a_start);
-        // After a rest, there is no telling what the drive does first.
+        let is_urgent = self.is_urgent(chosen, lane, least, now, streams, tuning);
+        // After a rest the drive may serve others first. The block then waits for its first piece to end.
         let sets_out =
             (self.is_hurried && self.lanes[lane].in_flight.is_empty()).then_some(now + tuning.start_time);
         Some(Visit { stream, brought: 0.0, least, reads: 0, is_urgent, sets_out })
+    }
+
+    /// While an urgent read is under way nothing else starts, not even another viewer's first. So the feeder takes its
+    /// turn with other work until that proves too slow. It does so for a start too, where each read takes long.
+    fn is_urgent(
+        &self,
+        stream: &Stream,
+        lane: usize,
+        block: Seconds,
+        now: Seconds,
+        streams: &Streams,
+        tuning: &Tuning,
+    ) -> bool {
+        let settled =
+            self.waiting_for(lane, now, streams).map(|(_, one)| one).filter(|one| one.is_settled(tuning));
+        let slack = self.slack_of(now, settled, Stream::lead, block, tuning);
+        let is_low = stream.lead() < streams.target(stream, tuning) / 2.0;
+        let is_slow = self.delay > tuning.start_time;
+        let is_seldom_urgent = self.lets_others_in() && streams.reserve < tuning.start_time;
+        slack.is_some_and(|slack| slack < tuning.safe_lead + streams.reserve)
+            || is_low && (stream.is_settled(tuning) || !is_slow || !is_seldom_urgent)
     }
 }

@@ -20,6 +20,8 @@ pub(crate) struct Urgency {
 impl Urgency {
     /// A limit is all or nothing. A copy that is only slowed pays a seek for each request, and so does the feeder to
     /// come back, while one that takes turns with the feeder reads at full speed in its own.
+    ///
+    /// Streams that are not just starting need the `reserve` too.
     pub fn follow(
         &mut self,
         now: Seconds,

@@ -1,5 +1,5 @@
 //! Ordinary cases in which a daemon can easily do harm: no viewer is frozen, and the other work keeps its speed.
-//! `make bench` plays them for longer and on the modern disk, with those on dm-crypt and exFAT, which take the emulator minutes.
+//! `make bench` plays them for longer and on the modern disk.
 
 use std::fs;
 
@@ -30,6 +30,19 @@ fn a_player_that_has_stopped_at_a_bad_sector_holds_nobody_back_and_keeps_nobody_
     let [without, with] = both_arms(|control| evening.run(control));
     assert!(with.viewers[1].frozen == 0.0 && with.kept(&without) > 0.85);
     assert!(with.refusals == 0 && with.leads[1] > 5.0 && with.limited_from(25) == 0.0);
+}
+
+#[test]
+fn a_viewer_who_seeks_on_exfat_does_not_wait_for_a_listing_that_is_held_back() {
+    assert!(does_no_harm(&cases::listing_of_exfat(storage(), SECONDS)).longest_wait() < 1.0);
+}
+
+#[test]
+fn on_dm_crypt_the_first_viewer_waits_only_for_an_imports_backlog_and_a_seek_does_not_wait() {
+    let evening = cases::import_on_dm_crypt(storage(), 2 * SECONDS);
+    let [without, with] = both_arms(|control| evening.run(control));
+    assert!(with.longest_wait() < 1.5 * without.longest_wait() && with.frozen() < without.frozen() / 2.0);
+    assert!(with.viewers.iter().all(|viewer| viewer.waits[1] < 1.5) && with.kept(&without) > 0.85);
 }
 
 #[test]

@@ -17,48 +17,52 @@ use std::path::PathBuf;
 /// has a writer sleep for up to a fifth of a second, and with a smaller backlog the disk runs out of work meanwhile.
 const PARTS: u64 = 100;
 const BACKLOG: Seconds = 0.9;
-/// A new limit has all that is over it written at once. That waits until the first stream has had time to get its lead.
-const FIRST_LEAD: Seconds = 2.0;
 
 pub(super) struct DirtyLimit {
     undo: Undo,
-    /// Since when there have been streams.
-    since: Option<Seconds>,
-    is_on: bool,
+    /// The limit in bytes, and when it was last revised.
+    in_force: Option<(f64, Seconds)>,
+    is_lowest: bool,
 }
 
 impl DirtyLimit {
     pub fn new(undo: Undo) -> Self {
-        Self { undo, since: None, is_on: false }
+        Self { undo, in_force: None, is_lowest: false }
     }
 
+    /// The kernel writes all that is over a new limit at once, and reads would wait for that. So the limit starts at
+    /// what is dirty, and falls as that is written.
+    ///
     /// With `verify` it mends what others, or the end of a lease, have changed.
     pub fn follow(&mut self, now: Seconds, disk: &Disk, has_streams: bool, verify: bool) -> Result<()> {
-        self.since = has_streams.then(|| self.since.unwrap_or(now));
-        let is_on = self.since.is_some_and(|since| now - since >= FIRST_LEAD);
-        let was_on = std::mem::replace(&mut self.is_on, is_on);
-        if was_on && !is_on {
+        if !has_streams && self.in_force.take().is_some() {
             self.undo.restore();
-        } else if is_on && (verify || !was_on) {
-            let least = (BACKLOG * disk.model.write_rate) as u64;
-            disk.device.encrypted_volumes().iter().try_for_each(|volume| self.limit(volume, least))?;
         }
-        Ok(())
-    }
-
-    fn limit(&self, volume: &Device, least: u64) -> Result<()> {
-        let control = |name| PathBuf::from(format!("/sys/class/bdi/{}/{name}", volume.number));
-        let most = least.max(Meminfo::current()?.mem_total / PARTS);
-        // Linux has these since 6.2. A strict limit is ours or the administrator's.
-        if !file::read(&control("strict_limit")).is_ok_and(|flag| flag.trim() == "0") {
+        if !has_streams || self.in_force.is_some() && self.is_lowest && !verify {
             return Ok(());
         }
-        let present: u64 = file::read(&control("max_bytes"))?.trim().parse()?;
+        let memory = Meminfo::current()?;
+        let rate = disk.model.write_rate;
+        let lowest = (BACKLOG * rate).max((memory.mem_total / PARTS) as f64);
+        let fallen = self.in_force.map_or(f64::INFINITY, |(bytes, then)| bytes - rate / 2.0 * (now - then));
+        let bytes = fallen.min((memory.dirty + memory.writeback) as f64).max(lowest);
+        (self.in_force, self.is_lowest) = (Some((bytes, now)), bytes == lowest);
+        disk.device.encrypted_volumes().iter().try_for_each(|volume| self.limit(volume, bytes as u64))
+    }
+
+    fn limit(&self, volume: &Device, bytes: u64) -> Result<()> {
+        let control = |name| PathBuf::from(format!("/sys/class/bdi/{}/{name}", volume.number));
+        // Linux has these since 6.2. A strict limit that is not ours is the administrator's.
+        let is_ours = self.undo.original(&control("strict_limit"), "").is_some();
+        if !is_ours && !file::read(&control("strict_limit")).is_ok_and(|flag| flag.trim() == "0") {
+            return Ok(());
+        }
         for name in ["max_ratio_fine", "strict_limit"] {
             self.undo.record(&control(name), "", || Ok(file::read(&control(name))?.trim().into()))?;
         }
-        if most < present {
-            file::write(&control("max_bytes"), &most.to_string())?;
+        // The kernel keeps it as a part of the memory that is free for writes, so it drifts. It is only ever lowered.
+        if bytes < file::read(&control("max_bytes"))?.trim().parse()? {
+            file::write(&control("max_bytes"), &bytes.to_string())?;
         }
         file::write(&control("strict_limit"), "1")
     }
