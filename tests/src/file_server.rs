@@ -1,5 +1,6 @@
 //! The kernel's NFS server and Samba, untouched, over a protected folder. Their clients are the kernel's.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -250,12 +251,13 @@ pub struct OnALink {
     pub hogs: f64,
 }
 
-/// What each client's machine has acknowledged, the most first.
-fn received() -> Vec<f64> {
-    let counts = sh(
-        "ss -tniH '( sport = :445 or sport = :2049 )' | grep -o 'bytes_acked:[0-9]*' | cut -d: -f2 | sort -nr",
-    );
-    counts.lines().map(|count| count.parse().unwrap()).collect()
+/// The bytes that each client's machine has acknowledged, by its address and port.
+fn acknowledged() -> HashMap<String, f64> {
+    let count = |line: &str| {
+        let bytes = line.split(' ').find_map(|word| word.strip_prefix("bytes_acked:"))?.parse().ok()?;
+        Some((line.split_whitespace().nth(4)?.into(), bytes))
+    };
+    sh("ss -tniHO '( sport = :445 or sport = :2049 )'").lines().filter_map(count).collect()
 }
 
 /// Two viewers at two addresses, behind one 20 Mbit/s link with eight TCP hogs.
@@ -279,12 +281,14 @@ pub fn two_viewers_on_a_link(linux: Linux, protocol: Protocol, control: Control,
         };
         let viewers: Vec<_> = mounts.into_iter().zip(RATES).map(viewer).collect();
         measure([viewers[0].1], 4);
-        let before = received();
+        let before = acknowledged();
         let start = std::time::Instant::now();
         let mut got = Vec::new();
         let hogs = rates_during(&hogs, || got = measure(viewers.iter().map(|(_, viewer)| viewer), seconds));
-        let after = received();
-        let received = |index: usize| (after[index] - before[index]) / start.elapsed().as_secs_f64();
+        let since = |(client, bytes): (String, f64)| bytes - before.get(&client).unwrap_or(&0.0);
+        let mut most_first: Vec<f64> = acknowledged().into_iter().map(since).collect();
+        most_first.sort_by(|one, other| other.total_cmp(one));
+        let received = |index: usize| most_first[index] / start.elapsed().as_secs_f64();
         let worse = |rates: [f64; 2]| (rates[0] / RATES[0] as f64).min(rates[1] / RATES[1] as f64);
         OnALink {
             played: worse([got[0].rate, got[1].rate]),
