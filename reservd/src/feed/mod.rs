@@ -10,6 +10,7 @@ mod keeping;
 mod mapping;
 mod reading;
 mod source;
+mod waiters;
 mod zfs;
 
 pub use cursor::{Cursor, Reading, Tap};

@@ -2,6 +2,7 @@
 
 use super::feeder::{Answer, FeederSettings, LONGEST_MESSAGE, NAME, Request, SILENCE};
 use super::keeping::Leads;
+use super::waiters::Waiters;
 use super::zfs;
 use crate::host::sys;
 use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
@@ -15,8 +16,6 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::sync::mpsc;
-
-const PAGE: u64 = 4096;
 
 /// If this process was started as a feeder, serves until the daemon ends, and exits.
 pub fn serve_if_asked() {
@@ -44,15 +43,11 @@ fn serve(settings: &FeederSettings) -> io::Result<()> {
     let FeederSettings { largest_request, is_zfs, .. } = *settings;
     let (releases, released) = mpsc::channel();
     std::thread::spawn(move || release(released));
-    let mut reader = Reader { largest_request, is_zfs, leads: Leads::default(), releases };
+    let mut reader =
+        Reader { largest_request, is_zfs, leads: Leads::default(), waiters: Waiters::default(), releases };
     std::thread::spawn(move || {
         for (request, file) in work {
-            match request {
-                Request::Read { is_urgent: true, .. } | Request::ReadFrames { is_urgent: true, .. } => {
-                    sys::reading_first(|| reader.begin(request, file))
-                }
-                _ => reader.begin(request, file),
-            }
+            reader.begin(request, file);
         }
     });
     let stdin = io::stdin();
@@ -79,6 +74,7 @@ struct Reader {
     largest_request: u64,
     is_zfs: bool,
     leads: Leads,
+    waiters: Waiters,
     releases: mpsc::Sender<(File, Range<u64>)>,
 }
 
@@ -96,23 +92,26 @@ impl Reader {
     fn begin(&mut self, request: Request, file: Option<File>) {
         let wait = if self.is_zfs { zfs::fetch } else { first_bad_byte };
         match (request, file) {
-            (Request::Read { number, bytes, kept_for, .. }, Some(file)) => {
+            (Request::Read { number, bytes, is_urgent, kept_for }, Some(file)) => {
                 let before = bytes_read();
-                self.advise(&file, bytes.clone());
+                self.advise(&file, bytes.clone(), is_urgent);
                 // The count stays at 0 on ZFS, and in a kernel that does not keep it.
                 let own = bytes_read() - before;
-                if before > 0 && own + PAGE < bytes.end - bytes.start {
+                let is_all_new = own + procfs::page_size() >= bytes.end - bytes.start;
+                if before > 0 && !is_all_new {
                     let _ = answer(&Answer::Overlaps { number, own });
                 }
                 let kept_for = kept_for.filter(|_| !self.is_zfs);
                 let mapped = kept_for.and_then(|stream| self.leads.extend(stream, &file, bytes.clone()));
-                answer_later(number, bytes.start, move || {
-                    let bad = wait(&file, bytes);
+                let piece = self.largest_request;
+                self.answer_later(number, bytes.start, is_urgent, move || {
+                    let has_arrived = before > 0 && is_all_new && ends_are_readable(&file, &bytes, piece);
+                    let bad = if has_arrived { None } else { wait(&file, bytes) };
                     mapped.filter(|_| bad.is_none()).iter().for_each(|mapped| drop(mapped.populate()));
                     bad
                 });
             }
-            (Request::ReadFrames { number, bytes, frames, .. }, Some(folder)) => {
+            (Request::ReadFrames { number, bytes, is_urgent, frames }, Some(folder)) => {
                 let mut pieces = Vec::new();
                 let mut missing = None;
                 for frame in frames.within(&bytes) {
@@ -120,10 +119,10 @@ impl Reader {
                         missing = Some(frames.offset(frame));
                         break;
                     };
-                    self.advise(&file, 0..size);
+                    self.advise(&file, 0..size, is_urgent);
                     pieces.push((file, size, frames.offset(frame)));
                 }
-                answer_later(number, bytes.start, move || {
+                self.answer_later(number, bytes.start, is_urgent, move || {
                     let is_bad = |(file, size, _): &&(File, u64, u64)| wait(file, 0..*size).is_some();
                     pieces.iter().find(is_bad).map(|piece| piece.2).or(missing)
                 });
@@ -133,19 +132,40 @@ impl Reader {
                 let _ = self.releases.send((file, bytes));
             }
             (Request::Check(stream, bytes), Some(file)) => {
-                let _ =
-                    in_a_thread(move || zfs::first_lost(&file, bytes).map(|at| Answer::Lost { stream, at }));
+                let lost =
+                    move || zfs::first_lost(&file, bytes).map(|at| answer(&Answer::Lost { stream, at }));
+                let _ = self.waiters.run(Box::new(move || drop(lost())));
             }
             (Request::Keep(stream, from), _) => self.leads.keep(stream, from),
             _ => self.leads.forget_ended(),
         }
     }
 
-    fn advise(&self, file: &File, bytes: Range<u64>) {
+    fn advise(&self, file: &File, bytes: Range<u64>, is_urgent: bool) {
         if !self.is_zfs {
-            sys::read_ahead(file, bytes, self.largest_request);
+            in_class(is_urgent, || sys::read_ahead(file, bytes, self.largest_request));
         }
     }
+
+    /// `wait` returns the first byte that cannot be read, of those that were asked for from `start` on.
+    fn answer_later(
+        &self,
+        number: u64,
+        start: u64,
+        is_urgent: bool,
+        wait: impl FnOnce() -> Option<u64> + Send + 'static,
+    ) {
+        let ending = move || {
+            in_class(is_urgent, wait).map_or(Answer::Arrived(number), |at| Answer::Failed { number, at })
+        };
+        if self.waiters.run(Box::new(move || drop(answer(&ending())))).is_err() {
+            let _ = answer(&Answer::Failed { number, at: start });
+        }
+    }
+}
+
+fn in_class<T>(is_urgent: bool, work: impl FnOnce() -> T) -> T {
+    if is_urgent { sys::reading_first(work) } else { work() }
 }
 
 /// What this thread has asked of the disks.
@@ -153,20 +173,11 @@ fn bytes_read() -> u64 {
     getrusage(UsageWho::RUSAGE_THREAD).map_or(0, |usage| 512 * usage.block_reads() as u64)
 }
 
-fn in_a_thread(work: impl FnOnce() -> Option<Answer> + Send + 'static) -> io::Result<()> {
-    std::thread::Builder::new()
-        .stack_size(128 << 10)
-        .spawn(move || work().map(|found| answer(&found)))
-        .map(drop)
-}
-
-/// `wait` returns the first byte that cannot be read, of those that were asked for from `start` on.
-fn answer_later(number: u64, start: u64, wait: impl FnOnce() -> Option<u64> + Send + 'static) {
-    if in_a_thread(move || Some(wait().map_or(Answer::Arrived(number), |at| Answer::Failed { number, at })))
-        .is_err()
-    {
-        let _ = answer(&Answer::Failed { number, at: start });
-    }
+/// Waits for the end of each `piece` that was asked for. Unlike a look at every page, that needs no memory. A hole within
+/// a piece is found by the next check of the lead, and the read that mends it is not all new.
+fn ends_are_readable(file: &File, bytes: &Range<u64>, piece: u64) -> bool {
+    let mut ends = bytes.clone().step_by(piece as usize).map(|start| bytes.end.min(start + piece));
+    ends.all(|end| file.read_at(&mut [0], end - 1).is_ok())
 }
 
 /// Waits until the bytes are in memory. The kernel reports no error of its reading ahead, and the pieces may arrive in

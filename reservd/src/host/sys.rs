@@ -118,10 +118,10 @@ pub fn written_to(socket: BorrowedFd) -> Result<u64> {
 /// Has a program start without the daemon's priority, and without its blocked signals.
 pub fn as_ordinary_work(command: &mut std::process::Command) -> &mut std::process::Command {
     use std::os::unix::process::CommandExt;
-    // SAFETY: both calls are safe between a fork and an exec, and `setpriority` takes integers only.
+    // SAFETY: both calls are safe between a fork and an exec.
     unsafe {
         command.pre_exec(|| {
-            libc::setpriority(libc::PRIO_PROCESS, 0, 0);
+            lose_priority();
             Ok(nix::sys::signal::SigSet::empty().thread_set_mask()?)
         })
     }
