@@ -8,8 +8,8 @@ use crate::stream::Stream;
 use crate::streams::Streams;
 use crate::urgency::Urgency;
 use crate::{
-    BytesPerSecond, Cap, DeviceCounters, Direction, DiskModel, Ending, Memory, MemoryUse, Progress, Read,
-    Report, Seconds, Settings, StreamId, Terms, TimeShare, Traffic, Tuning, Usage, ceilings,
+    BytesPerSecond, DeviceCounters, Direction, DiskModel, Ending, Memory, MemoryUse, Progress, Read, Report,
+    Seconds, Settings, StreamId, Terms, TimeShare, Traffic, Tuning, Usage, ceilings,
 };
 use reserv_model::{Id, Tree};
 use std::collections::{BTreeMap, HashSet};
@@ -66,6 +66,10 @@ pub struct Measurement {
     /// Whether the disk's queue has been shut since the last measurement, as it is for a change of iocost.
     pub was_shut: bool,
     pub array: ArrayState,
+    /// The most bytes that the kernel reads ahead at a time.
+    pub read_ahead: u64,
+    /// Whether reads queue behind the writes above the disk, as in dm-crypt. A limit on the disk's writes holds both then.
+    pub reads_follow_writes: bool,
     pub members: Vec<GroupCounters>,
     /// The groups whose caps hold the unreserved work.
     pub others: Vec<GroupCounters>,
@@ -152,10 +156,9 @@ pub struct Controller {
     shares: Shares,
     restraint: Restraint<String>,
     held_to: Option<TimeShare>,
-    /// Whether a cgroup with streams has a cap on its reads.
-    are_readers_capped: bool,
     speed: Speed,
     array: ArrayState,
+    reads_follow_writes: bool,
     measured: Seconds,
 }
 
@@ -172,9 +175,9 @@ impl Controller {
             shares: Shares::default(),
             restraint: Restraint::default(),
             held_to: None,
-            are_readers_capped: false,
             speed: Speed::new(0.0),
             array: ArrayState { open_lanes: disk.lanes, overhead: 0.0 },
+            reads_follow_writes: false,
             measured: 0.0,
             stated: disk.clone(),
             disk,
@@ -230,11 +233,13 @@ impl Controller {
                 let stream = self.streams.all.get_mut(&id).filter(|one| offset < one.ready);
                 stream.into_iter().for_each(|stream| stream.lose_lead_from(offset));
             }
-            Event::Overlaps(number, own) if self.are_readers_capped => {
+            Event::Overlaps(number, own)
+                if self.restraint.capped_readers().any(|group| self.members.contains_key(group)) =>
+            {
                 self.scheduler.note_overlap(now, number, own)
             }
             // The rest is in memory, or comes as soon as the feeder has nothing else under way.
-            Event::Overlaps(..) => {}
+            Event::Overlaps(..) => return actions,
             Event::Ended(number, ending) => {
                 self.scheduler.finish(now, number, ending, &mut self.streams, tuning)
             }
@@ -293,7 +298,10 @@ impl Controller {
     }
 
     fn measure(&mut self, now: Seconds, measurement: Measurement) {
-        let Measurement { device, was_shut, array, members, others } = measurement;
+        let Measurement { device, was_shut, array, read_ahead, reads_follow_writes, members, others } =
+            measurement;
+        self.streams.read_ahead = read_ahead;
+        self.reads_follow_writes = reads_follow_writes;
         let tuning = &self.tuning;
         let then = std::mem::replace(&mut self.measured, now);
         if was_shut {
@@ -317,7 +325,7 @@ impl Controller {
             let own = starting.iter().filter(|one| member.queues.contains(&one.terms.queue));
             let spare = (1.0 - self.streams.load).max(0.0);
             let excused = (2.0 * own.map(|one| one.load()).sum::<f64>()).min(spare / 3.0);
-            self.members.get_mut(&member.group).into_iter().for_each(|usage| usage.excused = excused);
+            self.members.get_mut(&member.group).into_iter().for_each(|usage| usage.viewers_reads = excused);
         }
         for GroupCounters { group, traffic, waited } in members {
             self.members.entry(group).or_default().record(now, traffic, waited, &self.disk, tuning);
@@ -365,7 +373,7 @@ impl Controller {
         let is_stuck = |one: &&Stream| one.is_short(tuning) && !streams.is_nearly_full(tuning);
         let stuck: Vec<Id> = stuck.filter(is_stuck).map(|one| one.terms.queue).collect();
         let claimant = |(member, share): (&Member, &shares::MemberShare)| {
-            let counts = |one: &&&Stream| !(one.terms.is_on_trial && streams.has_needy_viewer);
+            let counts = |one: &&&Stream| !streams.is_put_off(one);
             let all = || member.queues.iter().filter_map(|queue| by_queue.get(queue)).filter(counts);
             let own = || all().filter(|one| one.is_fed(now));
             let is_outrun =
@@ -389,7 +397,7 @@ impl Controller {
                 holds_reads: self.urgency.is_limiting(),
                 bounds_reads: streams.is_nearly_full(tuning),
                 is_lifted: self.urgency.is_lifted(now),
-                holds_writes: self.urgency.holds_writes,
+                holds_writes: self.urgency.holds_writes && !self.reads_follow_writes,
                 is_dry: self.urgency.is_dry,
             },
             uncharged,
@@ -404,10 +412,6 @@ impl Controller {
         ceilings::impose(&question, &roster.members, &self.members, &feeder, &mut settings);
         settings.writes = settings.writes.map(|limit| limit * self.speed_factor());
         self.held_to = settings.unreserved;
-        let is_of_readers = |(group, way, _): &(String, Direction, Cap)| {
-            *way == Direction::Read && self.members.contains_key(group)
-        };
-        self.are_readers_capped = settings.caps.iter().any(is_of_readers);
         Action::Limit(settings)
     }
 
@@ -452,9 +456,11 @@ impl Controller {
                 shortfall: report.shortfall,
             });
         }
-        // A disk that has let a stream run dry, or is about to, takes no more until it has caught up.
-        let is_behind = self.scheduler.is_overtaxed(now, &self.streams, tuning)
-            || self.streams.all.values().any(|one| one.is_short(tuning) && one.is_entitled(tuning));
+        // A disk that has let a stream run dry, or is about to, takes no more until it has caught up. If the streams
+        // take little of it they are not the cause, and a refusal would help none of them.
+        let is_behind = self.streams.load > 0.5
+            && (self.scheduler.is_overtaxed(now, &self.streams, tuning)
+                || self.streams.all.values().any(|one| one.is_short(tuning) && one.is_entitled(tuning)));
         Status {
             capacity: self.disk.read_rate,
             overhead: if is_behind { 1.0 } else { self.scheduler.interference },

@@ -43,7 +43,7 @@ pub struct Usage {
     /// In each direction, the disk time that it has taken beyond the floor, if each request seeks.
     taken: [Seconds; 2],
     /// The disk time of reads that are taken to be its fed viewers' own, and do not count towards that.
-    pub(crate) excused: TimeShare,
+    pub(crate) viewers_reads: TimeShare,
     /// How far it has been kept behind its guarantee, and how far it has run ahead of it.
     deficit: Seconds,
     excess: Seconds,
@@ -69,7 +69,7 @@ impl Usage {
         for direction in Direction::BOTH {
             let operations = self.traffic(direction, 0.0).operations;
             let time = self.time(direction, 0.0, disk).max(operations / disk.random_iops);
-            let time = if direction == Direction::Read { (time - self.excused).max(0.0) } else { time };
+            let time = (time - self.excused(direction)).max(0.0);
             let taken = &mut self.taken[direction as usize];
             *taken = (*taken + (time - tuning.unreserved_floor) * elapsed).clamp(0.0, 2.0 * GRACE);
             if operations > 0.0 {
@@ -119,6 +119,10 @@ impl Usage {
         // A cap must not be what puts it behind, or others would be cut for that.
         let is_served = self.deficit <= tuning.tolerated_deficit() || self.is_writing(tuning);
         self.is_greedy = is_served && self.excess > (self.burst(tuning) - slack).max(0.0);
+    }
+
+    pub(crate) fn excused(&self, direction: Direction) -> TimeShare {
+        if direction == Direction::Read { self.viewers_reads } else { 0.0 }
     }
 
     /// One that has just been promised more is taken to be about to use it.

@@ -174,6 +174,11 @@ impl<Key: Clone + Default + Eq + Hash> Restraint<Key> {
         settings
     }
 
+    /// The groups whose reads the last step capped.
+    pub(crate) fn capped_readers(&self) -> impl Iterator<Item = &Key> {
+        self.caps.keys().filter(|(_, direction)| *direction == Direction::Read).map(|(key, _)| key)
+    }
+
     fn scales(&mut self, elapsed: Seconds, sample: &Sample<Key>, tuning: &Tuning) -> Scales {
         let interruptions = sample.disk.interruptions(tuning);
         let highest = (sample.disk.sequential_iops / interruptions).max(1.0);
@@ -241,7 +246,8 @@ impl<Key: Clone + Default + Eq + Hash> Restraint<Key> {
             || self.capped.contains_key(&(key.clone(), direction))
             || sample.feeding.is_dry && usage.time(direction, 0.5, sample.disk) > 0.25
             || sample.feeding.bounds_reads
-                && usage.time(direction, 2.0, sample.disk) > sample.unreserved_share / 3.0 + usage.excused
+                && usage.time(direction, 2.0, sample.disk)
+                    > sample.unreserved_share / 3.0 + usage.excused(direction)
     }
 
     /// Divides the unreserved share among the groups and directions that use it. Returns the busy writers' part.

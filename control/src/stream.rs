@@ -324,6 +324,13 @@ impl Stream {
         (tuning.first_lead + earned).min(tuning.longest_lead)
     }
 
+    /// The lead at which it never has less than the kernel would have read for it, in windows of `read_ahead` bytes. The
+    /// kernel doubles its window up to that, and is up to two ahead. A lead is read for when a third of it is gone.
+    pub fn kernels_lead(&self, read_ahead: u64) -> Seconds {
+        let run = self.run.as_ref().filter(|_| self.terms.follows.is_none());
+        run.map_or(0.0, |run| 3.0 * run.bytes.min(read_ahead) as f64 / self.demand())
+    }
+
     /// The seconds in its reader's present request and the next, if those are large. Any lead has to cover them too.
     pub fn strides(&self) -> Seconds {
         2.0 * self.stride as f64 / self.demand()

@@ -39,7 +39,11 @@ impl MemoryUse {
 pub(crate) struct Streams {
     pub all: BTreeMap<StreamId, Stream>,
     pub memory: Memory,
-    /// The longest lead that all can have at once.
+    /// The most bytes that the kernel reads ahead at a time. It stops once the feeder is ahead of it, so no lead may be
+    /// shorter than its own would have been. Each stream has `for_kernels_lead` bytes for that.
+    pub read_ahead: u64,
+    for_kernels_lead: f64,
+    /// The longest lead that all can have at once, apart from those for which the kernel's is longer.
     affordable: Seconds,
     /// The disk time that the playing ones take.
     pub load: TimeShare,
@@ -49,7 +53,7 @@ pub(crate) struct Streams {
     /// longer blocks, for which it has no time once it is full.
     pub reserve: Seconds,
     /// Whether one that is not on trial has a low lead.
-    pub has_needy_viewer: bool,
+    has_needy_viewer: bool,
     /// When a reader last left after only a look.
     last_glance: Option<Seconds>,
 }
@@ -118,12 +122,40 @@ impl Streams {
             .any(|one| one.lead() < tuning.safe_lead.min(self.affordable / 2.0));
         // Nothing is read for trials meanwhile.
         self.load = if self.has_needy_viewer { self.viewers_load } else { self.load };
-        let leading = || self.fed(now).map(|(_, stream)| stream).filter(|one| one.terms.follows.is_none());
-        let strides: f64 = leading().map(|stream| stream.strides() * stream.demand()).sum();
-        let demand: f64 = leading().map(Stream::demand).sum();
-        self.affordable = (self.memory.bytes - self.between_followers() - strides).max(0.0) / demand.max(1.0);
+        self.divide_memory(now, tuning);
         let for_load = tuning.safe_lead * self.viewers_load / (1.0 - self.viewers_load).max(0.25);
         self.reserve = for_load.min((self.affordable - tuning.first_lead) / 2.0).max(0.0);
+    }
+
+    /// Twice the first lead comes first, then the kernel's leads, and then the same seconds for all.
+    fn divide_memory(&mut self, now: Seconds, tuning: &Tuning) {
+        let strides: f64 = self.leading(now).map(|stream| stream.strides() * stream.demand()).sum();
+        let mut demand: f64 = self.leading(now).map(Stream::demand).sum();
+        let mut room = (self.memory.bytes - self.between_followers() - strides).max(0.0);
+        self.for_kernels_lead =
+            (room - 2.0 * tuning.first_lead * demand).max(0.0) / self.leading(now).count().max(1) as f64;
+        let mut least: Vec<_> = self.leading(now).map(|one| (self.least_lead(one), one.demand())).collect();
+        least.sort_by(|a, b| b.0.total_cmp(&a.0));
+        for (lead, own) in least {
+            if lead * demand > room {
+                (room, demand) = (room - lead * own, demand - own);
+            }
+        }
+        self.affordable = room / demand.max(1.0);
+    }
+
+    fn least_lead(&self, stream: &Stream) -> Seconds {
+        stream.kernels_lead(self.read_ahead).min(self.for_kernels_lead / stream.demand())
+    }
+
+    /// Those that have a lead of their own.
+    fn leading(&self, now: Seconds) -> impl Iterator<Item = &Stream> {
+        self.fed(now).map(|(_, stream)| stream).filter(|one| one.terms.follows.is_none())
+    }
+
+    /// Trials wait while a viewer needs the disk.
+    pub fn is_put_off(&self, stream: &Stream) -> bool {
+        stream.terms.is_on_trial && self.has_needy_viewer
     }
 
     /// The bytes from the last follower of each stream up to that stream.
@@ -142,12 +174,13 @@ impl Streams {
 
     /// The longest lead that fits in memory.
     pub fn most(&self, stream: &Stream) -> Seconds {
-        self.affordable + stream.strides()
+        self.affordable.max(self.least_lead(stream)) + stream.strides()
     }
 
     /// The lead that a stream is given.
     pub fn target(&self, stream: &Stream, tuning: &Tuning) -> Seconds {
-        stream.earned_lead(self.reserve, tuning).min(self.affordable) + stream.strides()
+        stream.earned_lead(self.reserve, tuning).min(self.affordable).max(self.least_lead(stream))
+            + stream.strides()
     }
 
     /// The bytes that the leads take, or will once they have been read.
@@ -158,11 +191,13 @@ impl Streams {
 
     pub fn memory_use(&self, now: Seconds, tuning: &Tuning) -> MemoryUse {
         let bytes = |lead: &dyn Fn(&Stream) -> Seconds| {
-            let leading = self.fed(now).map(|(_, stream)| stream).filter(|one| one.terms.follows.is_none());
             self.between_followers()
-                + leading.map(|one| (lead(one) + one.strides()) * one.demand()).sum::<f64>()
+                + self.leading(now).map(|one| (lead(one) + one.strides()) * one.demand()).sum::<f64>()
         };
-        let wanted = bytes(&|stream| stream.earned_lead(self.reserve, tuning) + tuning.close_behind);
+        let wanted = bytes(&|stream| {
+            stream.earned_lead(self.reserve, tuning).max(stream.kernels_lead(self.read_ahead))
+                + tuning.close_behind
+        });
         MemoryUse { held: self.held(), least: bytes(&|_| tuning.first_lead), wanted }
     }
 
@@ -184,14 +219,14 @@ impl Streams {
         let demand: f64 = self.fed(now).map(|(_, stream)| stream.demand()).sum();
         let rewind =
             ((self.memory.bytes - held) / demand.max(1.0)).clamp(tuning.first_lead, tuning.close_behind);
-        for (&id, stream) in &mut self.all {
+        let ends: Vec<u64> = self.all.values().map(|stream| stream.next(self.most(stream)).end).collect();
+        for ((&id, stream), fits) in self.all.iter_mut().zip(ends) {
             let step = (tuning.pause * stream.demand()) as u64;
             let played = last_readers[&stream.terms.file].saturating_sub((rewind * stream.demand()) as u64);
             if self.memory.is_contended && stream.is_fed(now) && played > stream.kept_from + step {
                 actions.push(Action::Release { stream: id, bytes: stream.kept_from..played });
                 stream.kept_from = played;
             }
-            let fits = stream.next(self.affordable + stream.strides()).end;
             if is_full
                 && stream.terms.follows.is_none()
                 && stream.asked > fits + step

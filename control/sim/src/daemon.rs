@@ -19,6 +19,7 @@ pub(crate) struct Daemon {
     model: DiskModel,
     round: Seconds,
     lead_memory: f64,
+    read_ahead: u64,
     controller: Controller,
     tree: Tree,
     root: Id,
@@ -48,6 +49,7 @@ impl Daemon {
             model,
             round,
             lead_memory: scenario.lead_memory,
+            read_ahead: scenario.read_ahead,
             tree,
             root,
             streams: BTreeMap::new(),
@@ -221,8 +223,15 @@ impl Daemon {
                 .sum();
         }
         let array = ArrayState { open_lanes: 1, overhead: 0.0 };
-        let measurement =
-            Measurement { device: Some(kernel.drive.counters()), was_shut: false, array, members, others };
+        let measurement = Measurement {
+            device: Some(kernel.drive.counters()),
+            was_shut: false,
+            array,
+            read_ahead: self.read_ahead,
+            reads_follow_writes: false,
+            members,
+            others,
+        };
         self.step(now, Event::Measured(measurement), kernel);
         let status = self.controller.status(now - self.began);
         self.tree.revise(self.root, |disk| {

@@ -112,6 +112,29 @@ fn leads_keep_within_their_memory_and_make_room_for_a_newcomer() {
 }
 
 #[test]
+fn with_little_memory_a_slow_film_still_has_all_that_the_kernel_would_have_read_ahead() {
+    for stop in [40.0, 47.0, 54.0, 61.0] {
+        let [without, with] = both_arms(&Scenario {
+            viewers: [80.0, 80.0, 4.0].map(Viewer::of).into(),
+            hogs: vec![LARGE_COPY],
+            lead_memory: 300e6,
+            read_ahead: 8 << 20,
+            faults: vec![(stop, Fault::DiskStops(30.0))],
+            ..Scenario::lasting(120.0)
+        });
+        assert!(with.viewers[2].frozen <= without.viewers[2].frozen && with.most_memory <= 300e6, "{with:?}");
+    }
+}
+
+#[test]
+fn a_viewer_who_comes_while_a_nearly_empty_disk_stands_still_is_admitted() {
+    let viewers = [0.0, 20.0].map(|start| Viewer { start, ..Viewer::of(20.0) }).into();
+    let faults = vec![(2.0, Fault::DiskStops(30.0))];
+    let with = Scenario { viewers, faults, ..Scenario::lasting(60.0) }.run(true);
+    assert!(with.viewers.iter().all(|viewer| !viewer.was_refused && viewer.lead > 10.0), "{with:?}");
+}
+
+#[test]
 fn a_page_cache_that_is_smaller_than_the_leads_shortens_them() {
     let [without, with] = both_arms(&Scenario {
         viewers: household(),
@@ -132,7 +155,7 @@ fn a_direct_player_has_its_rate_left_free_beside_a_fed_one() {
 
 #[test]
 fn in_no_seeded_evening_is_a_viewer_frozen_for_longer_than_with_no_daemon() {
-    for seed in 0..40 {
+    for seed in (0..40).chain([504_354_173, 504_354_272, 504_354_338]) {
         let [without, with] = both_arms(&Scenario::seeded(seed, 300.0));
         for (without, with) in without.viewers.iter().zip(&with.viewers) {
             assert!(

@@ -112,24 +112,27 @@ pub fn read_at_random(source: &Source, block: usize, depth: u64, meter: Meter) -
 pub fn write(path: &Path, mebibytes: u64, syncs: bool, is_blank: bool, meter: Meter) -> Result<()> {
     let file = File::options().write(true).create(true).truncate(false).open(path);
     let mut file = file.with_context(|| format!("cannot open {}", path.display()))?;
-    let block = vec![0; 1 << 20];
+    const BLOCK: usize = 1 << 20;
+    let zeros = vec![0; BLOCK];
     // QEMU emulates a copy within the kernel several times as fast as one out of a program's memory.
     let mut blanks = File::from(memfd_create("blanks", MFdFlags::empty())?);
-    blanks.write_all(blank_block(block.len())?)?;
+    if is_blank {
+        blanks.write_all(blank_block(BLOCK)?)?;
+    }
     meter.ready();
     for place in (0..mebibytes).cycle() {
         meter.rest();
         if is_blank {
             file.seek(SeekFrom::Start(place << 20))?;
-            let written = sendfile(&file, &blanks, Some(&mut 0), block.len()).context("cannot write")?;
-            ensure!(written == block.len(), "the disk is full");
+            let written = sendfile(&file, &blanks, Some(&mut 0), BLOCK).context("cannot write")?;
+            ensure!(written == BLOCK, "the disk is full");
         } else {
-            file.write_all_at(&block, place << 20).context("cannot write")?;
+            file.write_all_at(&zeros, place << 20).context("cannot write")?;
         }
         if syncs {
             file.sync_data().context("cannot sync")?;
         }
-        meter.count(block.len());
+        meter.count(BLOCK);
     }
     Ok(())
 }

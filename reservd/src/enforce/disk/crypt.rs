@@ -18,8 +18,15 @@ use std::path::PathBuf;
 const PARTS: u64 = 100;
 const BACKLOG: Seconds = 0.9;
 
+/// The queue stands still at one of so many parts of the memory.
+const PARTS_AT_A_STANDSTILL: u64 = 50;
+
 pub(super) struct DirtyLimit {
     undo: Undo,
+    /// The disk's encrypted volumes, while there are streams.
+    volumes: Option<Vec<Device>>,
+    /// Whether there are writes enough for that queue to stand still.
+    pub is_backed_up: bool,
     /// The limit in bytes, and when it was last revised.
     in_force: Option<(f64, Seconds)>,
     is_lowest: bool,
@@ -27,7 +34,7 @@ pub(super) struct DirtyLimit {
 
 impl DirtyLimit {
     pub fn new(undo: Undo) -> Self {
-        Self { undo, in_force: None, is_lowest: false }
+        Self { undo, volumes: None, is_backed_up: false, in_force: None, is_lowest: false }
     }
 
     /// The kernel writes all that is over a new limit at once, and reads would wait for that. So the limit starts at
@@ -35,19 +42,26 @@ impl DirtyLimit {
     ///
     /// With `verify` it mends what others, or the end of a lease, have changed.
     pub fn follow(&mut self, now: Seconds, disk: &Disk, has_streams: bool, verify: bool) -> Result<()> {
-        if !has_streams && self.in_force.take().is_some() {
-            self.undo.restore();
-        }
-        if !has_streams || self.in_force.is_some() && self.is_lowest && !verify {
+        let known = self.volumes.take().filter(|_| !verify);
+        self.volumes = has_streams.then(|| known.unwrap_or_else(|| disk.device.encrypted_volumes()));
+        let Some(volumes) = self.volumes.as_ref().filter(|volumes| !volumes.is_empty()) else {
+            self.is_backed_up = false;
+            if self.in_force.take().is_some() {
+                self.undo.restore();
+            }
+            return Ok(());
+        };
+        let memory = Meminfo::current()?;
+        self.is_backed_up = memory.dirty + memory.writeback > memory.mem_total / PARTS_AT_A_STANDSTILL;
+        if self.in_force.is_some() && self.is_lowest && !verify {
             return Ok(());
         }
-        let memory = Meminfo::current()?;
         let rate = disk.model.write_rate;
         let lowest = (BACKLOG * rate).max((memory.mem_total / PARTS) as f64);
         let fallen = self.in_force.map_or(f64::INFINITY, |(bytes, then)| bytes - rate / 2.0 * (now - then));
         let bytes = fallen.min((memory.dirty + memory.writeback) as f64).max(lowest);
         (self.in_force, self.is_lowest) = (Some((bytes, now)), bytes == lowest);
-        disk.device.encrypted_volumes().iter().try_for_each(|volume| self.limit(volume, bytes as u64))
+        volumes.iter().try_for_each(|volume| self.limit(volume, bytes as u64))
     }
 
     fn limit(&self, volume: &Device, bytes: u64) -> Result<()> {

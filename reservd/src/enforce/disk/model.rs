@@ -105,6 +105,12 @@ impl Disk {
         Ok((!self.ways.is_empty()).then(|| others.fold(own, Counters::plus)))
     }
 
+    /// The most bytes that the kernel reads ahead at a time, on any way to it.
+    pub fn read_ahead(&self) -> u64 {
+        let kibibytes = |way: &Device| way.attribute("queue/read_ahead_kb").ok()?.parse::<u64>().ok();
+        self.ways.iter().filter_map(kibibytes).max().unwrap_or(0) << 10
+    }
+
     pub fn capacity(&self) -> Rate {
         Rate::from_bytes_per_second(self.model.read_rate)
     }

@@ -43,6 +43,7 @@ pub(super) struct Worker {
     array: ArrayWatch,
     dirty: DirtyLimit,
     queues: Queues,
+    read_ahead: u64,
     survey: Survey,
     workloads: Vec<Workload>,
     roster: Roster,
@@ -110,6 +111,7 @@ impl Worker {
             array: ArrayWatch::new(array, &pricing.disk),
             dirty: DirtyLimit::new(dirty),
             queues,
+            read_ahead: pricing.disk.read_ahead(),
             memory: site.memory.clone(),
             groups,
             exchange,
@@ -265,6 +267,7 @@ impl Worker {
         let verifies = self.measured - self.verified >= VERIFY && !is_shut;
         if verifies {
             self.verified = self.measured;
+            self.read_ahead = pricing.disk.read_ahead();
         }
         // A queue that cannot be lengthened only makes limits more frequent.
         let _ = self.queues.follow(self.measured, has_low_lead, verifies);
@@ -281,6 +284,8 @@ impl Worker {
             device: counters.as_ref().ok().copied().flatten().map(as_measured),
             was_shut,
             array: self.array.state(),
+            read_ahead: self.read_ahead,
+            reads_follow_writes: self.dirty.is_backed_up,
             members: Vec::new(),
             others: Vec::new(),
         };

@@ -1,7 +1,9 @@
 //! What the feeder reads next: a long block for each stream that is due, in the order of the disk. When time is short,
 //! the earliest deadline goes first.
 
-use crate::stream::Stream;
+mod choice;
+mod slack;
+
 use crate::streams::Streams;
 use crate::{DiskModel, Seconds, StreamId, TimeShare, Tuning};
 use std::ops::Range;
@@ -44,7 +46,7 @@ struct InFlight {
     time: Seconds,
     expected: Seconds,
     /// When it is set aside.
-    counts_until: Seconds,
+    counts_until: Option<Seconds>,
 }
 
 fn take(reads: &mut Vec<InFlight>, number: u64) -> Option<InFlight> {
@@ -133,83 +135,6 @@ impl Scheduler {
         }
     }
 
-    /// The block, in seconds of its stream, at which seeks take one of so many `parts` of the time that the streams leave,
-    /// and the wait for it one of so many parts of what it brings.
-    fn block(&self, parts: f64, now: Seconds, streams: &Streams, tuning: &Tuning) -> Seconds {
-        let playing =
-            streams.all.values().filter(|one| one.is_playing(now, tuning) && one.terms.follows.is_none());
-        let seeks = playing.count() as f64 * self.access;
-        let left = 1.0 - tuning.unreserved_floor - self.interference - streams.load + seeks / self.round;
-        (parts * seeks / left.max(1e-3)).clamp(tuning.dry_lead, self.round).max(parts * self.delay)
-    }
-
-    /// The shortest block that is worth its seek.
-    fn shortest_block(&self, now: Seconds, streams: &Streams, tuning: &Tuning) -> Seconds {
-        self.block(4.0, now, streams, tuning)
-    }
-
-    /// That, or as much of it as all can wait for. But never so little that the seeks would leave no time to catch up.
-    fn next_block(&self, lane: usize, now: Seconds, streams: &Streams, tuning: &Tuning) -> Seconds {
-        let least = self.block(1.5, now, streams, tuning);
-        let is_in_time = |block: &Seconds| {
-            let settled =
-                self.waiting_for(lane, now, streams).map(|(_, one)| one).filter(|one| one.is_settled(tuning));
-            self.slack_of(now, settled, Stream::asked_lead, *block, tuning)
-                .is_none_or(|slack| slack > tuning.dry_lead)
-        };
-        let shorter =
-            std::iter::successors(Some(self.shortest_block(now, streams, tuning)), |block| Some(0.8 * block));
-        shorter.take_while(|&block| block > least).find(is_in_time).unwrap_or(least)
-    }
-
-    /// The least lead that a stream will have left when its turn comes, if the emptiest are served first and the disk
-    /// does nothing else: of all, and of those that are not just starting. `None` if nothing is being read for them.
-    pub fn slack(&self, now: Seconds, streams: &Streams, tuning: &Tuning) -> [Option<Seconds>; 2] {
-        let is_reading = self.is_draining || self.under_way().chain(&self.set_aside).next().is_some();
-        let block = self.shortest_block(now, streams, tuning);
-        let waiting =
-            streams.all.values().filter(|one| is_reading && one.lead() < streams.target(one, tuning));
-        let settled = waiting.clone().filter(|one| one.is_settled(tuning));
-        [
-            self.slack_of(now, waiting, Stream::lead, block, tuning),
-            self.slack_of(now, settled, Stream::lead, block, tuning),
-        ]
-    }
-
-    /// Whether the first lead of one more stream would be at the cost of those that are playing.
-    pub fn is_overtaxed(&self, now: Seconds, streams: &Streams, tuning: &Tuning) -> bool {
-        let settled = streams.all.values().filter(|one| one.is_settled(tuning));
-        let slack = self.slack_of(
-            now,
-            settled,
-            Stream::asked_lead,
-            self.shortest_block(now, streams, tuning),
-            tuning,
-        );
-        streams.load > 0.5 && slack.is_some_and(|slack| slack < tuning.dry_lead)
-    }
-
-    fn slack_of<'a>(
-        &self,
-        now: Seconds,
-        streams: impl Iterator<Item = &'a Stream>,
-        lead: fn(&Stream) -> Seconds,
-        block: Seconds,
-        tuning: &Tuning,
-    ) -> Option<Seconds> {
-        let urgent = streams.filter(|one| one.is_playing(now, tuning) && one.is_entitled(tuning));
-        let mut turns: Vec<(Seconds, TimeShare)> =
-            urgent.map(|one| (lead(one) - one.strides() / 2.0, one.load())).collect();
-        turns.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let mut wait = 0.0;
-        let slack = |(lead, load): (Seconds, TimeShare)| {
-            let slack = lead - wait;
-            wait += load * block + self.access;
-            slack
-        };
-        turns.into_iter().map(slack).reduce(f64::min)
-    }
-
     /// The disk time of the reads that a lane keeps under way. A disk is shared as its queue is, so the longer they wait
     /// behind other work, the more there have to be. A new stream waits behind them too, so there are no more than that.
     fn window(&self, streams: &Streams, tuning: &Tuning) -> Seconds {
@@ -222,7 +147,7 @@ impl Scheduler {
         let starting =
             self.lanes.iter().filter_map(|lane| lane.visit.as_ref()).filter(|visit| visit.reads == 1);
         let is_resting = self.is_draining && self.lets_others_in();
-        let overlapping = self.under_way().map(|one| one.counts_until).filter(|until| until.is_finite());
+        let overlapping = self.under_way().filter_map(|one| one.counts_until);
         starting
             .filter_map(|visit| visit.sets_out)
             .chain(is_resting.then_some(self.rested))
@@ -250,7 +175,7 @@ impl Scheduler {
     pub fn note_overlap(&mut self, now: Seconds, number: u64, own: u64) {
         let mut reads = self.lanes.iter_mut().flat_map(|lane| &mut lane.in_flight);
         if let Some(one) = reads.find(|one| one.read.number == number) {
-            one.counts_until = if own == 0 { now } else { one.expected + self.delay };
+            one.counts_until = Some(if own == 0 { now } else { one.expected + self.delay });
         }
     }
 
@@ -262,7 +187,9 @@ impl Scheduler {
     /// The next read to start, if one is due and there is room for it.
     pub fn next(&mut self, now: Seconds, streams: &mut Streams, tuning: &Tuning) -> Option<Read> {
         for lane in &mut self.lanes {
-            self.set_aside.extend(lane.in_flight.extract_if(.., |one| now >= one.counts_until));
+            self.set_aside.extend(
+                lane.in_flight.extract_if(.., |one| one.counts_until.is_some_and(|until| now >= until)),
+            );
         }
         if self.lets_others_in() && now >= self.rested {
             self.is_draining = false;
@@ -271,15 +198,6 @@ impl Scheduler {
         let open = self.open_lanes.clamp(1, self.lanes.len());
         self.lanes[open..].iter_mut().for_each(|closed| closed.visit = None);
         (0..open).find_map(|lane| self.next_in(lane, now, streams, tuning))
-    }
-
-    /// Whether many readers are about to read for themselves. With a seek for each small request they would take
-    /// the whole disk and never catch up, so their blocks are asked for at once, whatever that does to the queue.
-    fn is_stampede(&self, lane: usize, now: Seconds, streams: &Streams, tuning: &Tuning) -> bool {
-        let is_dry = |(_, one): &(StreamId, &Stream)| {
-            one.is_entitled(tuning) && one.is_settled(tuning) && one.asked_lead() < tuning.start_time
-        };
-        self.waiting_for(lane, now, streams).filter(is_dry).count() > 3
     }
 
     fn has_room(&mut self, lane: usize, now: Seconds, streams: &Streams, tuning: &Tuning) -> bool {
@@ -340,7 +258,7 @@ impl Scheduler {
         let lane = &mut self.lanes[lane];
         lane.head = stream.terms.layout.physical(start);
         let expected = now + lane.backlog() + time;
-        lane.in_flight.push(InFlight { read: read.clone(), time, expected, counts_until: f64::INFINITY });
+        lane.in_flight.push(InFlight { read: read.clone(), time, expected, counts_until: None });
         lane.visit = Some(visit);
         Some(read)
     }
@@ -380,122 +298,5 @@ impl Scheduler {
         let awaited = reads.filter(|other| other.stream == read.stream && other.bytes.end > stream.ready);
         let first_gap = awaited.map(|other| other.bytes.start).fold(stream.asked, u64::min);
         stream.extend_resident(first_gap.min(stream.end()));
-    }
-
-    fn begin_visit(
-        &mut self,
-        lane: usize,
-        now: Seconds,
-        streams: &Streams,
-        tuning: &Tuning,
-    ) -> Option<Visit> {
-        let is_starting =
-            |(_, one): (StreamId, &Stream)| !one.is_settled(tuning) && one.asked_lead() < tuning.dry_lead;
-        let is_pressing = self.is_stampede(lane, now, streams, tuning)
-            || self.waiting_for(lane, now, streams).any(is_starting);
-        let longest = tuning.longest_visit * if is_pressing { 1.0 } else { 0.5 };
-        self.is_draining |= now - self.gap > longest && !self.is_held_up(tuning);
-        // md keeps consecutive reads on one disk, and gives any other to a disk that is idle.
-        if self.is_draining || self.open_lanes > 1 && !self.lanes[lane].in_flight.is_empty() {
-            return None;
-        }
-        self.choose(lane, now, streams, tuning)
-    }
-
-    /// Those that want more, and that no other lane is reading for. Trials wait while a viewer needs the disk.
-    fn waiting_for<'a>(
-        &self,
-        lane: usize,
-        now: Seconds,
-        streams: &'a Streams,
-    ) -> impl Iterator<Item = (StreamId, &'a Stream)> {
-        let is_taken =
-            move |id| self.lanes.iter().enumerate().any(|(index, other)| index != lane && other.serves(id));
-        let may_wait = move |stream: &Stream| stream.terms.is_on_trial && streams.has_needy_viewer;
-        streams.fed(now).filter(move |&(id, one)| one.asked < one.end() && !is_taken(id) && !may_wait(one))
-    }
-
-    /// The seconds that a block still lacks.
-    fn missing(&self, visit: &Visit, streams: &Streams, tuning: &Tuning) -> Seconds {
-        let Some(stream) = streams.all.get(&visit.stream) else { return 0.0 };
-        let wanted = (streams.target(stream, tuning) - stream.asked_lead()).max(visit.least - visit.brought);
-        wanted.min(streams.most(stream) - stream.asked_lead())
-    }
-
-    /// A block is cut short when it has kept the disk for long, or other streams could not wait for its end.
-    fn goes_on(&self, visit: &Visit, lane: usize, now: Seconds, streams: &Streams, tuning: &Tuning) -> bool {
-        let current =
-            self.waiting_for(lane, now, streams).find(|(id, _)| *id == visit.stream).map(|(_, one)| one);
-        let Some(current) = current.filter(|_| self.missing(visit, streams, tuning) > 0.0) else {
-            return false;
-        };
-        if visit.brought > visit.least.max(tuning.longest_visit / current.load()) + current.strides() {
-            return false;
-        }
-        let others =
-            || self.waiting_for(lane, now, streams).filter(|(id, _)| *id != visit.stream).map(|(_, one)| one);
-        let slack = self.slack_of(now, others(), Stream::asked_lead, visit.least, tuning);
-        if slack.is_none_or(|slack| slack >= tuning.safe_lead) {
-            return true;
-        }
-        // One that is starting does not wait for the end of a long block. Cutting short ones would only add seeks.
-        let is_rescue = (visit.least - visit.brought) * current.load() > tuning.start_time / 2.0
-            && current.asked_lead() > tuning.safe_lead + current.strides()
-            && others().any(|one| {
-                one.is_entitled(tuning) && !one.is_settled(tuning) && one.asked_lead() < tuning.dry_lead
-            });
-        current.is_entitled(tuning) && !is_rescue && visit.brought < visit.least + current.strides()
-    }
-
-    fn choose(&self, lane: usize, now: Seconds, streams: &Streams, tuning: &Tuning) -> Option<Visit> {
-        let least = self.next_block(lane, now, streams, tuning);
-        let waiting = || self.waiting_for(lane, now, streams);
-        let slack = self.slack_of(now, waiting().map(|(_, one)| one), Stream::asked_lead, least, tuning);
-        let is_tight = slack.is_some_and(|slack| slack < tuning.safe_lead);
-        // Seeks are short only along the sweep. It takes in as many as the emptiest can wait for.
-        let emptiest = waiting().map(|(_, one)| one.asked_lead()).fold(f64::INFINITY, f64::min);
-        let reach = emptiest
-            + slack.filter(|_| is_tight).map_or(f64::INFINITY, |slack| (slack - tuning.start_time).max(0.0));
-        // A block is a third of the lead, unless that would keep the disk from all other work for long.
-        let is_due = |stream: &Stream| {
-            let target = streams.target(stream, tuning);
-            let block = (target / 3.0).min((tuning.longest_visit / stream.load()).max(least));
-            stream.asked_lead()
-                < target - if is_tight || self.is_hurried { block.min(tuning.start_time) } else { block }
-        };
-        let rank = |stream: &Stream| {
-            let along_the_sweep =
-                stream.terms.layout.physical(stream.asked).wrapping_sub(self.lanes[lane].head);
-            let beyond_reach = ((stream.asked_lead() - reach) * 1e3).ceil() as u64;
-            (!stream.is_entitled(tuning) || stream.terms.is_on_trial, beyond_reach, along_the_sweep)
-        };
-        let (stream, chosen) =
-            waiting().filter(|(_, stream)| is_due(stream)).min_by_key(|(_, stream)| rank(stream))?;
-        let is_urgent = self.is_urgent(chosen, lane, least, now, streams, tuning);
-        // After a rest the drive may serve others first. The block then waits for its first piece to end.
-        let sets_out =
-            (self.is_hurried && self.lanes[lane].in_flight.is_empty()).then_some(now + tuning.start_time);
-        Some(Visit { stream, brought: 0.0, least, reads: 0, is_urgent, sets_out })
-    }
-
-    /// While an urgent read is under way nothing else starts, not even another viewer's first. So the feeder takes its
-    /// turn with other work until that proves too slow. It does so for a start too, where each read takes long.
-    fn is_urgent(
-        &self,
-        stream: &Stream,
-        lane: usize,
-        block: Seconds,
-        now: Seconds,
-        streams: &Streams,
-        tuning: &Tuning,
-    ) -> bool {
-        let settled =
-            self.waiting_for(lane, now, streams).map(|(_, one)| one).filter(|one| one.is_settled(tuning));
-        let slack = self.slack_of(now, settled, Stream::lead, block, tuning);
-        let is_low = stream.lead() < streams.target(stream, tuning) / 2.0;
-        let is_slow = self.delay > tuning.start_time;
-        let is_seldom_urgent = self.lets_others_in() && streams.reserve < tuning.start_time;
-        slack.is_some_and(|slack| slack < tuning.safe_lead + streams.reserve)
-            || is_low && (stream.is_settled(tuning) || !is_slow || !is_seldom_urgent)
     }
 }
