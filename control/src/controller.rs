@@ -311,6 +311,9 @@ impl Controller {
             let is_behind =
                 self.urgency.is_limiting() || self.members.values().any(|usage| usage.is_behind(tuning));
             self.speed.step(now, counters, is_behind, &self.stated, tuning);
+            if self.speed.stands_still() {
+                self.scheduler.note_standstill(now - then);
+            }
             if self.speed.was_idle() && !was_shut {
                 self.urgency.note_idle_disk(now, then, tuning);
             }

@@ -61,6 +61,11 @@ impl Speed {
         self.in_flight == 0 && self.waited.latest() < 0.8
     }
 
+    /// Whether it has work, and has ended none for a while.
+    pub fn stands_still(&self) -> bool {
+        self.in_flight > 0 && self.operations.over(STALL) == 0.0
+    }
+
     /// Bytes a second for everyone, over at least the last `window`.
     pub fn delivered(&self, window: Seconds) -> f64 {
         self.bytes.over(window)

@@ -328,7 +328,7 @@ impl Stream {
     /// kernel doubles its window up to that, and is up to two ahead. A lead is read for when a third of it is gone.
     pub fn kernels_lead(&self, read_ahead: u64) -> Seconds {
         let run = self.run.as_ref().filter(|_| self.terms.follows.is_none());
-        run.map_or(0.0, |run| 3.0 * run.bytes.min(read_ahead) as f64 / self.demand())
+        run.map_or(0.0, |run| 1.5 * (3 * run.bytes).min(2 * read_ahead) as f64 / self.demand())
     }
 
     /// The seconds in its reader's present request and the next, if those are large. Any lead has to cover them too.

@@ -155,7 +155,7 @@ fn a_direct_player_has_its_rate_left_free_beside_a_fed_one() {
 
 #[test]
 fn in_no_seeded_evening_is_a_viewer_frozen_for_longer_than_with_no_daemon() {
-    for seed in (0..40).chain([504_354_173, 504_354_272, 504_354_338]) {
+    for seed in (0..40).chain([504_354_173, 504_354_272, 504_354_338, 592_662_132, 1095, 1161]) {
         let [without, with] = both_arms(&Scenario::seeded(seed, 300.0));
         for (without, with) in without.viewers.iter().zip(&with.viewers) {
             assert!(

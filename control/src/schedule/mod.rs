@@ -179,6 +179,11 @@ impl Scheduler {
         }
     }
 
+    /// The disk has stood still for this `time`, which says nothing of how long reads wait behind other work.
+    pub fn note_standstill(&mut self, time: Seconds) {
+        self.lanes.iter_mut().flat_map(|lane| &mut lane.in_flight).for_each(|one| one.expected += time);
+    }
+
     /// The streams that have a read set aside.
     pub fn waiting_for_readers(&self) -> impl Iterator<Item = StreamId> {
         self.set_aside.iter().map(|one| one.read.stream)
