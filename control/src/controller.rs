@@ -373,7 +373,7 @@ impl Controller {
 
         // A viewer whose own read waits at its group's cap gains nothing from that cap.
         let stuck = self.scheduler.waiting_for_readers().filter_map(|id| streams.all.get(&id));
-        let is_stuck = |one: &&Stream| one.is_short(tuning) && !streams.is_nearly_full(tuning);
+        let is_stuck = |one: &&Stream| one.lead() < tuning.start_time && !streams.is_nearly_full(tuning);
         let stuck: Vec<Id> = stuck.filter(is_stuck).map(|one| one.terms.queue).collect();
         let claimant = |(member, share): (&Member, &shares::MemberShare)| {
             let counts = |one: &&&Stream| !streams.is_put_off(one);
