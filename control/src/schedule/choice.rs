@@ -120,7 +120,8 @@ impl Scheduler {
     }
 
     /// While an urgent read is under way nothing else starts, not even another viewer's first. So the feeder takes its
-    /// turn with other work until that proves too slow. It does so for a start too, where each read takes long.
+    /// turn with other work until that proves too slow. It does so for a start too, where each read takes long. Work that
+    /// is held to a trickle is not worth going before.
     fn is_urgent(
         &self,
         stream: &Stream,
@@ -133,6 +134,9 @@ impl Scheduler {
         let settled =
             self.waiting_for(lane, now, streams).map(|(_, one)| one).filter(|one| one.is_settled(tuning));
         let slack = self.slack_of(now, settled, Stream::lead, block, tuning);
+        if self.has_the_disk && slack.is_none_or(|slack| slack > tuning.safe_lead) {
+            return false;
+        }
         let is_low = stream.lead() < streams.target(stream, tuning) / 2.0;
         let is_slow = self.delay > tuning.start_time;
         let is_seldom_urgent = self.lets_others_in() && streams.reserve < tuning.start_time;
