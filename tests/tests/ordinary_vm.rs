@@ -39,11 +39,10 @@ fn a_viewer_who_seeks_on_exfat_does_not_wait_for_a_listing_that_is_held_back() {
 }
 
 #[test]
-fn viewers_beside_an_import_on_dm_crypt_are_frozen_for_less_time_than_with_no_daemon() {
-    // The first waits for the writes that have piled up, in both arms. docs/benchmarks has what the import loses.
+fn viewers_on_dm_crypt_wait_only_for_the_writes_that_had_piled_up_and_the_import_keeps_its_speed() {
     let evening = Evening { mebibytes: 2048, ..cases::import_on_dm_crypt(storage(), 2 * SECONDS) };
     let [without, with] = both_arms(|control| evening.run(control));
-    assert!(with.frozen() < 0.75 * without.frozen());
+    assert!(with.frozen() < 0.4 * without.frozen() && with.kept(&without) > 0.85 && with.refusals == 0);
 }
 
 #[test]
