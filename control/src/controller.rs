@@ -70,6 +70,9 @@ pub struct Measurement {
     pub read_ahead: u64,
     /// Whether reads queue behind the writes above the disk, as in dm-crypt. A limit on the disk's writes holds both then.
     pub reads_follow_writes: bool,
+    /// The members that are pools with too few threads for their clients. A thread that a cap holds up is one fewer for
+    /// the viewers, so the daemon holds the other clients instead.
+    pub tied_up: Vec<String>,
     pub members: Vec<GroupCounters>,
     /// The groups whose caps hold the unreserved work.
     pub others: Vec<GroupCounters>,
@@ -159,6 +162,7 @@ pub struct Controller {
     speed: Speed,
     array: ArrayState,
     reads_follow_writes: bool,
+    tied_up: Vec<String>,
     measured: Seconds,
 }
 
@@ -178,6 +182,7 @@ impl Controller {
             speed: Speed::new(0.0),
             array: ArrayState { open_lanes: disk.lanes, overhead: 0.0 },
             reads_follow_writes: false,
+            tied_up: Vec::new(),
             measured: 0.0,
             stated: disk.clone(),
             disk,
@@ -298,10 +303,19 @@ impl Controller {
     }
 
     fn measure(&mut self, now: Seconds, measurement: Measurement) {
-        let Measurement { device, was_shut, array, read_ahead, reads_follow_writes, members, others } =
-            measurement;
+        let Measurement {
+            device,
+            was_shut,
+            array,
+            read_ahead,
+            reads_follow_writes,
+            tied_up,
+            members,
+            others,
+        } = measurement;
         self.streams.read_ahead = read_ahead;
         self.reads_follow_writes = reads_follow_writes;
+        self.tied_up = tied_up;
         let tuning = &self.tuning;
         let then = std::mem::replace(&mut self.measured, now);
         if was_shut {
@@ -413,6 +427,7 @@ impl Controller {
         let playing = streams.all.values().filter(|one| one.is_playing(now, tuning));
         let feeder: Vec<_> = playing.map(|stream| (stream.terms.queue, stream.demand())).collect();
         ceilings::impose(&question, &roster.members, &self.members, &feeder, &mut settings);
+        settings.caps.retain(|(group, ..)| !self.tied_up.contains(group));
         settings.writes = settings.writes.map(|limit| limit * self.speed_factor());
         self.held_to = settings.unreserved;
         Action::Limit(settings)

@@ -325,7 +325,8 @@ impl Stream {
     }
 
     /// The lead at which it never has less than the kernel would have read for it, in windows of `read_ahead` bytes. The
-    /// kernel doubles its window up to that, and is up to two ahead. A lead is read for when a third of it is gone.
+    /// kernel is up to two windows ahead, and three times what has been read while they still double. A lead is read for
+    /// when a third of it is gone.
     pub fn kernels_lead(&self, read_ahead: u64) -> Seconds {
         let run = self.run.as_ref().filter(|_| self.terms.follows.is_none());
         run.map_or(0.0, |run| 1.5 * (3 * run.bytes).min(2 * read_ahead) as f64 / self.demand())

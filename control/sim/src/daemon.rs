@@ -229,6 +229,7 @@ impl Daemon {
             array,
             read_ahead: self.read_ahead,
             reads_follow_writes: false,
+            tied_up: Vec::new(),
             members,
             others,
         };

@@ -105,7 +105,7 @@ impl Reader {
                 let mapped = kept_for.and_then(|stream| self.leads.extend(stream, &file, bytes.clone()));
                 let piece = self.largest_request;
                 self.answer_later(number, bytes.start, is_urgent, move || {
-                    let has_arrived = before > 0 && is_all_new && ends_are_readable(&file, &bytes, piece);
+                    let has_arrived = before > 0 && is_all_new && ends_arrive(&file, &bytes, piece);
                     let bad = if has_arrived { None } else { wait(&file, bytes) };
                     mapped.filter(|_| bad.is_none()).iter().for_each(|mapped| drop(mapped.populate()));
                     bad
@@ -173,11 +173,12 @@ fn bytes_read() -> u64 {
     getrusage(UsageWho::RUSAGE_THREAD).map_or(0, |usage| 512 * usage.block_reads() as u64)
 }
 
-/// Waits for the end of each `piece` that was asked for. Unlike a look at every page, that needs no memory. A hole within
-/// a piece is found by the next check of the lead, and the read that mends it is not all new.
-fn ends_are_readable(file: &File, bytes: &Range<u64>, piece: u64) -> bool {
+/// Waits for the end of each `piece` that was asked for, and says whether none had to be read again. Unlike a look at every
+/// page, that needs no memory. A hole within a piece is found by a check of the lead, and the read that mends it is not all new.
+fn ends_arrive(file: &File, bytes: &Range<u64>, piece: u64) -> bool {
+    let before = bytes_read();
     let mut ends = bytes.clone().step_by(piece as usize).map(|start| bytes.end.min(start + piece));
-    ends.all(|end| file.read_at(&mut [0], end - 1).is_ok())
+    ends.all(|end| file.read_at(&mut [0], end - 1).is_ok()) && bytes_read() == before
 }
 
 /// Waits until the bytes are in memory. The kernel reports no error of its reading ahead, and the pieces may arrive in

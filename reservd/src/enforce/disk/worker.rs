@@ -182,13 +182,8 @@ impl Worker {
                     self.readers.release(stream, bytes);
                     None
                 }
-                Action::Limit(mut settings) => {
+                Action::Limit(settings) => {
                     let Ok(controls) = &mut self.controls else { continue };
-                    // A pool's thread that a cap holds up is one fewer for its viewers. Its clients are held instead.
-                    for pool in self.workloads.iter().filter(|one| one.has_queued_viewer()) {
-                        let own = pool.places.get(controls.index).map(|place| &place.path);
-                        settings.caps.retain(|(group, ..)| Some(group) != own);
-                    }
                     if self.roster.tree.is_some() {
                         debug!("{}: {settings}", self.pricing.disk.device.name);
                     }
@@ -286,6 +281,7 @@ impl Worker {
             array: self.array.state(),
             read_ahead: self.read_ahead,
             reads_follow_writes: self.dirty.is_backed_up,
+            tied_up: Vec::new(),
             members: Vec::new(),
             others: Vec::new(),
         };
@@ -293,6 +289,9 @@ impl Worker {
         if let Ok(controls) = &mut self.controls {
             let with = controls.instruments(&self.groups, &self.controller, self.measured);
             of_groups = self.survey.take(&self.workloads, &with, &mut measurement);
+            let pools = self.workloads.iter().filter(|one| one.has_queued_viewer());
+            measurement.tied_up =
+                pools.filter_map(|pool| Some(pool.places.get(controls.index)?.path.clone())).collect();
             controls.follow_writers(pricing.root, &self.workloads);
             if verifies {
                 controls.verify(&self.groups);
