@@ -58,7 +58,7 @@ impl DirtyLimit {
         }
         let rate = disk.model.write_rate;
         let lowest = (BACKLOG * rate).max((memory.mem_total / PARTS) as f64);
-        let fallen = self.in_force.map_or(f64::INFINITY, |(bytes, then)| bytes - 0.8 * rate * (now - then));
+        let fallen = self.in_force.map_or(f64::INFINITY, |(bytes, then)| bytes - rate / 2.0 * (now - then));
         let bytes = fallen.min((memory.dirty + memory.writeback) as f64).max(lowest);
         (self.in_force, self.is_lowest) = (Some((bytes, now)), bytes == lowest);
         volumes.iter().try_for_each(|volume| self.limit(volume, bytes as u64))
