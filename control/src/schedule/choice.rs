@@ -120,8 +120,8 @@ impl Scheduler {
     }
 
     /// While an urgent read is under way nothing else starts, not even another viewer's first. So the feeder takes its
-    /// turn with other work until that proves too slow. It does so for a start too, where each read takes long. Work that
-    /// is held to a trickle is not worth going before.
+    /// turn with other work until that proves too slow. It does so for a start too, where each read takes long. On a full
+    /// disk it hardly rests, so there it does not go before work that is held to a trickle.
     fn is_urgent(
         &self,
         stream: &Stream,
@@ -134,7 +134,10 @@ impl Scheduler {
         let settled =
             self.waiting_for(lane, now, streams).map(|(_, one)| one).filter(|one| one.is_settled(tuning));
         let slack = self.slack_of(now, settled, Stream::lead, block, tuning);
-        if self.has_the_disk && slack.is_none_or(|slack| slack > tuning.safe_lead) {
+        if self.has_the_disk
+            && streams.is_nearly_full(tuning)
+            && slack.is_none_or(|slack| slack > tuning.safe_lead)
+        {
             return false;
         }
         let is_low = stream.lead() < streams.target(stream, tuning) / 2.0;
